@@ -1,0 +1,99 @@
+"""Errors and warnings. Each message names the column or term at fault, and the remedy."""
+
+from __future__ import annotations
+
+import inspect
+import os
+import warnings
+
+__all__ = [
+    "AliasedTermsWarning",
+    "ArgumentError",
+    "ArgumentTypeError",
+    "CalibrationWarning",
+    "ConvergenceWarning",
+    "DataError",
+    "DataWarning",
+    "FormulaError",
+    "GuaranteeWarning",
+    "IdentificationWarning",
+    "MeanModelWarning",
+    "MvconformalError",
+    "MvconformalWarning",
+    "NotAvailableError",
+    "NotCalibratedError",
+    "TooLargeError",
+]
+
+
+class MvconformalError(Exception):
+    """Base of every error that this package raises."""
+
+
+class ArgumentError(MvconformalError, ValueError):
+    """An argument has a value that cannot be used."""
+
+
+class ArgumentTypeError(MvconformalError, TypeError):
+    """An argument has a type that cannot be used."""
+
+
+class DataError(MvconformalError, ValueError):
+    """The data cannot be used as they are."""
+
+
+class FormulaError(MvconformalError, ValueError):
+    """A formula cannot be read or evaluated."""
+
+
+class NotCalibratedError(MvconformalError, ValueError):
+    """A set was asked of results that have no calibration rows."""
+
+
+class NotAvailableError(MvconformalError, ValueError):
+    """This kind of fit cannot give what was asked of it."""
+
+
+class TooLargeError(MvconformalError, ValueError):
+    """The request would exhaust memory."""
+
+
+class MvconformalWarning(UserWarning):
+    """Base of every warning that this package gives."""
+
+
+class AliasedTermsWarning(MvconformalWarning):
+    """Constant or collinear terms were left out of the fit."""
+
+
+class CalibrationWarning(MvconformalWarning):
+    """The calibration rows or the level give a set that is probably not the one wanted."""
+
+
+class ConvergenceWarning(MvconformalWarning):
+    """The fit stopped before it reached a maximum."""
+
+
+class DataWarning(MvconformalWarning):
+    """The data were usable, but something in them needs a look."""
+
+
+class GuaranteeWarning(MvconformalWarning):
+    """The coverage guarantee is weaker than the call suggests."""
+
+
+class IdentificationWarning(MvconformalWarning):
+    """The data do not determine some of the parameters."""
+
+
+class MeanModelWarning(MvconformalWarning):
+    """The model given for the mean is probably not being used as intended."""
+
+
+def warn(message: str, category: type[MvconformalWarning]) -> None:
+    """Warn, pointing at the first line on the stack that is outside this package."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
