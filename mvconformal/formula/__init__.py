@@ -1,0 +1,31 @@
+"""R-style formulas and frames, turned into arrays.
+
+A formula is read in two steps. `parse_formula` resolves names, giving `Outputs` and `Terms`.
+`Terms.learn` then takes levels, knots and medians from training rows, giving a `Design` that builds
+the same columns from any later frame. All three are plain frozen records.
+"""
+
+from mvconformal.formula.design import Built, Design
+from mvconformal.formula.frames import as_frame, numeric_column
+from mvconformal.formula.linear import linear_constraints, linear_forms
+from mvconformal.formula.outputs import Outputs
+from mvconformal.formula.scope import Scope, caller_namespace
+from mvconformal.formula.sides import parse_formula, update_formula
+from mvconformal.formula.terms import Terms
+from mvconformal.formula.trust import untrusted_parts
+
+__all__ = [
+    "Built",
+    "Design",
+    "Outputs",
+    "Scope",
+    "Terms",
+    "as_frame",
+    "caller_namespace",
+    "linear_constraints",
+    "linear_forms",
+    "numeric_column",
+    "parse_formula",
+    "untrusted_parts",
+    "update_formula",
+]

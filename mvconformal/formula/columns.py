@@ -1,0 +1,186 @@
+"""One column of a frame, read into a form that does not depend on its dtype."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mvconformal.exceptions import DataError
+from mvconformal.formula.categories import Categories, as_level
+
+_DAY = np.timedelta64(1, "D")
+_MICROSECONDS_A_DAY = 86_400_000_000
+_LARGEST_EXACT_INTEGER = 2.0**53
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """A column whose kind is "number", "boolean", "date", "duration" or "text".
+
+    `numbers` (n,) is float64 with NaN for a gap, in days for dates and durations, and all NaN for
+    text. `coded` is there when `numbers` cannot stand in for the levels: for text, for a
+    categorical dtype (`declared`), and for integers too long for a float.
+    """
+
+    name: str
+    kind: str
+    numbers: np.ndarray
+    coded: Categories | None = None
+    declared: bool = False
+    zone: Any = None
+
+    @cached_property
+    def finite(self) -> bool:
+        """Whether every row is a finite number."""
+        return bool(np.isfinite(self.numbers).all())
+
+    @cached_property
+    def missing(self) -> np.ndarray:
+        if self.kind == "text":
+            return self.categories().codes < 0
+        return np.isnan(self.numbers)
+
+    @property
+    def complete(self) -> bool:
+        return self.finite or not self.missing.any()
+
+    def take(self, rows: np.ndarray) -> Column:
+        coded = None if self.coded is None else self.coded.take(rows)
+        return replace(self, numbers=self.numbers[rows], coded=coded)
+
+    def values(self) -> np.ndarray:
+        """The column as formula arithmetic sees it. Read-only, as it may be the user's memory."""
+        if self.kind == "text":
+            return self.categories().values()
+        if self.kind == "boolean" and self.complete:
+            return self.numbers != 0
+        view = self.numbers.view()
+        view.flags.writeable = False
+        return view
+
+    def series(self) -> pd.Series:
+        """The column as a caller's function or a method sees it: a copy, with dates as dates."""
+        if self.kind not in ("date", "duration"):
+            values = self.values()
+            return pd.Series(values, name=self.name, dtype=values.dtype, copy=True)
+        part, whole = np.modf(np.nan_to_num(self.numbers))
+        ticks = whole.astype(np.int64) * _MICROSECONDS_A_DAY
+        ticks += np.rint(part * _MICROSECONDS_A_DAY).astype(np.int64)
+        times = ticks.view("M8[us]" if self.kind == "date" else "m8[us]")
+        series = pd.Series(times, name=self.name).mask(self.missing)
+        if self.zone is not None:
+            series = series.dt.tz_localize("UTC").dt.tz_convert(self.zone)
+        return series
+
+    def categories(self) -> Categories:
+        """The column as a category."""
+        if self.coded is not None:
+            return self.coded
+        found = Categories.of(self.numbers)
+        if self.kind == "number":
+            return found
+        distinct = replace(self, numbers=np.array(found.levels, dtype=float)).series()
+        levels = (str(t).replace(" 00:00:00", "") for t in distinct)
+        return Categories(found.codes, tuple(distinct if self.kind == "boolean" else levels))
+
+
+def read_column(name: str, series: pd.Series) -> Column:
+    """Read a Series of any dtype."""
+    dtype = series.dtype
+    if isinstance(dtype, np.dtype) and dtype.kind == "f":
+        return Column(name, "number", np.asarray(series.values, dtype=np.float64))
+    if isinstance(dtype, pd.CategoricalDtype):
+        return _read_declared(name, series)
+    if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("dictionary"):
+        return _read_declared(name, series.astype(object).astype("category"))
+    if isinstance(dtype, pd.PeriodDtype):
+        return _read_dates(name, series.dt.to_timestamp())
+    if dtype.kind in "biuf":
+        return _read_numbers(name, series)
+    if dtype.kind == "M":
+        return _read_dates(name, series)
+    if dtype.kind == "m":
+        return _read_durations(name, series)
+    if dtype.kind == "c":
+        raise DataError(f"Column {name!r} holds complex numbers. Use its real part or modulus.")
+    if isinstance(dtype, pd.StringDtype) or dtype.kind == "U":
+        return _read_text(name, series)
+    return _read_objects(name, series.astype(object))
+
+
+def _read_numbers(name: str, series: pd.Series) -> Column:
+    if isinstance(series.dtype, np.dtype):
+        numbers = np.asarray(series.values, dtype=np.float64)
+    else:
+        numbers = series.to_numpy(dtype=np.float64, na_value=np.nan)
+    if series.dtype.kind == "b":
+        return Column(name, "boolean", numbers)
+    rounded = series.dtype.kind != "f" and (np.abs(numbers) >= _LARGEST_EXACT_INTEGER).any()
+    return Column(name, "number", numbers, Categories.of(series) if rounded else None)
+
+
+def _read_dates(name: str, series: pd.Series) -> Column:
+    zone = getattr(series.dtype, "tz", None)
+    if isinstance(series.dtype, pd.ArrowDtype):
+        zone = getattr(series.dtype.pyarrow_dtype, "tz", None)
+        series = series.astype("timestamp[us][pyarrow]").astype("M8[us]")
+    elif zone is not None:
+        series = series.dt.tz_convert(None)
+    # One unit for all, so that a moment is the same float whichever unit it came in.
+    days = series.to_numpy().astype("M8[us]").view("m8[us]") / _DAY
+    return Column(name, "date", days, zone=zone)
+
+
+def _read_durations(name: str, series: pd.Series) -> Column:
+    if isinstance(series.dtype, pd.ArrowDtype):
+        series = series.astype(series.dtype.numpy_dtype)
+    return Column(name, "duration", series.to_numpy() / _DAY)
+
+
+def _read_text(name: str, series: pd.Series) -> Column:
+    try:
+        codes, found = pd.factorize(series)
+    except TypeError:
+        raise DataError(
+            f"Column {name!r} holds lists or other containers. Give each value a column of its "
+            "own, or leave the column out."
+        ) from None
+    levels = (level if type(level) is str else str(as_level(level)) for level in found.tolist())
+    coded = Categories.merging(codes, levels, sort=True)
+    return Column(name, "text", np.broadcast_to(np.nan, len(series)), coded)
+
+
+def _read_declared(name: str, series: pd.Series) -> Column:
+    codes = series.cat.codes.to_numpy()
+    distinct = read_column(name, pd.Series(series.cat.categories))
+    coded = Categories.merging(codes, distinct.categories().values(), sort=False)
+    numbers = np.append(distinct.numbers, np.nan)[codes]
+    return Column(name, distinct.kind, numbers, coded, True, distinct.zone)
+
+
+def _read_objects(name: str, series: pd.Series) -> Column:
+    present = series.notna().to_numpy()
+    values = series.to_numpy()[present]
+    inferred = pd.api.types.infer_dtype(values)
+    if inferred in ("empty", "floating", "integer", "mixed-integer-float", "decimal", "boolean"):
+        numbers = np.full(len(series), np.nan)
+        numbers[present] = values.astype(np.float64)
+        rounded = inferred == "integer" and (np.abs(numbers) >= _LARGEST_EXACT_INTEGER).any()
+        kind = "boolean" if inferred == "boolean" else "number"
+        return Column(name, kind, numbers, Categories.of(series) if rounded else None)
+    try:
+        if inferred in ("date", "datetime", "datetime64"):
+            column = _read_dates(name, pd.to_datetime(series.where(present, None), utc=True))
+            return replace(column, zone=getattr(values[0], "tzinfo", None))
+        if inferred in ("timedelta", "timedelta64"):
+            return _read_durations(name, pd.to_timedelta(series.where(present, None)))
+    except (ValueError, OverflowError) as error:
+        raise DataError(
+            f"Column {name!r} holds times that pandas cannot convert ({error}). Correct them, or "
+            "set them to missing."
+        ) from None
+    return _read_text(name, series)

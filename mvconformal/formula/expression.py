@@ -1,0 +1,156 @@
+"""A value computed from columns, held as Python code in text, and its evaluation.
+
+The code reads data through four functions. `_values(name)`, `_series(name)` and `_factor(name)`
+give a column as an array, a pandas Series and `Categories`; `_caller(name)` gives a value in the
+`Scope`. A column's name is only ever a string literal, so it is never run.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass
+from types import CodeType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mvconformal.exceptions import DataError, FormulaError, MvconformalError, TooLargeError
+from mvconformal.formula.bases import FROZEN, LEARNERS
+from mvconformal.formula.categories import Categories
+from mvconformal.formula.columns import Column, read_column
+from mvconformal.formula.frames import count_rows
+from mvconformal.formula.functions import (
+    CATEGORICAL,
+    CONTRASTS,
+    ROWWISE,
+    SETTINGS,
+    NotFiniteError,
+    NotNumbersError,
+)
+from mvconformal.formula.scope import Scope
+from mvconformal.formula.text import not_numbers
+from mvconformal.formula.tokens import quote
+
+FUNCTIONS: dict[str, Any] = {
+    **ROWWISE,
+    **CATEGORICAL,
+    **CONTRASTS,
+    **SETTINGS,
+    **LEARNERS,
+    **FROZEN,
+}
+READERS = ("_values", "_series", "_factor")
+
+_GLOBALS = {**FUNCTIONS, "np": np}
+
+
+@functools.lru_cache(maxsize=1024)
+def _compiled(code: str) -> CodeType:
+    return compile(code, "<formula>", "eval")
+
+
+@dataclass(frozen=True)
+class Expression:
+    """`text` is as written, `name` as shown, and `columns` are the columns that `code` reads."""
+
+    text: str
+    name: str
+    code: str
+    columns: tuple[str, ...]
+
+    @classmethod
+    def of_column(cls, name: str) -> Expression:
+        return cls(quote(name), name, f"_values({name!r})", (name,))
+
+    @property
+    def column(self) -> str | None:
+        """The column, if the expression is nothing more than one."""
+        first = self.columns[0]
+        return first if self.code == f"_values({first!r})" else None
+
+    def run(self, columns: Mapping[str, Column], scope: Scope) -> Any:
+        """Whatever the code gives, with any failure explained."""
+        readers = {
+            "_values": lambda name: columns[name].values(),
+            "_series": lambda name: columns[name].series(),
+            "_factor": lambda name: columns[name].categories(),
+            "_caller": scope.lookup,
+        }
+        try:
+            with np.errstate(all="ignore"):
+                return eval(_compiled(self.code), _GLOBALS, readers)
+        except TooLargeError as error:
+            raise TooLargeError(f"In {self.name!r}: {error}") from None
+        except NotFiniteError as error:
+            raise self.not_finite(int(error.args[0].sum())) from None
+        except (MvconformalError, MemoryError):
+            raise
+        except Exception as error:
+            raise self._explained(error, columns, scope) from error
+
+    def evaluate(self, columns: Mapping[str, Column], scope: Scope) -> np.ndarray | Categories:
+        """One value a row: `Categories`, or a bool or float64 array (n,) or (n, width)."""
+        rows = len(columns[self.columns[0]].numbers)
+        value = self.run(columns, scope)
+        if isinstance(value, pd.Series | pd.DataFrame) and not value.index.is_monotonic_increasing:
+            raise FormulaError(
+                f"{self.name!r} returns its rows in another order, so a row's value depends on "
+                "the other rows. Compute it as a column of the frame first."
+            )
+        try:
+            value = self._normalized(value, rows)
+        except (TypeError, ValueError) as error:
+            raise self._explained(error, columns, scope) from error
+        shape = value.codes.shape if isinstance(value, Categories) else value.shape
+        if shape[:1] != (rows,) or len(shape) > 2 or 0 in shape[1:]:
+            raise FormulaError(
+                f"{self.name!r} must give one value a row, but gives shape {shape} for "
+                f"{count_rows(rows)}. Use functions that work row by row (pmax, not max), or "
+                "compute it as a column of the frame first."
+            )
+        return value
+
+    def _normalized(self, value: Any, rows: int) -> np.ndarray | Categories:
+        if value is None:
+            raise ValueError("it returns nothing")
+        if isinstance(value, Categories):
+            return value
+        if not isinstance(value, pd.Series | pd.api.extensions.ExtensionArray):
+            value = np.asarray(value)
+            if rows == 1 and value.ndim == 0:
+                value = value[None]
+            if value.ndim == 2 and value.shape[1] == 1:
+                value = value[:, 0]
+            if value.dtype == bool and value.ndim == 1:
+                return value
+            if value.ndim != 1 or value.dtype.kind in "iuf":
+                return value.astype(np.float64, copy=False) if value.ndim else value
+        column = read_column(self.name, pd.Series(value))
+        return column.categories() if column.declared or column.kind == "text" else column.values()
+
+    def not_finite(self, rows: int) -> DataError:
+        return DataError(
+            f"{self.name!r} is infinite or undefined in {count_rows(rows)} (from inf, log(0), "
+            "log(-1) or a division by zero, say). Correct those rows, set them to NaN in the "
+            "frame, or use a function that is defined there, such as log1p."
+        )
+
+    def _explained(
+        self, error: Exception, columns: Mapping[str, Column], scope: Scope
+    ) -> MvconformalError:
+        text = [columns[name] for name in self.columns if columns[name].kind == "text"]
+        if isinstance(error, NotNumbersError) and len(text) == len(self.columns) == 1:
+            return not_numbers(text[0], f"{self.name!r} needs numbers")
+        message = f"Cannot evaluate {self.name!r}: {str(error).rstrip('.')}."
+        message = message.replace("_learn_", "").replace("with_contrast", "C")
+        if text:
+            message += f" Columns that hold text: {[column.name for column in text]}."
+        own = [name for name, value in scope.values.items() if callable(value)]
+        if used := [name for name in own if f"_caller({name!r})" in self.code]:
+            message += (
+                f" It calls your own {', '.join(used)}, which must take whole columns and return "
+                "one value a row (np.vectorize makes a function do so)."
+            )
+        return FormulaError(message)

@@ -1,0 +1,168 @@
+"""Frames of any supported kind, and their columns by name."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mvconformal.exceptions import ArgumentTypeError, DataError
+from mvconformal.formula.columns import Column, read_column
+from mvconformal.formula.text import not_numbers
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """Turn a frame, a dict of columns or of scalars, or a Series (one row) into a pandas frame.
+
+    A pandas frame is returned as it is, not copied.
+
+    Examples
+    --------
+    >>> as_frame({"age": 50, "sex": "f"}).shape
+    (1, 2)
+    """
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, pd.Series):
+        return data.to_frame().T.infer_objects()
+    if isinstance(data, Mapping):
+        return _from_mapping(data)
+    kind = type(data).__name__
+    if _is_polars(data, "DataFrame"):
+        return pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
+    remedy = "Call .collect() first." if kind == "LazyFrame" else "Wrap it in pd.DataFrame."
+    raise ArgumentTypeError(
+        "The data must be a pandas or polars frame, a dict of columns or of scalars, or a Series "
+        f"for one row, not {kind}. {remedy}"
+    )
+
+
+def _is_polars(data: Any, kind: str) -> bool:
+    return any(
+        base.__module__.startswith("polars.") and base.__name__ == kind
+        for base in type(data).__mro__
+    )
+
+
+def _from_polars(column: Any) -> Any:
+    """One polars column as pandas holds it. `to_pandas` would need pyarrow."""
+    kind = type(column.dtype).__name__
+    if kind == "Enum":
+        return pd.Categorical(column.to_list(), categories=column.dtype.categories.to_list())
+    if kind == "Categorical":
+        return pd.Categorical(column.to_list())
+    if column.dtype.is_nested() or kind in ("Null", "Int128", "UInt128"):
+        return pd.Series(column.to_list(), dtype=object)
+    if column.dtype.is_integer() and column.null_count():
+        return pd.arrays.IntegerArray(column.fill_null(0).to_numpy(), column.is_null().to_numpy())
+    if getattr(column.dtype, "time_zone", None):
+        return (
+            pd.Series(column.to_numpy()).dt.tz_localize("UTC").dt.tz_convert(column.dtype.time_zone)
+        )
+    return column.to_numpy()
+
+
+def _from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
+    columns = {
+        name: _from_polars(values) if _is_polars(values, "Series") else values
+        for name, values in data.items()
+    }
+    lengths = {
+        name: len(v)
+        for name, v in columns.items()
+        if pd.api.types.is_list_like(v) and hasattr(v, "__len__")
+    }
+    if len(set(lengths.values())) > 1:
+        raise DataError(f"The columns differ in length: {lengths}. Give each one value a row.")
+    try:
+        frame = pd.DataFrame(columns, index=None if lengths or not columns else [0])
+    except (ValueError, TypeError) as error:
+        raise DataError(
+            f"The columns {list(columns)} do not make a frame ({error}). Give each one value a row."
+        ) from None
+    if lengths and len(frame) not in lengths.values():
+        raise DataError(
+            f"The Series {list(lengths)} differ in index. Give them one index, or pass arrays."
+        )
+    return frame
+
+
+def numeric_column(frame: pd.DataFrame, name: Any) -> np.ndarray:
+    """A column as a new float64 array (n,), with NaN where it is missing. Dates are in days.
+
+    Examples
+    --------
+    >>> numeric_column(pd.DataFrame({2020: pd.array([1, None])}), "2020")
+    array([ 1., nan])
+    """
+    column = Header(frame).read([str(name)])[str(name)]
+    if column.kind == "text" and not column.missing.all():
+        raise not_numbers(column, "it must hold numbers")
+    return np.array(column.numbers)
+
+
+class Header:
+    """A frame's columns, found by the text of their labels."""
+
+    def __init__(self, frame: pd.DataFrame) -> None:
+        self.frame = as_frame(frame)
+        self._labels = self.frame.columns.tolist()
+        self._simple = self.frame.columns.is_unique and self.frame.columns.nlevels == 1
+        self.positions: dict[str, list[int]] = {}
+        for position, label in enumerate(self._labels):
+            self.positions.setdefault(str(label), []).append(position)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.positions
+
+    def suggestion(self, name: str) -> str:
+        """A sentence that helps someone who asked for an absent column."""
+        names = list(self.positions)
+        close = [other for other in names if other.strip().lower() == name.strip().lower()]
+        close = close or difflib.get_close_matches(name, names, n=1, cutoff=0.75)
+        if name in map(str, self.frame.index.names):
+            return "It is in the index: call reset_index() first."
+        if close:
+            return f"Did you mean {close[0]!r}?"
+        return f"The columns are {names[:12]}{' and more' if len(names) > 12 else ''}."
+
+    def require(self, names: Iterable[str]) -> None:
+        """Check that each name is exactly one column."""
+        names = list(names)
+        if absent := [name for name in names if name not in self.positions]:
+            raise DataError(
+                f"The data have no column {', '.join(map(repr, absent))}. "
+                f"{self.suggestion(absent[0])} Add or rename what is absent."
+            )
+        if repeated := [name for name in names if len(self.positions[name]) > 1]:
+            raise DataError(
+                f"The data have duplicate columns named {', '.join(map(repr, repeated))}. "
+                "Rename or drop all but one."
+            )
+
+    def series(self, name: str) -> pd.Series:
+        position = self.positions[name][0]
+        if self._simple and isinstance(self._labels[position], str):
+            return self.frame[self._labels[position]]  # twice as fast as iloc
+        return self.frame.iloc[:, position]
+
+    def read(self, names: Iterable[str]) -> dict[str, Column]:
+        names = list(dict.fromkeys(names))
+        self.require(names)
+        return {name: read_column(name, self.series(name)) for name in names}
+
+
+def missing_rows(columns: Iterable[Column], rows: int) -> np.ndarray:
+    """Which rows (n,) have a gap in any of the columns."""
+    missing = np.zeros(rows, dtype=bool)
+    for column in columns:
+        if not column.finite:
+            missing |= column.missing
+    return missing
+
+
+def count_rows(count: int) -> str:
+    return f"{count:,} row{'' if count == 1 else 's'}"

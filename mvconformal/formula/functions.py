@@ -1,0 +1,206 @@
+"""The functions and operators of a formula that learn nothing, with R's meaning."""
+
+from __future__ import annotations
+
+import datetime
+import functools
+import operator
+import re
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from mvconformal.formula.categories import Categories, as_level, factor, relevel, with_contrast
+from mvconformal.formula.columns import read_column
+
+TIMES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
+
+
+class NotNumbersError(TypeError):
+    """Text was used where a number is needed."""
+
+
+class NotFiniteError(ValueError):
+    """An intermediate value is NaN or infinite in the rows (n,) marked in `args[0]`."""
+
+
+def numbers(x: Any) -> np.ndarray:
+    """Any value as float64: logical values are 0 and 1, and times are days."""
+    if isinstance(x, Categories):
+        raise NotNumbersError("a category is used as a number; drop factor() or C()")
+    values = x if isinstance(x, pd.Series) else np.asarray(x)
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf":
+        return np.asarray(values, dtype=np.float64)
+    column = read_column("", values if isinstance(x, pd.Series) else pd.Series(np.ravel(values)))
+    if column.kind == "text":
+        raise NotNumbersError("text is used as a number; convert it with pd.to_numeric first")
+    return column.numbers.reshape(values.shape)
+
+
+def _operand(x: Any) -> Any:
+    """A value fit for arithmetic. In numpy, True + True is True and integers wrap around."""
+    if isinstance(x, pd.Series):
+        return x.astype(np.float64) if x.dtype.kind in "biu" else x
+    return x if isinstance(x, (int, *TIMES)) else numbers(x)
+
+
+def _plain(x: Any) -> np.ndarray:
+    """Numbers as float64, and text as objects."""
+    if isinstance(x, Categories):
+        if x.labels is not None:
+            raise ValueError("a factor with labels= can only be a term; use the column itself")
+        x = x.values()
+    try:
+        return numbers(x)
+    except NotNumbersError:
+        return np.asarray(x, dtype=object)
+
+
+def _defined(x: np.ndarray) -> np.ndarray:
+    """Refuse NaN, which a comparison would quietly turn into False."""
+    undefined = np.atleast_1d(pd.isna(x))
+    if undefined.any():
+        raise NotFiniteError(undefined)
+    return x
+
+
+def _as_date(x: Any) -> np.ndarray:
+    values = _plain(x)
+    if values.dtype != object:
+        return values
+    dates = pd.to_datetime(pd.Series(values.ravel()), format="ISO8601", utc=True)
+    return numbers(dates).reshape(values.shape)
+
+
+def _comparable(left: Any, right: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Two values that are both numbers or both text."""
+    pair = [_plain(left), _plain(right)]
+    if pair[0].dtype != pair[1].dtype:
+        side = int(pair[1].dtype == object)
+        if not re.match(r"\d{4}-\d\d-\d\d", str(pair[side].flat[0])):
+            raise NotNumbersError("text is compared with a number; quote text, and only text")
+        pair[side] = _as_date(pair[side])
+    return _defined(pair[0]), _defined(pair[1])
+
+
+_COMPARISONS = {
+    "==": operator.eq,
+    "!=": operator.ne,
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+}
+
+
+def _compare(left: Any, sign: str, right: Any) -> np.ndarray:
+    left, right = _comparable(left, right)
+    if left.dtype == object and sign not in ("==", "!="):
+        raise NotNumbersError(f"text has no order for {sign}; list the levels with %in% c(...)")
+    return np.asarray(_COMPARISONS[sign](left, right), dtype=bool)
+
+
+def _is_in(x: Any, choices: Any) -> np.ndarray:
+    x, choices = _comparable(x, list(choices) if isinstance(choices, set) else choices)
+    return pd.Series(x.ravel()).isin(choices.ravel()).to_numpy().reshape(x.shape)
+
+
+def _truth(x: Any) -> np.ndarray:
+    return _defined(numbers(x)) != 0
+
+
+def _ifelse(test: Any, yes: Any, no: Any) -> np.ndarray:
+    return np.where(_truth(test), _plain(yes), _plain(no))
+
+
+def _log(x: Any, base: Any = None) -> np.ndarray:
+    logarithm = np.log(numbers(x))
+    return logarithm if base is None else logarithm / np.log(numbers(base))
+
+
+def _combine(*values: Any) -> list[Any]:
+    return [as_level(item) for value in values for item in np.ravel(value).tolist()]
+
+
+def _sequence(start: float, stop: float) -> np.ndarray:
+    step = 1 if stop >= start else -1
+    return start + step * np.arange(int(abs(stop - start)) + 1)
+
+
+def _range(*values: Any) -> Any:
+    """R's `range` of a column, and Python's of integers."""
+    if all(isinstance(value, int) for value in values):
+        return range(*values)
+    return [_pooled(np.min)(*values), _pooled(np.max)(*values)]
+
+
+def _of_numbers(function: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda x: function(numbers(x))
+
+
+def _pooled(function: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda *values: function(np.concatenate([numbers(x).ravel() for x in values]))
+
+
+def _parallel(function: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda *values: functools.reduce(function, map(numbers, values))
+
+
+_UFUNCS = {
+    **{name: name for name in ("log2", "log10", "log1p", "sqrt", "exp", "expm1", "abs", "sign")},
+    **{name: name for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "floor", "trunc")},
+    **{"asin": "arcsin", "acos": "arccos", "atan": "arctan", "asinh": "arcsinh"},
+    **{"acosh": "arccosh", "atanh": "arctanh", "ceiling": "ceil"},
+}
+
+# A row's value depends on that row alone. Names that start with "_" stand for operators.
+ROWWISE: dict[str, Callable[..., Any]] = {
+    **{name: _of_numbers(getattr(np, ufunc)) for name, ufunc in _UFUNCS.items()},
+    "log": _log,
+    "round": lambda x, digits=0: np.round(numbers(x), int(digits)),
+    "ifelse": _ifelse,
+    "pmin": _parallel(np.minimum),
+    "pmax": _parallel(np.maximum),
+    "as_numeric": numbers,
+    "as_integer": _of_numbers(np.trunc),
+    "as_Date": _as_date,
+    "_operand": _operand,
+    "_compare": _compare,
+    "_is_in": _is_in,
+    "_and": lambda *values: functools.reduce(np.logical_and, map(_truth, values)),
+    "_or": lambda *values: functools.reduce(np.logical_or, map(_truth, values)),
+    "_not": lambda x: np.logical_not(_truth(x)),
+}
+
+CATEGORICAL: dict[str, Callable[..., Any]] = {
+    "C": with_contrast,
+    "factor": factor,
+    "as_factor": factor,
+    "relevel": relevel,
+}
+
+CONTRASTS: dict[str, Any] = {
+    **{name: getattr(patsy, name) for name in ("Treatment", "Sum", "Helmert", "Diff", "Poly")},
+    "contr_treatment": patsy.Treatment,
+    "contr_sum": patsy.Sum,
+    "contr_helmert": patsy.Helmert,
+}
+
+# For settings, as in `knots=quantile(x, c(0.3, 0.7))`. A term that uses a summary is refused.
+SETTINGS: dict[str, Callable[..., Any]] = {
+    "c": _combine,
+    "range": _range,
+    "min": _pooled(np.min),
+    "max": _pooled(np.max),
+    "sum": _pooled(np.sum),
+    "mean": _of_numbers(np.mean),
+    "median": _of_numbers(np.median),
+    "sd": _of_numbers(lambda x: np.std(x, ddof=1)),
+    "var": _of_numbers(lambda x: np.var(x, ddof=1)),
+    "quantile": lambda x, probs: np.quantile(numbers(x), probs),
+    "_sequence": _sequence,
+    "_vectorize": lambda function: np.vectorize(function, otypes=[float]),
+}

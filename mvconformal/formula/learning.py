@@ -1,0 +1,209 @@
+"""Learning a `Design` from training rows. patsy chooses each category's coding."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from patsy import PatsyError, Term, Treatment
+from patsy.contrasts import code_contrast_matrix
+from patsy.redundancy import pick_contrasts_for_term
+
+from mvconformal.exceptions import ArgumentError, DataError, FormulaError
+from mvconformal.formula.categories import Categories, Level
+from mvconformal.formula.columns import Column
+from mvconformal.formula.design import Block, Coding, Design, Factor, check_finite
+from mvconformal.formula.expression import Expression
+from mvconformal.formula.frames import Header, count_rows, missing_rows
+from mvconformal.formula.limits import check_width
+from mvconformal.formula.rowwise import check_rowwise, freeze, without_coding
+from mvconformal.formula.text import check_category
+from mvconformal.formula.variables import Variable, refuse_gaps
+
+if TYPE_CHECKING:
+    from mvconformal.formula.terms import Terms
+
+_ROWWISE_REMEDY = (
+    "Use center(x), scale(x), poly() or a spline, which remember the training rows, or compute "
+    "it as a column of the frame first."
+)
+
+
+@dataclass(frozen=True)
+class _Learned:
+    """A factor, with what only its coding needs."""
+
+    factor: Factor
+    labels: Sequence[Level] = ()
+    contrast: Any = None
+
+
+# A block before it is coded: its term, and each factor with whether it keeps all its columns.
+_Plan = tuple[str, dict[int, bool]]
+
+
+def learn_design(terms: Terms, frame: pd.DataFrame, missing: str) -> Design:
+    if missing not in ("drop", "raise", "impute"):
+        raise ArgumentError(f"missing must be 'drop', 'raise' or 'impute', not {missing!r}.")
+    columns = _training_columns(terms, Header(frame), missing)
+    categories = [_category_column(terms, factor, columns) for factor in terms.factors]
+    for factor, name in zip(terms.factors, categories):
+        if name is not None and factor.column is not None and columns[name].kind != "boolean":
+            check_category(columns[name])
+    as_category = set(categories)
+    otherwise = {
+        name
+        for factor, category in zip(terms.factors, categories)
+        for name in factor.columns
+        if name != category
+    }
+    variables = tuple(
+        Variable.learn(
+            column,
+            category=name in as_category,
+            only_category=name not in otherwise,
+            impute=missing == "impute",
+        )
+        for name, column in columns.items()
+    )
+    # A main effect's own level for a gap already is the indicator.
+    marked = {categories[term[0]] for term in terms.products if len(term) == 1}
+    gaps = [name for name in columns if name in otherwise - marked and not columns[name].complete]
+    columns = {variable.name: variable.imputed(columns[variable.name]) for variable in variables}
+
+    learned = [
+        _learn_factor(terms, factor, columns, category=name is not None)
+        for factor, name in zip(terms.factors, categories)
+    ]
+    names: list[str] = []
+    blocks = []
+    term_columns: dict[str, tuple[int, ...]] = {}
+    for term, full in _plan(terms, learned, len(gaps)):
+        coded = [_code(position, learned[position], keep) for position, keep in full.items()]
+        block = Block(term, len(names), tuple(coding for coding, _ in coded))
+        for combination in block.combinations():
+            pieces = [labels[j] for (_, labels), j in zip(coded, combination)]
+            bare = block.width == 1 and not any(learned[position].labels for position in full)
+            names.append(term if bare else ":".join(pieces))
+        blocks.append(block)
+        term_columns[term] = (*term_columns.get(term, ()), *range(block.start, len(names)))
+    indicators = {name: len(names) + offset for offset, name in enumerate(gaps)}
+    unique = _unique([*names, *(f"missing({name})" for name in gaps)])
+    term_columns |= {unique[position]: (position,) for position in indicators.values()}
+    factors = tuple(item.factor for item in learned)
+    return Design(
+        terms, missing, unique, term_columns, variables, factors, tuple(blocks), indicators
+    )
+
+
+def _training_columns(terms: Terms, header: Header, missing: str) -> dict[str, Column]:
+    columns, n = header.read(terms.variables), len(header.frame)
+    if missing == "raise":
+        refuse_gaps(columns.values())
+    usable = np.ones(n, dtype=bool) if missing == "impute" else ~missing_rows(columns.values(), n)
+    if columns and not usable.any():
+        raise DataError(
+            f"There are 0 complete training rows, out of {count_rows(n)}, for the "
+            f"{len(terms.products) + terms.intercept} terms of {terms.text[:80]!r}. Give more "
+            "rows, leave out columns that are mostly missing, or use missing='impute'."
+        )
+    if usable.all():
+        return columns
+    return {name: column.take(usable) for name, column in columns.items()}
+
+
+def _category_column(terms: Terms, factor: Expression, columns: Mapping[str, Column]) -> str | None:
+    """The column whose levels are this factor's levels, if there is one."""
+    if factor.column is None:
+        return without_coding(factor).column
+    column = columns[factor.column]
+    logical = column.kind == "boolean" and not terms.logical_as_number
+    return column.name if logical or column.declared or column.kind == "text" else None
+
+
+def _learn_factor(
+    terms: Terms, expression: Expression, columns: Mapping[str, Column], *, category: bool
+) -> _Learned:
+    value: np.ndarray | Categories
+    if expression.column is not None:
+        column = columns[expression.column]
+        value = column.categories() if category else column.numbers
+    else:
+        expression = freeze(expression, columns, terms.scope)
+        value = expression.evaluate(columns, terms.scope)
+        expression = without_coding(expression)
+        check_rowwise(expression, columns, terms.scope, _ROWWISE_REMEDY)
+    check_finite(expression, value)
+    if isinstance(value, np.ndarray) and value.dtype != bool:
+        return _Learned(Factor(expression, width=math.prod(value.shape[1:])))
+    found = Categories.of(value).observed()
+    factor = Factor(expression, len(found.levels), found.levels)
+    return _Learned(factor, found.labels or found.levels, found.contrast)
+
+
+def _plan(terms: Terms, learned: list[_Learned], extra: int) -> list[_Plan]:
+    """Choose full or reduced coding for each category in each term, and check the total width."""
+    widths = [item.factor.width for item in learned]
+    numeric = {position for position, item in enumerate(learned) if item.factor.levels is None}
+    named = [("Intercept", ())] * terms.intercept + list(zip(terms.names, terms.products))
+    # Terms can be redundant with each other only if they have the same numeric factors.
+    spanned: dict[frozenset[int], set[Any]] = {}
+    plans: list[_Plan] = []
+    sizes: dict[str, int] = {}
+    for name, term in named:
+        check_width(math.prod(widths[position] for position in term), repr(name))
+        used = spanned.setdefault(frozenset(numeric.intersection(term)), set())
+        for choice in pick_contrasts_for_term(Term(term), numeric, used):
+            # A lone level keeps its constant column, so that the fit names it as aliased.
+            full = {
+                position: position in numeric or choice[position] or widths[position] == 1
+                for position in term
+                if position in numeric or position in choice
+            }
+            plans.append((name, full))
+            width = math.prod(widths[position] - (not keep) for position, keep in full.items())
+            sizes[name] = sizes.get(name, 0) + width
+    check_width(sum(sizes.values()) + extra, repr(max(sizes, key=sizes.__getitem__, default="")))
+    return plans
+
+
+def _code(position: int, learned: _Learned, full: bool) -> tuple[Coding, list[str]]:
+    """A factor's columns in one block, and their names."""
+    name, width = learned.factor.expression.name, learned.factor.width
+    if learned.factor.levels is None:
+        names = [name] if width == 1 else [f"{name}[{j}]" for j in range(width)]
+        return Coding(position, width), names
+    labels = list(learned.labels)
+    if learned.contrast is None or width == 1:
+        # Treatment coding, without the levels x levels matrix that patsy would make for it.
+        dummies = tuple(range(0 if full else 1, width))
+        names = [f"{name}[{'' if full else 'T.'}{labels[level]}]" for level in dummies]
+        return Coding(position, len(dummies), dummies=dummies), names
+    try:
+        coded = code_contrast_matrix(full, labels, learned.contrast, default=Treatment)
+        matrix = np.array(coded.matrix, dtype=np.float64)
+        if len(matrix) != width or not np.isfinite(matrix).all():
+            raise ValueError("the contrast needs one row of finite numbers for each level")
+    except (PatsyError, ValueError, TypeError, AttributeError, IndexError) as error:
+        raise FormulaError(
+            f"Cannot code {name!r}: {error}. Its training levels are {labels[:20]}. Use a contrast "
+            "such as Sum or Treatment(reference=...), with one of those levels."
+        ) from None
+    names = [name + suffix for suffix in coded.column_suffixes]
+    return Coding(position, matrix.shape[1], contrast=matrix), names
+
+
+def _unique(names: list[str]) -> tuple[str, ...]:
+    """Number the repeats, as when a column is called `g[T.b]`."""
+    taken: dict[str, None] = {}
+    for name in names:
+        candidate, count = name, 0
+        while candidate in taken:
+            count += 1
+            candidate = f"{name}.{count}"
+        taken[candidate] = None
+    return tuple(taken)

@@ -1,0 +1,203 @@
+"""Linear expressions in named quantities, for projections of outputs and for hypotheses."""
+
+from __future__ import annotations
+
+import difflib
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from mvconformal.exceptions import ArgumentError, ArgumentTypeError, FormulaError
+from mvconformal.formula.tokens import BACKTICKED, NUMBER, unquote
+
+_NUMBER = re.compile(NUMBER)
+_SIGNED_NUMBER = re.compile(rf"[-+]?{NUMBER}")
+_BACKTICKED = re.compile(BACKTICKED, re.DOTALL)
+_NAME_GOES_ON = re.compile(r"[\w.:(\[]")
+_WORD = re.compile(r"[^\s+\-*/=,^]+")
+
+
+def linear_forms(expressions: Sequence[str], names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+    """Read expressions that are linear in `names`.
+
+    A name may be any text. It is written bare, where the longest match wins, or in backticks,
+    which one that looks like a number needs.
+
+    Returns
+    -------
+    matrix : ndarray (p, len(names))
+    constant : ndarray (p,)
+
+    Examples
+    --------
+    >>> linear_forms(["(log(price) - `0`) / 2 + 1"], ["log(price)", "0"])
+    (array([[ 0.5, -0.5]]), array([1.]))
+    """
+    rows = []
+    for text in [expressions] if isinstance(expressions, str) else expressions:
+        reader = _Reader(text, names)
+        rows.append(reader.sum())
+        reader.finish()
+        if not reader.names_read and any(n in reader.names for n in _NUMBER.findall(text)):
+            raise reader.error("it is only a number. Put a name that is a number in backticks")
+    forms = np.array(rows).reshape(len(rows), len(names) + 1) + 0.0
+    return forms[:, :-1], forms[:, -1]
+
+
+def linear_constraints(
+    text_or_list: str | Sequence[str], names: Sequence[str]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Read hypotheses as R b = q. Commas separate them, and one with no `=` is `= 0`.
+
+    Returns
+    -------
+    R : ndarray (m, len(names))
+    q : ndarray (m,)
+
+    Examples
+    --------
+    >>> R, q = linear_constraints("y1:age = y2:age = 2", ["y1:age", "y2:age"])
+    >>> R.tolist(), q.tolist()
+    ([[1.0, -1.0], [0.0, 1.0]], [0.0, 2.0])
+    """
+    rows = []
+    for text in [text_or_list] if isinstance(text_or_list, str) else text_or_list:
+        reader = _Reader(text, names)
+        while True:
+            sides = [reader.sum()]
+            while reader.take("==", "="):
+                sides.append(reader.sum())
+            for row in sides if len(sides) == 1 else -np.diff(sides, axis=0):
+                if not row[:-1].any():
+                    raise reader.error("it constrains nothing. Name a parameter in each part")
+                rows.append(row)
+            if not reader.take(","):
+                break
+        reader.finish()
+    if not rows:
+        raise ArgumentError("There is no hypothesis to test. Give one such as 'y1:age = 0'.")
+    forms = np.array(rows)
+    return forms[:, :-1] + 0.0, 0.0 - forms[:, -1]
+
+
+class _Reader:
+    """Recursive descent. A value is its coefficients followed by its constant, (len(names) + 1,).
+
+    Names are matched where an operand is due, not tokenised beforehand: they may hold operators.
+    """
+
+    def __init__(self, text: str, names: Sequence[str]) -> None:
+        if not isinstance(text, str):
+            raise ArgumentTypeError(
+                f"A linear expression must be a string such as 'a - b', not {text!r}."
+            )
+        self.text, self.at = text, 0
+        self.names = [str(name) for name in names]
+        self.names_read = 0
+        self._depth = 0
+
+    def error(self, reason: str) -> FormulaError:
+        return FormulaError(f"Cannot use {self.text!r}: {reason}.")
+
+    def _skip_spaces(self) -> None:
+        while self.text[self.at : self.at + 1].isspace():
+            self.at += 1
+
+    def take(self, *symbols: str) -> str:
+        """Consume and return the first of `symbols` that comes next, or ""."""
+        self._skip_spaces()
+        symbol = next((s for s in symbols if self.text.startswith(s, self.at)), "")
+        self.at += len(symbol)
+        return symbol
+
+    def finish(self) -> None:
+        self._skip_spaces()
+        if rest := self.text[self.at :]:
+            raise self.error(f"{rest!r} is unexpected. Join names and numbers with + - * /")
+
+    def sum(self) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            total = self._product()
+            while sign := self.take("+", "-"):
+                total = total + (self._product() if sign == "+" else -self._product())
+        if not np.isfinite(total).all():
+            raise self.error("it divides by zero or overflows. Check its numbers")
+        return total
+
+    def _product(self) -> np.ndarray:
+        value = self._power()
+        while sign := self.take("*", "/"):
+            other = self._power()
+            if not other[:-1].any():
+                value = value * other[-1] if sign == "*" else value / other[-1]
+            elif sign == "*" and not value[:-1].any():
+                value = other * value[-1]
+            else:
+                action = "multiplies two names" if sign == "*" else "divides by a name"
+                raise self.error(f"it is not linear, as it {action}. Scale only by numbers")
+        return value
+
+    def _power(self) -> np.ndarray:
+        self._depth += 1
+        if self._depth > 100:
+            raise self.error("it is nested too deeply. Simplify it")
+        value = self._operand()
+        if self.take("^", "**"):
+            exponent = self._power()
+            if value[:-1].any() or exponent[:-1].any():
+                raise self.error("it is not linear, as it has a name in a power. Use + - * /")
+            value[-1] **= exponent[-1]
+        self._depth -= 1
+        return value
+
+    def _operand(self) -> np.ndarray:
+        self._skip_spaces()
+        value = np.zeros(len(self.names) + 1)
+        if (position := self._name()) is not None:
+            self.names_read += 1
+            value[position] = 1.0
+        elif number := _NUMBER.match(self.text, self.at):
+            self.at, value[-1] = number.end(), float(number.group())
+        elif sign := self.take("+", "-"):
+            value = self._power() if sign == "+" else -self._power()
+        elif self.take("("):
+            value = self.sum()
+            if not self.take(")"):
+                raise self.error("a bracket is never closed. Check the brackets")
+        elif word := _WORD.match(self.text, self.at):
+            raise self._unknown(word.group())
+        else:
+            raise self.error("a name or number is missing. Check its operators")
+        return value
+
+    def _name(self) -> int | None:
+        """Consume the longest name that comes next, and return its position."""
+        matches = [
+            name
+            for name in self.names
+            if name
+            and self.text.startswith(name, self.at)
+            and not _NAME_GOES_ON.match(self.text, self.at + len(name))
+            and not _SIGNED_NUMBER.fullmatch(name)
+        ]
+        if matches:
+            name = max(matches, key=len)
+            self.at += len(name)
+        elif quoted := _BACKTICKED.match(self.text, self.at):
+            name, self.at = unquote(quoted.group()), quoted.end()
+            if name not in self.names:
+                raise self._unknown(name)
+        else:
+            return None
+        return self.names.index(name)
+
+    def _unknown(self, word: str) -> FormulaError:
+        close = difflib.get_close_matches(word, self.names, n=3)
+        known = f"the closest are {close}" if close else f"they are {self.names[:20]}"
+        if re.match(r"[\w.]+\(", word):
+            return self.error(
+                f"{word!r} is not one of the names, and a function of a name is not linear. Write "
+                f"each name exactly: {known}"
+            )
+        return self.error(f"{word!r} is not one of the names. Write each exactly: {known}")

@@ -1,0 +1,219 @@
+"""A left side: named outputs, each computed row by row from source columns."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mvconformal.exceptions import DataError, FormulaError
+from mvconformal.formula.categories import Categories
+from mvconformal.formula.columns import Column
+from mvconformal.formula.design import check_finite
+from mvconformal.formula.expression import Expression
+from mvconformal.formula.frames import Header, missing_rows
+from mvconformal.formula.resolver import Resolver
+from mvconformal.formula.rowwise import (
+    check_rowwise,
+    evidently_rowwise,
+    learns,
+    outermost_function,
+)
+from mvconformal.formula.scope import Scope
+from mvconformal.formula.text import not_numbers
+from mvconformal.formula.tokens import Token, Tokens, quote, spell, split, tokenize
+
+_LINKS = {prefix + name: name for name in ("log", "log1p", "sqrt") for prefix in ("", "np.")}
+_ROWWISE_REMEDY = "Compute the output as a column of the frame first, with fixed constants."
+
+
+@dataclass(frozen=True)
+class Outputs:
+    """The outputs of a model, in order.
+
+    Examples
+    --------
+    >>> from mvconformal.formula import parse_formula
+    >>> frame = pd.DataFrame({"a": [1.0, None], "b": [3.0, 4.0]})
+    >>> outputs, _ = parse_formula("cbind(log(a), gap = b - a) ~ 1", frame, {})
+    >>> outputs.names, outputs.links
+    (('log(a)', 'gap'), ('log', None))
+    >>> outputs.evaluate(frame)
+    array([[ 0.,  2.],
+           [nan, nan]])
+    """
+
+    parts: tuple[Expression, ...]
+    scope: Scope = field(default_factory=Scope, compare=False)
+
+    def __post_init__(self) -> None:
+        if repeated := [name for name, count in Counter(self.names).items() if count > 1]:
+            raise FormulaError(
+                f"The outputs have duplicate names: {repeated}. Drop the repeats, or name them, "
+                "as in cbind(a = ..., b = ...)."
+            )
+
+    @classmethod
+    def of_columns(cls, names: Iterable[Any]) -> Outputs:
+        """These columns as they are."""
+        return cls(tuple(Expression.of_column(str(name)) for name in names))
+
+    @classmethod
+    def from_tokens(
+        cls, tokens: Tokens, frame: pd.DataFrame, namespace: Mapping[str, object] | None
+    ) -> Outputs:
+        resolver = Resolver(frame, namespace)
+        parts = tuple(_named_expression(part, resolver) for part in _split_outputs(tokens))
+        outputs = cls(parts, resolver.scope(parts))
+        for part in parts:
+            resolver.header.require(part.columns)
+            if part.column is None and learns(part):
+                raise FormulaError(
+                    f"The output {part.name!r} would be learned from the data, so its value for a "
+                    f"row depends on the other rows. {_ROWWISE_REMEDY}"
+                )
+            if not evidently_rowwise(part):
+                columns = _complete(part, resolver.header.read(part.columns))[0]
+                check_rowwise(part, columns, outputs.scope, _ROWWISE_REMEDY)
+        return outputs
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(part.name for part in self.parts)
+
+    @property
+    def expressions(self) -> tuple[str, ...]:
+        """Each output's text, without its `name =`."""
+        return tuple(part.text for part in self.parts)
+
+    @property
+    def sources(self) -> tuple[tuple[str, ...], ...]:
+        """The source columns of each output."""
+        return tuple(part.columns for part in self.parts)
+
+    @property
+    def links(self) -> tuple[str | None, ...]:
+        """ "identity" for a bare column, "log", "log1p" or "sqrt" if applied last, else None."""
+        return tuple(
+            "identity" if part.column is not None else _LINKS.get(outermost_function(part))
+            for part in self.parts
+        )
+
+    @property
+    def arguments(self) -> tuple[str, ...]:
+        """Each output as an argument of `cbind`."""
+        return tuple(
+            part.text
+            if part.name == spell(tokenize(part.text), backticks=False)
+            else f"{quote(part.name)} = {part.text}"
+            for part in self.parts
+        )
+
+    @property
+    def text(self) -> str:
+        """A left side that reads back as these outputs."""
+        arguments = self.arguments
+        if len(arguments) == 1 and len(split(tokenize(arguments[0]), {"+", "=", "~"})[0]) == 1:
+            return arguments[0]
+        return f"cbind({', '.join(arguments)})"
+
+    def evaluate(self, frame: pd.DataFrame, which: Sequence[int] | None = None) -> np.ndarray:
+        """The outputs (n, k), with NaN where a source is missing.
+
+        With `which`, only the outputs at those positions are read, and the others are NaN.
+        """
+        header = Header(frame)
+        positions = range(len(self.parts)) if which is None else which
+        columns = header.read(name for j in positions for name in self.parts[j].columns)
+        values = np.full((len(header.frame), len(self.parts)), np.nan, order="F")
+        for j in positions:
+            self._evaluate(self.parts[j], columns, values[:, j])
+        return values
+
+    def check_predictors(self, variables: Iterable[str]) -> None:
+        """Refuse predictors that give an output away: all of its source columns are among them."""
+        known = set(variables)
+        for part in self.parts:
+            if known.issuperset(part.columns):
+                raise FormulaError(
+                    f"The output {part.name!r} cannot also be a predictor, but the right side uses "
+                    f"{', '.join(map(repr, part.columns))}. Take it off the right side; to predict "
+                    "some outputs from others, use given= when predicting."
+                )
+
+    def _evaluate(self, part: Expression, columns: Mapping[str, Column], out: np.ndarray) -> None:
+        if part.column is not None:
+            column = columns[part.column]
+            if column.kind == "text" and not column.missing.all():
+                raise not_numbers(column, f"the output {part.name!r} must be numbers")
+            if column.declared and not column.missing.all():
+                raise _categorical(part)
+            out[:] = column.numbers
+            if infinite := np.count_nonzero(np.isinf(out)):
+                raise part.not_finite(int(infinite))
+            return
+        used, missing = _complete(part, columns)
+        if missing.all():
+            return
+        value = part.evaluate(used, self.scope)
+        if isinstance(value, Categories):
+            raise _categorical(part)
+        if value.ndim != 1:
+            raise FormulaError(
+                f"The output {part.name!r} has {value.shape[1]} columns. List each one in cbind()."
+            )
+        check_finite(part, value)
+        out[~missing] = value
+
+
+def _categorical(part: Expression) -> DataError:
+    return DataError(
+        f"The output {part.name!r} is categorical, and outputs must be numbers. If its levels are "
+        "quantities, convert the column with .astype(float)."
+    )
+
+
+def _complete(
+    part: Expression, columns: Mapping[str, Column]
+) -> tuple[dict[str, Column], np.ndarray]:
+    """An output's source columns on the rows that have them all, and the rows that do not."""
+    used = [columns[name] for name in part.columns]
+    missing = missing_rows(used, len(used[0].numbers))
+    return {c.name: c.take(~missing) if missing.any() else c for c in used}, missing
+
+
+def _split_outputs(tokens: Tokens) -> list[list[Token]]:
+    """The parts of `cbind(a, b)` or `a + b`."""
+    summands: list[list[Token]] = [[]]
+    for token in tokens:
+        if token.is_operator({"+"}) and summands[-1] and summands[-1][-1].kind != "operator":
+            summands.append([])
+        else:
+            summands[-1].append(token)
+    parts = []
+    for summand in summands:
+        is_cbind = [token.text for token in summand] == ["cbind", "("]
+        parts += split(summand[1].inner, {","})[0] if is_cbind else [summand]
+    if not all(parts):
+        raise FormulaError(
+            f"An output is missing from the left side {spell(tokens)!r}. Write it as cbind(a, b)."
+        )
+    return parts
+
+
+def _named_expression(tokens: Tokens, resolver: Resolver) -> Expression:
+    name = None
+    if len(tokens) > 2 and tokens[1].is_operator({"="}) and not tokens[0].inner:
+        name, tokens = tokens[0].value, tokens[2:]
+    called_c = [token.text for token in tokens] == ["c", "("]
+    listed = len(tokens) == 1 and tokens[0].kind in ("(", "[") and split(tokens[0].inner, {","})[1]
+    if called_c or listed or split(tokens, {","})[1]:
+        raise FormulaError(f"Write the outputs {spell(tokens)!r} as cbind(a, b).")
+    if [token.kind for token in tokens] == ["dot"]:
+        raise FormulaError("`.` cannot be the left side. Name the outputs, as in cbind(a, b).")
+    part = resolver.expression(tokens)
+    return part if name is None else Expression(part.text, name, part.code, part.columns)

@@ -1,0 +1,144 @@
+"""Making sure that an expression's value for a row depends on that row alone.
+
+Otherwise it would mean one thing in training and another in calibration or prediction.
+"""
+
+from __future__ import annotations
+
+import ast
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from mvconformal.exceptions import FormulaError, MvconformalError
+from mvconformal.formula.bases import FROZEN, LEARNERS
+from mvconformal.formula.categories import Categories
+from mvconformal.formula.columns import Column
+from mvconformal.formula.expression import READERS, Expression
+from mvconformal.formula.functions import CATEGORICAL, ROWWISE
+from mvconformal.formula.scope import Scope
+
+_PROBE_ROWS = 200
+
+
+def _tree(expression: Expression) -> ast.expr:
+    return ast.parse(expression.code, mode="eval").body
+
+
+def _function(node: ast.AST) -> str:
+    """The name of the function that a node calls, such as "log" or "np.log", or ""."""
+    return ast.unparse(node.func) if isinstance(node, ast.Call) else ""
+
+
+def outermost_function(expression: Expression) -> str:
+    """The function that is applied last, if it has one argument, or ""."""
+    tree = _tree(expression)
+    single = isinstance(tree, ast.Call) and len(tree.args) == 1 and not tree.keywords
+    return _function(tree) if single else ""
+
+
+def learns(expression: Expression) -> bool:
+    return any(_function(node) in LEARNERS for node in ast.walk(_tree(expression)))
+
+
+def freeze(expression: Expression, columns: Mapping[str, Column], scope: Scope) -> Expression:
+    """Write into the code what each `scale`, `poly` or spline learns from these rows."""
+
+    class Freezer(ast.NodeTransformer):
+        def visit_Call(self, node: ast.Call) -> ast.expr:
+            self.generic_visit(node)
+            if _function(node) not in LEARNERS:
+                return node
+            name, state = replace(expression, code=ast.unparse(node)).run(columns, scope)
+            keywords = [ast.keyword(key, ast.Constant(value)) for key, value in state.items()]
+            if not all(np.isfinite(value).all() for value in state.values()):
+                raise expression.not_finite(len(columns[expression.columns[0]].numbers))
+            return ast.Call(ast.Name(name, ast.Load()), node.args[:1], keywords)
+
+    return replace(expression, code=ast.unparse(Freezer().visit(_tree(expression))))
+
+
+def without_coding(expression: Expression) -> Expression:
+    """Strip the outer `C`, `factor` and `relevel`, whose work is done once levels are learned."""
+    tree = _tree(expression)
+    while isinstance(tree, ast.Call) and _function(tree) in CATEGORICAL:
+        tree = tree.args[0]
+    if isinstance(tree, ast.Call) and _function(tree) == "_factor":
+        name = ast.literal_eval(tree.args[0])
+        return replace(expression, code=Expression.of_column(name).code, columns=(name,))
+    return replace(expression, code=ast.unparse(tree))
+
+
+def _evidently_rowwise(node: ast.expr) -> bool:
+    if isinstance(node, ast.BinOp):
+        both = _evidently_rowwise(node.left) and _evidently_rowwise(node.right)
+        return both and not isinstance(node.op, ast.MatMult)
+    if isinstance(node, ast.UnaryOp):
+        return _evidently_rowwise(node.operand)
+    if not isinstance(node, ast.Call):
+        return isinstance(node, ast.Constant)
+    function = _function(node)
+    if function in FROZEN:
+        return _evidently_rowwise(node.args[0])
+    known = function in READERS or (function in ROWWISE and function != "_is_in")
+    arguments = [*node.args, *(keyword.value for keyword in node.keywords)]
+    return known and all(map(_evidently_rowwise, arguments))
+
+
+def evidently_rowwise(expression: Expression) -> bool:
+    """Whether the code is built only from pieces that are known to work row by row."""
+    return expression.column is not None or _evidently_rowwise(_tree(expression))
+
+
+def _probes(values: list[np.ndarray], rows: int) -> list[np.ndarray]:
+    """A shuffled half of the rows, and single rows, among them the extremes that clipping hits."""
+    random = np.random.default_rng(0)
+    half = random.choice(rows, size=min((rows + 1) // 2, _PROBE_ROWS), replace=False)
+    singles = {0, rows - 1, int(half[0])}
+    for value in values:
+        first = value.reshape(rows, -1)[:, 0]
+        singles |= {int(first.argmin()), int(first.argmax())}
+    return [half, *(np.array([row]) for row in sorted(singles))]
+
+
+def _ranked(column: Column) -> np.ndarray:
+    """Numbers whose extremes are worth a probe: for text, how common each row's level is."""
+    if column.kind != "text":
+        return column.numbers
+    found = column.categories()
+    return found.counts()[found.codes]
+
+
+def _agrees(whole: np.ndarray | Categories, rows: np.ndarray, part: object) -> bool:
+    if isinstance(whole, Categories):
+        return np.array_equal(Categories.of(part).codes_in(whole.levels), whole.codes[rows])
+    expected = whole[rows].astype(float)
+    if not isinstance(part, np.ndarray) or part.shape != expected.shape:
+        return False
+    finite = whole[np.isfinite(whole)].astype(float)
+    spread = float(np.diff(np.quantile(finite[:10_000], [0.1, 0.9]))[0]) if finite.size else 0.0
+    return np.allclose(part, expected, rtol=1e-12, atol=1e-6 * spread, equal_nan=True)
+
+
+def check_rowwise(
+    expression: Expression, columns: Mapping[str, Column], scope: Scope, remedy: str
+) -> None:
+    """Refuse an expression that gives a row another value when it is among other rows."""
+    used = [columns[name] for name in expression.columns]
+    rows = len(used[0].numbers)
+    if rows == 0 or evidently_rowwise(expression):
+        return
+    whole = expression.evaluate(columns, scope)
+    own = whole.codes if isinstance(whole, Categories) else whole
+    message = (
+        f"The value of {expression.name!r} for a row depends on the other rows, so it would "
+        f"change between fit and prediction. {remedy}"
+    )
+    for probe in _probes([own, *map(_ranked, used)], rows):
+        try:
+            part = expression.evaluate({c.name: c.take(probe) for c in used}, scope)
+        except MvconformalError as error:
+            raise FormulaError(f"{message} (It fails on a subset of the rows.)") from error
+        if not _agrees(whole, probe, part):
+            raise FormulaError(message)

@@ -1,0 +1,145 @@
+"""A right side, before anything is learned from data."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from mvconformal.exceptions import DataError, FormulaError
+from mvconformal.formula.algebra import expand, right_side
+from mvconformal.formula.expression import Expression
+from mvconformal.formula.frames import Header, missing_rows
+from mvconformal.formula.learning import learn_design
+from mvconformal.formula.limits import check_width
+from mvconformal.formula.resolver import Resolver
+from mvconformal.formula.scope import Scope
+from mvconformal.formula.tokens import Token, Tokens, quote, spell, split, tokenize
+
+if TYPE_CHECKING:
+    from mvconformal.formula.design import Design
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """The terms of a right side. Two are equal if their `text` is.
+
+    Attributes
+    ----------
+    factors : tuple of Expression
+        The distinct values that the terms multiply.
+    products : tuple of tuple of int
+        Each term, as positions in `factors`.
+    intercept : bool
+    scope : Scope
+    logical_as_number : bool
+        Whether a boolean column is 0 and 1 under its own name, rather than a category.
+
+    Examples
+    --------
+    >>> frame = pd.DataFrame({"id": [1, 2], "a": [0.5, 2.0], "b": [3.0, 1.0]})
+    >>> Terms.parse("~ (. - id)^2", frame, {}).text
+    'a + b + a:b'
+    """
+
+    factors: tuple[Expression, ...]
+    products: tuple[tuple[int, ...], ...]
+    intercept: bool
+    scope: Scope
+    logical_as_number: bool = False
+
+    @classmethod
+    def parse(
+        cls,
+        text: str,
+        frame: pd.DataFrame,
+        namespace: Mapping[str, object] | None,
+        omit: Iterable[Any] = (),
+    ) -> Terms:
+        """Read a one-sided formula, with or without its tilde. `.` leaves out `omit`."""
+        sides = split(tokenize(text), {"~"})[0]
+        if len(sides) > 2 or (len(sides) == 2 and sides[0]):
+            raise FormulaError(f"{text!r} must have no left side. Write it as '~ x + z'.")
+        return cls.from_tokens(sides[-1], frame, namespace, omit)
+
+    @classmethod
+    def from_tokens(
+        cls,
+        tokens: Tokens,
+        frame: pd.DataFrame,
+        namespace: Mapping[str, object] | None,
+        omit: Iterable[Any],
+    ) -> Terms:
+        resolver = Resolver(frame, namespace)
+        omitted = {omit} if isinstance(omit, str) else set(map(str, omit))
+
+        def dot() -> list[Tokens]:
+            names = [name for name in resolver.header.positions if name not in omitted]
+            return [[Token("name" if quote(n) == n else "quoted", quote(n))] for n in names]
+
+        expansion = expand(tokens, dot)
+        check_width(len(expansion.terms), f"the right side {spell(tokens)[:60]!r}")
+        # Subtracted factors are read too, so that a misspelt `- id` does not leave `id` in.
+        written = [resolver.expression(factor) for factor in expansion.factors]
+        used = dict.fromkeys(position for term in expansion.terms for position in term)
+        renumbered = {old: new for new, old in enumerate(used)}
+        factors = tuple(written[position] for position in used)
+        products = tuple(tuple(renumbered[p] for p in term) for term in expansion.terms)
+        terms = cls(factors, products, expansion.intercept, resolver.scope(factors))
+        resolver.header.require(terms.variables)
+        return terms
+
+    @classmethod
+    def of_columns(cls, names: Iterable[Any]) -> Terms:
+        """These columns as they are, in order, with no intercept."""
+        factors = tuple(Expression.of_column(str(name)) for name in names)
+        if repeated := [n for n, count in Counter(f.name for f in factors).items() if count > 1]:
+            raise DataError(f"The predictors have duplicate names: {repeated}. Rename them.")
+        products = tuple((position,) for position in range(len(factors)))
+        return cls(factors, products, False, Scope(), logical_as_number=True)
+
+    @property
+    def text(self) -> str:
+        """The right side with `.` and the operators expanded, without a tilde."""
+        terms = [[self.factors[position].text for position in term] for term in self.products]
+        return right_side(terms, self.intercept)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The terms' names, without the intercept. Backticks stay only to tell two apart."""
+        terms = [[self.factors[position] for position in term] for term in self.products]
+        names = [":".join(factor.name for factor in term) for term in terms]
+        counts = Counter(names + ["Intercept"] * self.intercept)
+        for position, term in enumerate(terms):
+            if counts[names[position]] > 1:
+                names[position] = ":".join(
+                    "`Intercept`" if factor.text == "Intercept" else factor.text for factor in term
+                )
+        return tuple(names)
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The source columns that the terms read."""
+        return tuple(dict.fromkeys(name for factor in self.factors for name in factor.columns))
+
+    def incomplete(self, frame: pd.DataFrame) -> np.ndarray:
+        """Which rows (n,) have a missing value in any of `variables`."""
+        header = Header(frame)
+        return missing_rows(header.read(self.variables).values(), len(header.frame))
+
+    def learn(self, train_frame: pd.DataFrame, missing: str = "drop") -> Design:
+        """Learn levels, knots, centring and medians from training rows.
+
+        `missing` is "drop", "raise" or "impute".
+        """
+        return learn_design(self, train_frame, missing)
+
+    def __eq__(self, other: object) -> bool:
+        return self.text == other.text if isinstance(other, Terms) else NotImplemented
+
+    def __hash__(self) -> int:
+        return hash(self.text)

@@ -1,0 +1,87 @@
+"""Text columns that were not meant to be categories: numbers, dates and identifiers."""
+
+from __future__ import annotations
+
+import re
+
+from mvconformal.exceptions import DataError, TooLargeError
+from mvconformal.formula.columns import Column
+from mvconformal.formula.limits import MAX_COLUMNS
+from mvconformal.formula.tokens import quote
+
+_NUMBER = re.compile(r"[-+−(<>]?\s*[$€£¥]?\s*-?[.,]?\d[\d.,'\s]*(?:[eE][-+]?\d+)?\s*[%$€£¥)]?")
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DATE = re.compile(
+    rf"""(?:\d{{4}}([-/.])\d\d?\1\d\d? | \d\d?([-/.])\d\d?\2(?:\d{{4}}|\d\d)
+    | \d{{4}}[-/](?:0[1-9]|1[0-2]) | \d{{8}}(?=T)
+    | \d\d?[-\s]?{_MONTH}[-\s,]*\d{{2,4}} | {_MONTH}\s\d\d?,?\s\d{{4}})(?:[T\s]\s*\d.*)?""",
+    re.VERBOSE | re.IGNORECASE,
+)
+_GAP_MARKS = {"", ".", "-", "--", "?", "na", "n/a", "#n/a", "nan", "null", "none", "missing"}
+_LEVELS_EXAMINED = 500
+_IDENTIFIER_SHARE = 0.9
+_IDENTIFIER_ROWS = 6
+
+
+def _share(pattern: re.Pattern[str], levels: list[str]) -> float:
+    """The share of `levels` that match, among those that are not a mark for a gap."""
+    sample = [level.strip() for level in levels[:: 1 + len(levels) // _LEVELS_EXAMINED]]
+    sample = [level for level in sample if level.lower() not in _GAP_MARKS]
+    return sum(bool(pattern.fullmatch(level)) for level in sample) / max(len(sample), 1)
+
+
+def _levels(column: Column) -> list[str]:
+    return [str(level) for level in column.categories().observed().levels]
+
+
+def _telling_value(levels: list[str]) -> str:
+    """A value that is not a number, if there is one: it is why the column was read as text."""
+    for level in levels:
+        try:
+            float(level)
+        except ValueError:
+            return level
+    return levels[0] if levels else ""
+
+
+def _diagnosis(name: str, levels: list[str]) -> str | None:
+    if _share(_DATE, levels) > 0.5:
+        return (
+            f"Column {name!r} holds dates stored as text, such as {levels[len(levels) // 2]!r}. "
+            "Convert it with pd.to_datetime"
+        )
+    if _share(_NUMBER, levels) > 0.5:
+        return (
+            f"Column {name!r} holds numbers stored as text, such as {_telling_value(levels)!r}. "
+            "Convert it with pd.to_numeric, or read the file with decimal=, thousands= or "
+            "na_values="
+        )
+    return None
+
+
+def not_numbers(column: Column, need: str) -> DataError:
+    """The error for a text column where numbers are needed; `need` says why they are."""
+    levels = _levels(column)
+    diagnosis = _diagnosis(column.name, levels) or (
+        f"Column {column.name!r} holds text, such as {_telling_value(levels)!r}. Convert it to "
+        "numbers (pd.to_numeric) or dates (pd.to_datetime)"
+    )
+    return DataError(f"{diagnosis}: {need}.")
+
+
+def check_category(column: Column) -> None:
+    """Refuse a column that would become dummies by accident. `C()` skips this check."""
+    name, levels, rows = column.name, _levels(column), len(column.numbers)
+    otherwise = f"leave it out (`. - {quote(name)}`), or write C({quote(name)}) for a category"
+    diagnosis = None if column.declared else _diagnosis(name, levels)
+    if diagnosis is not None:
+        raise DataError(f"{diagnosis}; or {otherwise}.")
+    if rows < _IDENTIFIER_ROWS or len(levels) < _IDENTIFIER_SHARE * rows:
+        return
+    message = (
+        f"Column {name!r} looks like an identifier: it has {len(levels):,} levels in {rows:,} "
+        f"training rows. Make it the index, {otherwise}."
+    )
+    if len(levels) > MAX_COLUMNS:
+        raise TooLargeError(f"{message} The limit is {MAX_COLUMNS:,} columns in a design.")
+    raise DataError(message)

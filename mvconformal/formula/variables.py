@@ -1,0 +1,104 @@
+"""What training showed of each source column: its kind, and how to fill a gap in it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mvconformal.exceptions import DataError
+from mvconformal.formula.categories import MISSING_LEVEL, Level
+from mvconformal.formula.columns import Column
+from mvconformal.formula.frames import count_rows
+from mvconformal.formula.text import not_numbers
+
+_KINDS = {
+    "number": "numbers",
+    "boolean": "numbers",
+    "date": "dates",
+    "duration": "durations",
+    "text": "text",
+}
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A source column of a design.
+
+    Under "impute", `number` fills a gap where the column is used as a number, and `level` where
+    it is a category. `only_category` says that no term does anything else with it.
+    """
+
+    name: str
+    kind: str
+    only_category: bool
+    number: float | None = None
+    level: Level | None = None
+
+    @classmethod
+    def learn(
+        cls, column: Column, *, category: bool, only_category: bool, impute: bool
+    ) -> Variable:
+        variable = cls(column.name, column.kind, only_category)
+        if not impute:
+            return variable
+        if column.missing.all():
+            raise DataError(
+                f"Column {column.name!r} is missing in every training row, so nothing can be "
+                "imputed. Leave it out of the formula."
+            )
+        if category or column.kind in ("text", "boolean"):
+            found = column.categories()
+            commonest = int(found.counts().argmax())
+            level = found.levels[commonest] if column.complete else MISSING_LEVEL
+            variable = replace(variable, level=level)
+            if column.kind == "text":
+                return variable
+            if only_category or column.kind == "boolean":
+                return replace(variable, number=float(column.numbers[found.codes == commonest][0]))
+        with np.errstate(invalid="ignore"):
+            return replace(variable, number=float(np.median(column.numbers[~column.missing])))
+
+    def conformed(self, column: Column) -> Column:
+        """Check that a later column holds the kind of thing that it did in training."""
+        if column.kind == self.kind:
+            return column
+        if column.missing.all():
+            # A column of nothing has whatever dtype its reader guessed.
+            empty = Column(self.name, "number", np.full(len(column.numbers), np.nan))
+            coded = empty.categories() if self.kind == "text" else None
+            return replace(empty, kind=self.kind, coded=coded)
+        if _KINDS[column.kind] == _KINDS[self.kind]:
+            return column
+        if self.only_category and "text" in (column.kind, self.kind):
+            return column  # its levels are matched by their text
+        raise self.mismatch(column)
+
+    def mismatch(self, column: Column) -> DataError:
+        if column.kind == "text":
+            return not_numbers(column, f"it held {_KINDS[self.kind]} in training")
+        return DataError(
+            f"Column {self.name!r} held {_KINDS[self.kind]} in training, but holds "
+            f"{_KINDS[column.kind]} here. Convert it to the type that it had in training."
+        )
+
+    def imputed(self, column: Column) -> Column:
+        if column.complete:
+            return column
+        numbers, coded = column.numbers, None
+        if self.number is not None and column.kind != "text":
+            numbers = np.where(column.missing, self.number, numbers)
+        if self.level is not None:
+            coded = column.categories().filled(column.missing, self.level)
+        return replace(column, numbers=numbers, coded=coded)
+
+
+def refuse_gaps(columns: Iterable[Column]) -> None:
+    """The rule missing="raise"."""
+    gaps = [f"{c.name!r} ({count_rows(int(c.missing.sum()))})" for c in columns if not c.complete]
+    if gaps:
+        raise DataError(
+            f"Predictors have missing values: {', '.join(gaps)}. Fill them, or use "
+            "missing='drop' or missing='impute'."
+        )
