@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from mvconformal.exceptions import ArgumentError, DataError, FormulaError
-from mvconformal.formula.categories import Categories, Level
+from mvconformal.formula.categories import MISSING_LEVEL, Categories, Level
 from mvconformal.formula.columns import Column
 from mvconformal.formula.expression import Expression
 from mvconformal.formula.frames import Header, count_rows, missing_rows
@@ -182,10 +182,14 @@ class Design:
             # Give an encoder the levels in the type that it was fitted on.
             levels = self.levels[variable.name]
             codes = column.categories().codes_in(levels)
-            if ((codes < 0) & ~column.missing).any():
+            convertible = variable.kind in ("text", "number")
+            if not convertible or ((codes < 0) & ~column.missing).any():
                 raise variable.mismatch(column)
-            series = pd.Series(Categories(codes, levels).values(), dtype=object)
-            return series if variable.kind == "text" else series.infer_objects()
+            values = Categories(codes, levels).values()
+            if variable.kind == "text":
+                return pd.Series(values, dtype=object)
+            values[values == MISSING_LEVEL] = variable.number
+            return pd.Series(values).infer_objects()
         if source.dtype.kind in "iu" and not source.hasnans:
             return pd.Series(source.to_numpy(dtype=f"{source.dtype.kind}8"), copy=True)
         return column.series()

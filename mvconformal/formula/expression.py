@@ -94,11 +94,6 @@ class Expression:
         """One value a row: `Categories`, or a bool or float64 array (n,) or (n, width)."""
         rows = len(columns[self.columns[0]].numbers)
         value = self.run(columns, scope)
-        if isinstance(value, pd.Series | pd.DataFrame) and not value.index.is_monotonic_increasing:
-            raise FormulaError(
-                f"{self.name!r} returns its rows in another order, so a row's value depends on "
-                "the other rows. Compute it as a column of the frame first."
-            )
         try:
             value = self._normalized(value, rows)
         except (TypeError, ValueError) as error:

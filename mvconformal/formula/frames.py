@@ -115,7 +115,7 @@ class Header:
         for position, label in enumerate(self._labels):
             self.positions.setdefault(str(label), []).append(position)
 
-    def __contains__(self, name: str) -> bool:
+    def __contains__(self, name: object) -> bool:
         return name in self.positions
 
     def suggestion(self, name: str) -> str:

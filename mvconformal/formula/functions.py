@@ -137,6 +137,10 @@ def _range(*values: Any) -> Any:
     return [_pooled(np.min)(*values), _pooled(np.max)(*values)]
 
 
+def _quantile(x: Any, probs: Any) -> np.ndarray:
+    return np.quantile(numbers(x), probs)
+
+
 def _of_numbers(function: Callable[..., Any]) -> Callable[..., Any]:
     return lambda x: function(numbers(x))
 
@@ -149,7 +153,7 @@ def _parallel(function: Callable[..., Any]) -> Callable[..., Any]:
     return lambda *values: functools.reduce(function, map(numbers, values))
 
 
-_UFUNCS = {
+UFUNCS = {
     **{name: name for name in ("log2", "log10", "log1p", "sqrt", "exp", "expm1", "abs", "sign")},
     **{name: name for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "floor", "trunc")},
     **{"asin": "arcsin", "acos": "arccos", "atan": "arctan", "asinh": "arcsinh"},
@@ -158,7 +162,7 @@ _UFUNCS = {
 
 # A row's value depends on that row alone. Names that start with "_" stand for operators.
 ROWWISE: dict[str, Callable[..., Any]] = {
-    **{name: _of_numbers(getattr(np, ufunc)) for name, ufunc in _UFUNCS.items()},
+    **{name: _of_numbers(getattr(np, ufunc)) for name, ufunc in UFUNCS.items()},
     "log": _log,
     "round": lambda x, digits=0: np.round(numbers(x), int(digits)),
     "ifelse": _ifelse,
@@ -198,9 +202,9 @@ SETTINGS: dict[str, Callable[..., Any]] = {
     "sum": _pooled(np.sum),
     "mean": _of_numbers(np.mean),
     "median": _of_numbers(np.median),
-    "sd": _of_numbers(lambda x: np.std(x, ddof=1)),
-    "var": _of_numbers(lambda x: np.var(x, ddof=1)),
-    "quantile": lambda x, probs: np.quantile(numbers(x), probs),
+    "sd": _of_numbers(functools.partial(np.std, ddof=1)),
+    "var": _of_numbers(functools.partial(np.var, ddof=1)),
+    "quantile": _quantile,
     "_sequence": _sequence,
-    "_vectorize": lambda function: np.vectorize(function, otypes=[float]),
+    "_vectorize": functools.partial(np.vectorize, otypes=[float]),
 }

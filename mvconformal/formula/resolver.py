@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import functools
 import inspect
 import math
 import sys
@@ -18,7 +19,7 @@ from mvconformal.exceptions import FormulaError
 from mvconformal.formula.bases import LEARNERS
 from mvconformal.formula.expression import FUNCTIONS, Expression
 from mvconformal.formula.frames import Header
-from mvconformal.formula.functions import CATEGORICAL, CONTRASTS, TIMES
+from mvconformal.formula.functions import CATEGORICAL, CONTRASTS, TIMES, UFUNCS
 from mvconformal.formula.scope import Scope, capture, restore
 from mvconformal.formula.syntax import python_tree
 from mvconformal.formula.tokens import Token, Tokens, quote, spell
@@ -70,8 +71,12 @@ def _with_attributes(node: ast.expr, attributes: list[str]) -> ast.expr:
     return node
 
 
-def _is_users_function(value: Any) -> bool:
+def _is_users_function(name: str, value: Any) -> bool:
     """False for `math.log` or scikit-learn's `scale`, which are imported for other reasons."""
+    if isinstance(value, functools.partial | np.vectorize):
+        return True
+    if isinstance(value, np.ufunc) or getattr(value, "__self__", None) is math:
+        return value.__name__ not in (name, UFUNCS.get(name), "absolute")  # log = np.log10
     return inspect.isfunction(value) and str(value.__module__).split(".")[0] not in _LIBRARIES
 
 
@@ -170,7 +175,7 @@ class _Rewriter(ast.NodeTransformer):
             return self._column(name, [])
         if not called and token.kind == "name" and name in _LITERALS:
             return ast.Constant(_LITERALS[name])
-        if not _is_users_function(own):
+        if not _is_users_function(name, own):
             if called and name in _UNSUPPORTED:
                 raise self._refusal(f"{name}()", _UNSUPPORTED[name])
             known = ours in FUNCTIONS or ours in ("I", "Q")
@@ -190,7 +195,7 @@ class _Rewriter(ast.NodeTransformer):
             return ast.parse(_CONSTANTS[name], mode="eval").body
         if name in (_BUILTINS if called else _TYPES if self.in_pandas else ()):
             return ast.Name(name, ast.Load())
-        if called and len(parts) == 1:
+        if called:
             raise FormulaError(
                 f"There is no function {name!r} (in {self.text!r}). Define or import it where "
                 "the model is made, or pass it in eval_env=."
@@ -301,20 +306,18 @@ class _Rewriter(ast.NodeTransformer):
         return self.visit(node)
 
     def _quoted(self, node: ast.expr) -> ast.expr:
-        name: Any = node.value if isinstance(node, ast.Constant) else _ABSENT
-        if isinstance(node, ast.Name):
-            name = self._lookup(self.names[node.id].value)
-            if isinstance(name, str | int):
-                self.resolver.captured[self.names[node.id].value] = name
-        if not isinstance(name, str | int):
+        if not isinstance(node, ast.Constant):
             raise FormulaError(f"Q() takes a column's name in quotes, in {self.text!r}.")
-        return self._column(str(name), [])
+        return self._column(str(node.value), [])
 
     # Operators
 
     @staticmethod
     def _operand(node: ast.expr) -> ast.expr:
         return node if isinstance(node, ast.Constant | ast.BinOp) else _call("_operand", node)
+
+    def visit_Starred(self, node: ast.Starred) -> ast.expr:
+        raise FormulaError(f"A * in {self.text!r} has nothing on its left. Check its operators.")
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
         left, right = self.visit(node.left), self.visit(node.right)

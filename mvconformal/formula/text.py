@@ -10,6 +10,7 @@ from mvconformal.formula.limits import MAX_COLUMNS
 from mvconformal.formula.tokens import quote
 
 _NUMBER = re.compile(r"[-+−(<>]?\s*[$€£¥]?\s*-?[.,]?\d[\d.,'\s]*(?:[eE][-+]?\d+)?\s*[%$€£¥)]?")
+_MEASUREMENT = re.compile(rf"{_NUMBER.pattern}\s*[^\d]{{1,8}}")
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = re.compile(
     rf"""(?:\d{{4}}([-/.])\d\d?\1\d\d? | \d\d?([-/.])\d\d?\2(?:\d{{4}}|\d\d)
@@ -19,6 +20,7 @@ _DATE = re.compile(
 )
 _GAP_MARKS = {"", ".", "-", "--", "?", "na", "n/a", "#n/a", "nan", "null", "none", "missing"}
 _LEVELS_EXAMINED = 500
+_MEASUREMENT_LEVELS = 30  # "36 months" and "60 months" are levels; 30 such values are numbers
 _IDENTIFIER_SHARE = 0.9
 _IDENTIFIER_ROWS = 6
 
@@ -50,7 +52,8 @@ def _diagnosis(name: str, levels: list[str]) -> str | None:
             f"Column {name!r} holds dates stored as text, such as {levels[len(levels) // 2]!r}. "
             "Convert it with pd.to_datetime"
         )
-    if _share(_NUMBER, levels) > 0.5:
+    with_units = len(levels) >= _MEASUREMENT_LEVELS and _share(_MEASUREMENT, levels) > 0.5
+    if with_units or _share(_NUMBER, levels) > 0.5:
         return (
             f"Column {name!r} holds numbers stored as text, such as {_telling_value(levels)!r}. "
             "Convert it with pd.to_numeric, or read the file with decimal=, thousands= or "

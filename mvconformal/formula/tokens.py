@@ -135,8 +135,10 @@ def identity(tokens: Tokens) -> tuple[object, ...]:
     """A key that is the same for two spellings that differ only in spacing or quoting."""
     key: list[object] = []
     for token in tokens:
-        quoted_call = key[-1:] == [("name", "Q")] and [t.kind for t in token.inner] == ["string"]
-        if quoted_call:
+        if key[-1:] == [("name", "Q")] and [t.kind for t in token.inner] in (
+            ["string"],
+            ["number"],
+        ):
             key[-1] = ("name", token.inner[0].value)
         elif token.kind in _CLOSERS:
             key.append((token.kind, identity(token.inner)))

@@ -87,8 +87,9 @@ class Variable:
         if column.complete:
             return column
         numbers, coded = column.numbers, None
-        if self.number is not None and column.kind != "text":
-            numbers = np.where(column.missing, self.number, numbers)
+        if column.kind != "text":
+            # There is no number if training held text, and then only the level is read.
+            numbers = np.where(column.missing, self.number or 0.0, numbers)
         if self.level is not None:
             coded = column.categories().filled(column.missing, self.level)
         return replace(column, numbers=numbers, coded=coded)
