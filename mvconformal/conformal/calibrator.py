@@ -1,0 +1,150 @@
+"""From calibration scores to radii, membership and p-values."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array
+from ..elliptical import Distances
+from ..elliptical.family import distance_at, surprisal
+from ..exceptions import CalibrationWarning, warn
+from .quantile import TIE, Scores, rows_needed
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """What, beyond their scores, decides the rows' radii. Each is (n,), or None if not in use.
+
+    `strata` are codes into the calibration's strata, with -1 for one that it does not have.
+    """
+
+    weights: Array | None = None
+    groups: Array | None = None
+    strata: Array | None = None
+
+    def take(self, index: Array | slice) -> Labels:
+        """The labels of some rows."""
+        return Labels(*(None if v is None else v[index] for v in vars(self).values()))
+
+    def masses(self) -> Array | None:
+        """Each row's mass: its weight, shared out within its group."""
+        if self.groups is None:
+            return self.weights
+        _, group, sizes = np.unique(self.groups, return_inverse=True, return_counts=True)
+        return (1.0 if self.weights is None else self.weights) / sizes[group]
+
+
+@dataclass(frozen=True, eq=False)
+class Calibrator:
+    """The calibration scores under one view, a sample for each stratum.
+
+    Where every scored row had the set's full dimension `rank`, they are the distances themselves:
+    a round trip through χ² would lose ties. Otherwise they are surprisals.
+    """
+
+    samples: tuple[Scores, ...]
+    strata: tuple[object, ...]
+    rank: int
+    on_distances: bool
+    partial: bool
+    unit: str
+
+    @classmethod
+    def of(
+        cls,
+        seen: Distances,
+        rank: int,
+        missed: Array,
+        labels: Labels,
+        strata: tuple[object, ...],
+        by_row_df: bool = False,
+    ) -> Calibrator:
+        """From the distances of the calibration rows. A row with nothing to score is left out.
+
+        With `by_row_df`, new rows may differ from these in their degrees of freedom.
+        """
+        scored = (seen.dim > 0) | missed
+        full = (seen.dim == rank) | missed
+        on_distances = bool(full[scored].all()) and not by_row_df
+        values = np.sqrt(seen.d2) if on_distances else _surprisal(seen)
+        values = np.where(missed, np.inf, values)
+        codes = np.zeros(len(values), int) if labels.strata is None else labels.strata
+        members = [scored & (codes == code) for code in range(max(len(strata), 1))]
+        samples = tuple(Scores.of(values[rows], labels.take(rows).masses()) for rows in members)
+        unit = "rows" if labels.groups is None else "groups"
+        return cls(samples, strata, rank, on_distances, not full.all(), unit)
+
+    def _by_stratum(self, labels: Labels, n: int) -> list[tuple[Scores, Array | slice, Array]]:
+        """Each sample, with the rows that it serves and their own weights."""
+        own = np.ones(1) if labels.weights is None else labels.weights
+        if labels.strata is None:
+            return [(self.samples[0], slice(None), own)]
+        own = np.broadcast_to(own, n)
+        members = [np.flatnonzero(labels.strata == code) for code in range(len(self.samples))]
+        return [(sample, rows, own[rows]) for sample, rows in zip(self.samples, members)]
+
+    def threshold(self, alpha: float, labels: Labels, n: int, *, quiet: bool = False) -> Array:
+        """The largest score that is inside, for n new rows."""
+        result, short = np.full(n, np.inf), []
+        for code, (sample, rows, own) in enumerate(self._by_stratum(labels, n)):
+            result[rows] = limits = sample.quantile(alpha, own)
+            if np.isposinf(limits).any():
+                short.append(code)
+        if short and not quiet:
+            warn(self._why_unbounded(alpha, short, labels), CalibrationWarning)
+        return result
+
+    def _why_unbounded(self, alpha: float, short: list[int], labels: Labels) -> str:
+        sample, needed = self.samples[short[0]], rows_needed(alpha)
+        where = ""
+        if self.strata:
+            where = f" in the strata {', '.join(repr(self.strata[code]) for code in short[:10])}"
+        start = f"At alpha={alpha:g} the set is the whole space{where}"
+        count = len(sample) if sample.mass is None else round(sample.mass[-1])
+        if labels.weights is not None and len(sample) >= needed:
+            return (
+                f"{start} for some rows: their own weight is more than a share alpha of the "
+                "calibration weight. Add calibration rows, or raise alpha."
+            )
+        if labels.weights is None and count >= needed:
+            return (
+                f"{start}: {np.isinf(sample.sorted).sum()} of {len(sample)} calibration rows have "
+                "a level that training never saw, and count as misses. Merge rare levels."
+            )
+        count = count if labels.weights is None else len(sample)
+        return (
+            f"{start}: there are {count} calibration {self.unit} to score, and {needed} are "
+            f"needed. Add {self.unit}, or raise alpha."
+        )
+
+    def radius(self, threshold: Array, df: float | Array) -> Array:
+        """The radius of the set of full dimension."""
+        return threshold if self.on_distances else distance_at(threshold, self.rank, df)
+
+    def _score(self, seen: Distances) -> Array:
+        """New rows on the scale of the calibration scores."""
+        if not self.on_distances:
+            return _surprisal(seen)
+        scores = np.sqrt(seen.d2)
+        rows = np.flatnonzero((seen.dim > 0) & (seen.dim < self.rank))
+        if len(rows):
+            df = seen.df[rows] if isinstance(seen.df, np.ndarray) else seen.df
+            scores[rows] = distance_at(surprisal(seen.d2[rows], seen.dim[rows], df), self.rank, df)
+        return scores
+
+    def contains(self, seen: Distances, threshold: Array) -> Array:
+        """Whether each row is inside. A point off the set's subspace never is."""
+        return (self._score(seen) <= threshold * (1 + TIE)) & (seen.d2 < np.inf)
+
+    def pvalues(self, seen: Distances, labels: Labels) -> Array:
+        """Conformal p-values: a row is inside exactly when its p-value exceeds α."""
+        scores, result = self._score(seen), np.ones(len(seen.d2))
+        for sample, rows, own in self._by_stratum(labels, len(scores)):
+            result[rows] = sample.pvalue(scores[rows], own)
+        return np.where(seen.dim > 0, result, np.nan)
+
+
+def _surprisal(seen: Distances) -> Array:
+    return surprisal(seen.d2, np.maximum(seen.dim, 1), seen.df)

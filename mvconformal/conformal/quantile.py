@@ -1,0 +1,86 @@
+"""The conformal quantile and p-value of a sample of scores."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from fractions import Fraction
+from numbers import Real
+
+import numpy as np
+
+from ..arrays import Array
+from ..exceptions import ArgumentError, CalibrationWarning, warn
+
+#: Scores this close, relatively, are tied. Equal rows can differ in the last bits of a score,
+#: according to where they stand in a matrix product.
+TIE = 1e-10
+
+
+def check_alpha(alpha: object, *, of_sets: bool = True) -> float:
+    """A miss rate, checked."""
+    if isinstance(alpha, bool) or not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
+        raise ArgumentError(
+            f"alpha must lie strictly between 0 and 1; got {alpha!r}. It is a miss rate: "
+            "alpha=0.1 gives 90% coverage."
+        )
+    rate = float(alpha)
+    if rate > 0.5:
+        what = "coverage" if of_sets else "confidence"
+        warn(
+            f"alpha={rate:g} asks for {100 * (1 - rate):g}% {what}. alpha is a miss rate: for "
+            f"{100 * rate:g}% {what}, pass alpha={1 - rate:g}.",
+            CalibrationWarning,
+        )
+    return rate
+
+
+def _exact(alpha: float) -> Fraction:
+    return Fraction(alpha).limit_denominator(10**9) or Fraction(alpha)
+
+
+def conformal_rank(n: int, alpha: float) -> int:
+    """⌈(1 - α)(n + 1)⌉, free of rounding."""
+    return math.ceil((1 - _exact(alpha)) * (n + 1))
+
+
+def rows_needed(alpha: float) -> int:
+    """The fewest calibration rows that give a bounded set."""
+    return math.ceil(1 / _exact(alpha)) - 1
+
+
+@dataclass(frozen=True, eq=False)
+class Scores:
+    """Sorted calibration scores. With weights, ``mass[i]`` is the weight of the first i."""
+
+    sorted: Array
+    mass: Array | None = None
+
+    @classmethod
+    def of(cls, scores: Array, weights: Array | None) -> Scores:
+        """From scores in any order."""
+        if weights is None:
+            return cls(np.sort(scores))
+        order = np.argsort(scores, kind="stable")
+        return cls(scores[order], np.concatenate([[0.0], np.cumsum(weights[order])]))
+
+    def __len__(self) -> int:
+        return len(self.sorted)
+
+    def quantile(self, alpha: float, own: Array | float = 1.0) -> Array:
+        """The threshold for a new row whose `own` weight sits at infinity.
+
+        It is infinite where there are too few scores, and minus infinity from α = 1 up.
+        """
+        if self.mass is None:
+            rank = np.full(np.shape(own), conformal_rank(len(self), alpha) if alpha > 0 else 2**62)
+        else:
+            rank = np.searchsorted(self.mass, (1 - alpha) * (self.mass[-1] + own) * (1 - 1e-12))
+        padded = np.concatenate([[-np.inf], self.sorted, [np.inf]])
+        return padded[np.clip(rank, 0, len(self) + 1)]
+
+    def pvalue(self, scores: Array, own: Array | float = 1.0) -> Array:
+        """The share of the mass, a new row's `own` included, that scores at least as high."""
+        below = np.searchsorted(self.sorted * (1 + TIE), scores)
+        mass = np.arange(len(self) + 1) if self.mass is None else self.mass
+        return (mass[-1] - mass[below] + own) / (mass[-1] + own)

@@ -1,0 +1,140 @@
+"""A view: which outputs are revealed, and which linear combinations the set is about."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Array
+from ..basis import independent_columns
+from ..elliptical import DenseMoments, Distances, Moments
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """The axes ``matrix (p, k) @ y + offset``, given the outputs at `given`.
+
+    Where the axes are plain outputs, `axes` lists them and there is no matrix.
+    """
+
+    names: tuple[str, ...]
+    k: int
+    given: tuple[int, ...] = ()
+    axes: tuple[int, ...] | None = None
+    matrix: Array | None = None
+    offset: Array | None = None
+
+    @classmethod
+    def of_outputs(
+        cls, outputs: tuple[str, ...], given: tuple[int, ...] = (), axes: tuple[int, ...] = ()
+    ) -> View:
+        """The view of some outputs; by default, of all that are not given."""
+        axes = axes or tuple(j for j in range(len(outputs)) if j not in given)
+        return cls(tuple(outputs[j] for j in axes), len(outputs), given, axes)
+
+    @property
+    def key(self) -> tuple[object, ...]:
+        """Equal for views that score every row alike."""
+        return self.given, self.axes, None if self.matrix is None else self.matrix.tobytes()
+
+    def outputs_used(self) -> list[int]:
+        """The outputs, other than the given ones, that the axes involve."""
+        if self.axes is not None:
+            return list(self.axes)
+        return np.flatnonzero(self._hidden.any(axis=0)).tolist()
+
+    @cached_property
+    def _hidden(self) -> Array:
+        """The matrix without the given outputs, which carry no uncertainty."""
+        assert self.matrix is not None
+        return self.matrix * ~np.isin(np.arange(self.k), self.given)
+
+    def _subspace(self, present: Array) -> tuple[Array, Array]:
+        """Independent axes among those `present`, and the matrix that gives all of those from them.
+
+        This comes from the matrix alone. A cutoff on the eigenvalues of MΣM' would drop an output
+        whose units are small.
+        """
+        rows = np.flatnonzero(present)
+        # Simple axes first, so that no output is left to be recovered from a sum that swamps it.
+        order = np.argsort((self._hidden[rows] != 0).sum(axis=1), kind="stable")
+        balanced, length = self._hidden[rows], np.ones(len(rows))
+        for _ in range(20):
+            balanced = balanced / _roots_of_peaks(balanced, 0)
+            peaks = _roots_of_peaks(balanced, 1)
+            balanced, length = balanced / peaks[:, None], length * peaks
+        chosen = np.sort(order[independent_columns(balanced[order].T, np.full(len(rows), 1e-10))])
+        lift = np.linalg.lstsq(balanced[chosen].T, balanced.T, rcond=None)[0].T
+        lift[np.abs(lift) < 1e-13] = 0.0
+        lift[chosen] = np.eye(len(chosen))
+        return rows[chosen], lift * length[:, None] / length[chosen]
+
+    @cached_property
+    def _span(self) -> tuple[Array, Array]:
+        return self._subspace(np.ones(len(self.names), bool))
+
+    @property
+    def rank(self) -> int:
+        """The dimension of the set."""
+        return len(self.names) if self.matrix is None else len(self._span[0])
+
+    def target(self, y: Array) -> Array:
+        """``y (n, k)`` on the axes, (n, p): NaN on an axis unless all its outputs are observed."""
+        if self.axes is not None:
+            return y if self.axes == tuple(range(self.k)) else y[:, self.axes]
+        assert self.matrix is not None
+        missing = np.isnan(y)
+        values = np.where(missing, 0.0, y) @ self.matrix.T + self.offset
+        return np.where(missing @ (self.matrix != 0).T.astype(float) > 0, np.nan, values)
+
+    def law(self, moments: Moments, y: Array) -> Moments:
+        """The laws on the axes. Of `y`, only the given outputs are read."""
+        if self.given:
+            revealed = np.full(y.shape, np.nan, order="F")
+            revealed[:, self.given] = y[:, self.given]
+            moments = moments.condition(revealed)
+            unknown = np.isnan(y[:, self.given]).any(axis=1, keepdims=True)
+            moments = replace(moments, center=np.where(unknown, np.nan, moments.center))
+        if self.axes is not None:
+            whole = self.axes == tuple(range(self.k))
+            return moments if whole else moments.select(np.array(self.axes))
+        assert self.matrix is not None
+        chosen, lift = self._span
+        law: DenseMoments = moments.project(self._hidden[chosen])
+        if len(chosen) < len(lift):
+            law = law.embed(lift)
+        return replace(law, center=moments.center @ self.matrix.T + self.offset)
+
+    def logdet(self, law: Moments) -> Array:
+        """log|Σ| of `law`, within the subspace where Σ is singular."""
+        if self.rank == len(self.names):
+            return law.logdet()
+        chosen, lift = self._span
+        stretch = np.log(np.abs(np.diag(np.linalg.qr(lift, mode="r")))).sum()
+        return law.select(chosen).logdet() + 2 * stretch
+
+    def score(self, law: Moments, target: Array) -> Distances:
+        """The distance of ``target (n, p)`` on its observed axes; infinite off the subspace."""
+        if self.rank == len(self.names):
+            return law.measure(target)
+        resid, kept = target - law.center, np.full(target.shape, np.nan)
+        size = np.abs(target) + np.abs(law.center) + np.sqrt(law.variances())
+        patterns, pattern = np.unique(~np.isnan(resid), axis=0, return_inverse=True)
+        off = np.zeros(len(target), bool)
+        for number, present in enumerate(patterns):
+            if present.any():
+                rows = np.flatnonzero(pattern.ravel() == number)
+                chosen, lift = self._subspace(present)
+                basis, all_of = np.ix_(rows, chosen), np.ix_(rows, present)
+                kept[basis] = target[basis]
+                rounding = 1e-11 * (size[all_of] + size[basis] @ np.abs(lift).T)
+                off[rows] = (np.abs(resid[all_of] - resid[basis] @ lift.T) > rounding).any(axis=1)
+        seen = law.measure(kept)
+        return replace(seen, d2=np.where(off, np.inf, seen.d2), dim=np.maximum(seen.dim, off))
+
+
+def _roots_of_peaks(matrix: Array, axis: int) -> Array:
+    peaks = np.abs(matrix).max(axis=axis)
+    return np.sqrt(np.where(peaks > 0, peaks, 1.0))

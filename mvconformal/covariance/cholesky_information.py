@@ -1,0 +1,190 @@
+"""The analytic score and observed information of the modified Cholesky form.
+
+A row's likelihood depends on the parameters through its *indices*: k means, k log-variances,
+the pairs' φ, and perhaps df. Each index is linear in a design, so a second derivative in two
+indices becomes a block of the information by one weighted cross product.
+
+With missing outputs or Student's t, the information is Louis's (1982): the expected information
+of the complete data, less the conditional variance of their score.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array, chunks
+from ..elliptical import DenseMoments
+from ..elliptical.family import df_curvature, df_score, is_gaussian
+from .cholesky_form import covariance_root, pairs_of, unit_lower
+from .em import Completed, complete
+
+MEAN, LOGVAR, DEPENDENCE = range(3)
+
+
+@dataclass(frozen=True, eq=False)
+class Derivatives:
+    """At ``resid (n, k)``, ``eta (k, n)`` and ``phi (pairs, n)``, with `designs` (X, Z, W)."""
+
+    resid: Array
+    eta: Array
+    phi: Array
+    designs: tuple[Array, Array, Array]
+    weights: Array
+    df: float
+    df_estimated: bool
+
+    def _starts(self) -> Array:
+        """Where the parameters of each kind of index begin, and where they all end."""
+        counts = len(self.eta), len(self.eta), len(self.phi)
+        return np.cumsum([0, *(c * design.shape[1] for c, design in zip(counts, self.designs))])
+
+    def _terms(self, rows: slice) -> _Terms:
+        eta, phi, resid = self.eta[:, rows], self.phi[:, rows], self.resid[rows]
+        law = DenseMoments(np.zeros(resid.shape), self.df, covariance_root(eta, phi))
+        return _Terms(complete(law, resid), np.exp(-eta / 2), phi)
+
+    def _spread(self, values: Array, rows: slice) -> Array:
+        """From derivatives in the indices (A, n) to derivatives in the parameters (n, P)."""
+        k, n = len(self.eta), values.shape[1]
+        parts = [
+            (part.T[:, :, None] * design[rows, None, :]).reshape(n, -1)
+            for part, design in zip(np.split(values, [k, 2 * k]), self.designs)
+        ]
+        return np.hstack(parts)
+
+    def scores(self, rows: slice) -> Array:
+        """The gradient of each row's weighted log-likelihood, (n, P)."""
+        terms = self._terms(rows)
+        values = terms.expected()
+        values[terms.k : 2 * terms.k] -= 0.5
+        result, seen = self._spread(values, rows), terms.data.distances
+        if self.df_estimated:
+            result = np.column_stack([result, df_score(seen.d2, seen.dim, self.df)])
+        return result * self.weights[rows, None]
+
+    def information(self) -> Array:
+        """Minus the Hessian of the log-likelihood, (P, P)."""
+        size, k = self._starts()[-1], len(self.eta)
+        # Blocks are added on or above the diagonal, and mirrored at the end.
+        total = np.zeros((size + self.df_estimated,) * 2)
+        for rows in chunks(len(self.weights), max(9 * k * k, size), size=1 << 22):
+            terms = self._terms(rows)
+            self._add_complete(total, terms, rows)
+            self._subtract_gaps(total, terms, rows)
+            if not is_gaussian(self.df):
+                self._subtract_mixing(total, terms, rows)
+        return np.triu(total) + np.triu(total, 1).T
+
+    def _add(
+        self,
+        total: Array,
+        rows: Array | slice,
+        one: tuple[int, int],
+        many: tuple[int, int],
+        h: Array,
+    ) -> None:
+        """Add the blocks of one index (kind, number) with a run of others that starts at `many`."""
+        left, right, starts = (
+            self.designs[one[0]][rows],
+            self.designs[many[0]][rows],
+            self._starts(),
+        )
+        top = starts[one[0]] + one[1] * left.shape[1]
+        side = starts[many[0]] + many[1] * right.shape[1]
+        wide = ((h * self.weights[rows])[:, None, :] * right.T).reshape(-1, len(right))
+        total[top : top + left.shape[1], side : side + len(wide)] += (wide @ left).T
+
+    def _add_complete(self, total: Array, terms: _Terms, rows: slice) -> None:
+        """The expected information of the complete data."""
+        k, omega, whiten, expected = terms.k, terms.data.omega, terms.whiten, terms.expected()
+        resid, inverse_sd = terms.data.resid, terms.inverse_sd
+        white = terms.mean[k : 2 * k]
+        later, earlier = np.tril_indices(k, -1)
+        products = omega * resid[:, None] * resid
+        products[:, :, terms.data.gaps] += terms.data.cov
+        for j in range(k):
+            if self.designs[MEAN].shape[1]:
+                precision = np.einsum("an,abn->bn", whiten[:, j], whiten[:, j:])
+                self._add(total, rows, (MEAN, j), (MEAN, j), omega * precision)
+                self._add(total, rows, (MEAN, j), (LOGVAR, j), omega * white[j:] * whiten[j:, j])
+                pull = whiten[later, j] * resid[earlier] + white[later] * (earlier == j)[:, None]
+                self._add(total, rows, (MEAN, j), (DEPENDENCE, 0), omega * pull * inverse_sd[later])
+            own = pairs_of(j)
+            self._add(total, rows, (LOGVAR, j), (LOGVAR, j), expected[k + j][None])
+            self._add(total, rows, (LOGVAR, j), (DEPENDENCE, own.start), expected[2 * k :][own])
+            for m in range(j):
+                pair = (DEPENDENCE, own.start + m)
+                self._add(total, rows, pair, pair, products[m, m:j] * inverse_sd[j] ** 2)
+
+    def _subtract_gaps(self, total: Array, terms: _Terms, rows: slice) -> None:
+        """The variance of the score over the missing outputs, by Isserlis's theorem."""
+        gaps, k = terms.data.gaps, terms.k
+        where = np.arange(rows.start, rows.stop)[gaps]
+        if not len(where):
+            return
+        mean, cov, omega = terms.mean[:, gaps], terms.cov, terms.data.omega[gaps]
+        factor, bounds = terms.factor[:, gaps], [0, k, 2 * k, len(terms.first)]
+        for kind in (MEAN, LOGVAR, DEPENDENCE):
+            for index in range(bounds[kind], bounds[kind + 1]):
+                a, b = terms.first[index], terms.second[index]
+                for other in range(kind, 3):
+                    run = slice(max(index, bounds[other]), bounds[other + 1])
+                    c, d = terms.first[run], terms.second[run]
+                    ac, ad, bc, bd = cov[a, c], cov[a, d], cov[b, c], cov[b, d]
+                    linear = mean[c] * (mean[a] * bd + mean[b] * ad)
+                    linear += mean[d] * (mean[a] * bc + mean[b] * ac)
+                    h = -(ac * bd + ad * bc + omega * linear) * factor[index] * factor[run]
+                    one, many = (kind, index - bounds[kind]), (other, run.start - bounds[other])
+                    self._add(total, where, one, many, h)
+
+    def _subtract_mixing(self, total: Array, terms: _Terms, rows: slice) -> None:
+        """The variance of the score over Student's ω, and the column of an estimated df."""
+        seen, weights, size = terms.data.distances, self.weights[rows], self._starts()[-1]
+        slopes = self._spread(terms.at_mean(), rows)
+        denominator = (self.df + seen.d2) ** 2
+        variance = 2 * (self.df + seen.dim) / denominator
+        total[:size, :size] -= (slopes.T * (weights * variance)) @ slopes
+        if self.df_estimated:
+            total[:size, size] -= (weights * (seen.d2 - seen.dim) / denominator) @ slopes
+            total[size, size] += weights @ df_curvature(seen.d2, seen.dim, self.df)
+
+
+class _Terms:
+    """Each index's complete-data score as ``factor · ω · v[first] · v[second]``, less a constant.
+
+    v = (r, u, Σ⁻¹r, 1), where u is the whitened residual. ``mean (3k + 1, n)`` is its conditional
+    mean, and `cov` its Schur complement in the rows with gaps.
+    """
+
+    def __init__(self, data: Completed, inverse_sd: Array, phi: Array) -> None:
+        k, n = inverse_sd.shape
+        self.k, self.data, self.inverse_sd = k, data, inverse_sd
+        self.whiten = unit_lower(phi, k) * inverse_sd[:, None]
+        self.mean = self._extend(data.resid, self.whiten)
+        self.mean[-1] = 1.0
+        whiten = self.whiten[:, :, data.gaps]
+        self.cov = self._extend(self._extend(data.cov, whiten).swapaxes(0, 1), whiten)
+        later, earlier = np.tril_indices(k, -1)
+        outputs = np.arange(k)
+        self.first = np.concatenate([2 * k + outputs, k + outputs, k + later])
+        self.second = np.concatenate([np.full(k, 3 * k), k + outputs, earlier])
+        self.factor = np.vstack([np.ones((k, n)), np.full((k, n), 0.5), inverse_sd[later]])
+
+    @staticmethod
+    def _extend(r: Array, whiten: Array) -> Array:
+        """``r (..., k, n) -> (r, u, Σ⁻¹r, 0) (..., 3k + 1, n)``."""
+        white = np.einsum("jln,...ln->...jn", whiten, r)
+        pull = np.einsum("jln,...jn->...ln", whiten, white)
+        return np.concatenate([r, white, pull, np.zeros_like(r[..., :1, :])], axis=-2)
+
+    def at_mean(self) -> Array:
+        """The products at the conditional mean, for ω = 1."""
+        return self.factor * self.mean[self.first] * self.mean[self.second]
+
+    def expected(self) -> Array:
+        """The expected products, (A, n)."""
+        values, gaps = self.data.omega * self.at_mean(), self.data.gaps
+        values[:, gaps] += self.factor[:, gaps] * self.cov[self.first, self.second]
+        return values

@@ -1,0 +1,137 @@
+"""The E-step, and the loop that climbs a likelihood without ever stepping down."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Generic, Protocol, TypeVar
+
+import numpy as np
+
+from ..arrays import Array, chunks, observed, take_rows
+from ..elliptical import DenseMoments, Distances
+from ..elliptical.family import em_weights
+from ..parallel import Workers
+
+MAX_ITERATIONS = 500
+
+#: The climb ends when a step gains less than this a row. Coefficients are then good to about
+#: 1e-5 of a residual standard deviation.
+GAIN_PER_ROW = 1e-11
+
+
+@dataclass(frozen=True, eq=False)
+class Completed:
+    """The moments of the residuals r given what is observed.
+
+    ``resid (k, n)`` is E[r], ``omega (n,)`` the weight under Student's t, and
+    ``cov (k, k, m)`` the Schur complement of the m rows at `gaps`, so that
+    ``E[ω r r'] = omega resid resid' + cov``.
+    """
+
+    resid: Array
+    omega: Array
+    gaps: Array | slice
+    cov: Array
+    distances: Distances
+
+
+def complete(moments: DenseMoments, y: Array) -> Completed:
+    """The E-step: the conditioning that gives revealed sets, applied to each row's own gaps."""
+    n, k = y.shape
+    incomplete = np.flatnonzero(~observed(y))
+    gaps: Array | slice = incomplete
+    resid = y.T - moments.center.T
+    # Where most rows have gaps, picking them out costs more than it saves.
+    if 2 * len(incomplete) > n:
+        gaps = slice(None)
+        law, distances = moments.regress(y)
+    else:
+        whole = np.where(np.isnan(y), moments.center, y) if len(incomplete) else y
+        distances = moments.measure(whole)
+        law, partial = moments.take(gaps).regress(take_rows(y, gaps))
+        distances.d2[gaps], distances.dim[gaps] = partial.d2, partial.dim
+        distances.logdet[gaps] = partial.logdet
+    resid[:, gaps] = law.center.T - moments.center.T[:, gaps]
+    cov = np.empty((k, k, len(law)))
+    for part in chunks(len(law), k * k):
+        root = law.root[:, :, part]
+        for j in range(k):
+            cov[j, : j + 1, part] = np.einsum("mn,kmn->kn", root[j], root[: j + 1])
+            cov[:j, j, part] = cov[j, :j, part]
+    omega = em_weights(distances.d2, distances.dim, float(moments.df))
+    return Completed(resid, omega, gaps, cov, distances)
+
+
+class State(Protocol):
+    """Parameters, with the objective there and whatever the M-step needs."""
+
+    @property
+    def theta(self) -> Array: ...
+    @property
+    def objective(self) -> float: ...
+
+
+S = TypeVar("S", bound=State)
+
+
+@dataclass(frozen=True)
+class Climb(Generic[S]):
+    """Where a climb ended, and the objective along the way."""
+
+    state: S
+    history: tuple[float, ...]
+    converged: bool
+
+
+def climb(
+    expect: Callable[[Array], S],
+    improve: Callable[[S], Array],
+    start: Array,
+    *,
+    tolerance: float,
+    units: Array | None,
+    workers: Workers,
+) -> Climb[S]:
+    """Alternate `expect` and `improve` until a step gains less than `tolerance`.
+
+    With `units`, each parameter's natural size, every pair of steps is extrapolated by SQUAREM
+    (Varadhan and Roland, 2008). An extrapolation that lowers the objective is thrown away.
+    """
+    state = expect(start)
+    history, reach = [state.objective], 4.0
+    with workers.bar("Maximising the likelihood", None) as bar:
+        while len(history) <= MAX_ITERATIONS:
+            bar.update()
+            origin, after = state.theta, expect(improve(state))
+            gain = after.objective - state.objective
+            if gain >= 0:
+                state = after
+                history.append(state.objective)
+            if not gain >= tolerance:
+                # A fall is rounding when it is tiny, and a failure otherwise.
+                return Climb(state, tuple(history), gain > -1e4 * tolerance)
+            if units is None:
+                continue
+            second = improve(state)
+            step, bend = state.theta - origin, second - 2 * state.theta + origin
+            ratio = np.linalg.norm(step / units) / (np.linalg.norm(bend / units) + 1e-300)
+            length = float(np.clip(ratio, 1.0, reach))
+            after = _attempt(expect, origin + 2 * length * step + length**2 * bend) or state
+            if after.objective > state.objective:
+                reach *= 4 if length == reach else 1
+            else:
+                after, reach = expect(second), max(length / 4, 2.0)
+            if after.objective >= state.objective:
+                state = after
+                history.append(state.objective)
+    return Climb(state, tuple(history), False)
+
+
+def _attempt(expect: Callable[[Array], S], theta: Array) -> S | None:
+    """The state at an extrapolated point, which may be too wild to have one."""
+    try:
+        with np.errstate(all="ignore"):
+            return expect(theta)
+    except np.linalg.LinAlgError:
+        return None

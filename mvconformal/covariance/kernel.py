@@ -1,0 +1,146 @@
+"""`Kernel`: residual products weighted by a tricube kernel on standardised features."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from sklearn.neighbors import NearestNeighbors
+
+from ..arrays import Array
+from ..exceptions import ArgumentError
+from ..parallel import Workers
+from ..rows import Rows
+from .protocol import Covariance, Estimate, check_formula
+from .smoother import Neighbourhoods, Sample, fit_smoother, local_sums
+
+#: No kernel reaches further than this many distinct rows, so memory is linear in the rows.
+MAX_NEIGHBOURS = 512
+
+
+@dataclass(frozen=True)
+class Kernel(Covariance):
+    """A non-parametric covariance: the weighted average of nearby residual products.
+
+    The average is shrunk toward a scaled global matrix, by as much as leave-one-out likelihood
+    asks for.
+
+    Parameters
+    ----------
+    on : str, optional
+        A formula for the features that say which rows are near. By default, the predictors and
+        the fitted mean. Each feature is standardised.
+    bandwidth : "auto" or float
+        ``"auto"`` reaches to the m-th nearest row, with m chosen by leave-one-out likelihood. A
+        number is a fixed reach in standard deviations. Neither goes beyond the 512 nearest
+        distinct rows.
+
+    Examples
+    --------
+    >>> import mvconformal as mvc
+    >>> data = mvc.datasets.diabetes()
+    >>> model = mvc.mvreg("cbind(glucose, ldl) ~ age + bmi", data, covariance=mvc.Kernel("~ age"))
+    >>> model.fit().predict_cov(data).shape
+    (442, 2, 2)
+    """
+
+    on: str | None = None
+    bandwidth: float | str = "auto"
+
+    def __post_init__(self) -> None:
+        check_formula("on", self.on)
+        width = self.bandwidth
+        if not (0 < float(width) < math.inf if isinstance(width, Real) else width == "auto"):
+            raise ArgumentError(f'bandwidth must be "auto" or a positive number; got {width!r}.')
+
+    def _formulas(self) -> dict[str, str]:
+        return {} if self.on is None else {"on": self.on}
+
+    def _fit(
+        self, rows: Rows, center: Array | None, df: float | None, workers: Workers
+    ) -> Estimate:
+        assert center is not None
+        role = "mean" if self.on is None else "on"
+        return Estimate(fit_smoother(role, rows, center, df, workers, self._locate))
+
+    def _locate(self, sample: Sample, products: Array) -> Tricube:
+        # Equal rows form one cell, so that no search has to choose among them.
+        points, cell = np.unique(sample.features, axis=0, return_inverse=True)
+        widest = Tricube(points, cell.ravel(), min(MAX_NEIGHBOURS, len(points)), math.inf)
+        if not isinstance(self.bandwidth, str):
+            return replace(widest, reach=float(self.bandwidth))
+        rows, table = sample.tuning_rows(), widest.pool(products)
+        distance, neighbour = widest.search(sample.features[rows])
+        best, best_score, shrinkage = widest, -math.inf, (2.0, 1.0)
+        count, worse = widest.count, 0
+        while worse < 2:
+            candidate = replace(widest, count=count)
+            weights = candidate.weigh(distance[:, :count], neighbour[:, :count])
+            sums = local_sums((weights, 1.0), table, products[rows])
+            score, shrinkage = sample.tune(rows, sums, shrinkage)
+            worse += 1
+            # Where the global matrix is doing all the work, a narrower kernel may yet help.
+            if score > best_score - 1.0:
+                worse = 0
+            if score > best_score:
+                best, best_score = candidate, score
+            if count <= 2:
+                break
+            count = max(count // 2, 2)
+        return best
+
+
+@dataclass(frozen=True, eq=False)
+class Tricube(Neighbourhoods):
+    """Weights that fall to zero at `reach`, or at the `count`-th nearest of `points`.
+
+    ``cell (n,)`` says which point each reference row is.
+    """
+
+    points: Array
+    cell: Array
+    count: int
+    reach: float
+
+    @cached_property
+    def _index(self) -> NearestNeighbors:
+        # Beyond a few dimensions a tree visits nearly every point, more slowly than BLAS does.
+        algorithm = "kd_tree" if self.points.shape[1] <= 6 else "brute"
+        return NearestNeighbors(algorithm=algorithm).fit(self.points)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_index"}
+
+    def search(self, features: Array) -> tuple[Array, Array]:
+        """The distances (n, count) to the nearest points, and which they are."""
+        return self._index.kneighbors(features, self.count)
+
+    def weigh(self, distance: Array, neighbour: Array) -> Any:
+        """The sparse weights that follow from a search."""
+        n, count = distance.shape
+        reach = np.minimum(distance[:, -1:], self.reach)
+        if count == len(self.points) and (count == 1 or math.isfinite(self.reach)):
+            reach = np.full((n, 1), self.reach)
+        ratio = np.minimum(distance / np.maximum(reach, 1e-300), 1.0)
+        weights = 1 - ratio * ratio * ratio
+        weights *= weights * weights
+        layout = weights.ravel(), neighbour.ravel(), np.arange(n + 1) * count
+        return sparse.csr_array(layout, shape=(n, len(self.points)))
+
+    def pool(self, values: Array) -> Array:
+        table = np.zeros((len(self.points), values.shape[1]))
+        np.add.at(table, self.cell, values)
+        return table
+
+    def weights(self, features: Array, own: Array | None) -> tuple[Any, float]:
+        return self.weigh(*self.search(features)), 1.0
+
+    def describe(self) -> tuple[str, str]:
+        if math.isfinite(self.reach):
+            return "kernel", f"The tricube kernel reaches {self.reach:g} standard deviations."
+        return "kernel", f"The tricube kernel reaches to the {self.count} nearest distinct rows."

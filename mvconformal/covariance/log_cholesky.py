@@ -1,0 +1,290 @@
+"""`LogCholesky` and `Constant`: parametric covariances in modified Cholesky form."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import ClassVar
+
+import numpy as np
+from scipy import linalg
+
+from ..arrays import Array
+from ..basis import Basis, named_basis
+from ..elliptical import DenseMoments
+from ..elliptical.family import DF_RANGE
+from ..exceptions import ArgumentError, FormulaError, IdentificationWarning, warn
+from ..parallel import Workers
+from ..rows import INTERCEPT, MEAN_TERMS, Rows
+from .cholesky_fit import FLOOR, Likelihood, Penalties, coefficients_near, constant_start
+from .cholesky_form import covariance_root, linear_predictors
+from .cholesky_information import Derivatives
+from .penalty import anchor, bounded, choose_strength, lonely_rows, ridge
+from .pilot import Pilot, require_rows
+from .protocol import Block, Covariance, Curvature, Estimate, FittedCovariance, check_formula
+
+
+def role_of(argument: str, formula: str | None) -> str:
+    """The design that a covariance's formula stands for."""
+    if formula is None:
+        return MEAN_TERMS
+    return INTERCEPT if formula.replace(" ", "") in ("~1", "1") else argument
+
+
+@dataclass(frozen=True)
+class LogCholesky(Covariance):
+    """A covariance whose log-variances and dependence are linear in predictors.
+
+    With residuals r, in the order of the left side, ``r_j = Σ_{l<j} φ_jl r_l + e_j``,
+    ``log Var(e_j) = z'γ_j`` and ``φ_jl = w'λ_jl``. The fit depends on the order of the outputs.
+
+    Parameters
+    ----------
+    scale : str, optional
+        The formula for z. By default, the mean's terms, with ``penalty="auto"``.
+    dependence : str
+        The formula for w.
+    penalty : float or "auto", optional
+        The strength of a ridge penalty on the standardised slopes in z and w. ``"auto"`` chooses
+        it by approximate leave-one-out likelihood on the training rows. By default a written
+        `scale` has no penalty; pass 0 to have none on the default `scale`.
+
+    Examples
+    --------
+    >>> import mvconformal as mvc
+    >>> covariance = mvc.LogCholesky(scale="~ age")
+    >>> data = mvc.datasets.diabetes()
+    >>> res = mvc.mvreg("cbind(glucose, cholesterol) ~ age", data, covariance=covariance).fit()
+    >>> list(res.params.index[4:6])
+    ['logvar(glucose):Intercept', 'logvar(glucose):age']
+    """
+
+    scale: str | None = None
+    dependence: str = "~ 1"
+    penalty: float | str | None = None
+
+    parametric: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        check_formula("scale", self.scale)
+        check_formula("dependence", self.dependence)
+        number = isinstance(self.penalty, Real) and not isinstance(self.penalty, bool)
+        if not (0 <= self.penalty < math.inf if number else self.penalty in (None, "auto")):  # type: ignore[operator]
+            raise ArgumentError(
+                f'penalty must be None, "auto" or a number from 0 up; got {self.penalty!r}.'
+            )
+
+    def _roles(self) -> tuple[str, str]:
+        return role_of("scale", self.scale), role_of("dependence", self.dependence or "~ 1")
+
+    def _formulas(self) -> dict[str, str]:
+        written = {"scale": self.scale or "", "dependence": self.dependence}
+        return {role: text for role, text in written.items() if role in self._roles()}
+
+    def _fit(
+        self, rows: Rows, center: Array | None, df: float | None, workers: Workers
+    ) -> Estimate:
+        scale, dependence = self._roles()
+        penalty = "auto" if self.scale is None and self.penalty is None else self.penalty or 0.0
+        k, weights = rows.y.shape[1], rows.unit_weights()
+        p = len(rows.names("mean")) if center is None else 0
+        q, w = len(rows.names(scale)), len(rows.names(dependence))
+        require_rows(rows, p + (k if penalty else q + (k - 1) * w))
+        pilot = Pilot.of(rows, center)
+        z, w_basis = named_basis(rows, scale), named_basis(rows, dependence)
+        if not z.size:
+            raise FormulaError(f"scale={self.scale!r} has no terms. Use '~ 1' for a constant.")
+        root = constant_start(pilot, weights)
+        if z.size == 1 and w_basis.size <= 1:
+            penalty = 0.0
+        ridges = [
+            ridge(rows.design(role), basis) if penalty else np.zeros((basis.size,) * 2)
+            for role, basis in ((scale, z), (dependence, w_basis))
+        ]
+        ties = [tie_lonely_rows(rows, scale, z), tie_lonely_rows(rows, dependence, w_basis)]
+        strength = penalty
+        if isinstance(strength, str):
+            law = DenseMoments(np.zeros(rows.y.shape), math.inf, root[:, :, None])
+            squares = law.innovations(pilot.resid) ** 2
+            # Only the scale's slopes inform the choice; without any, the penalty is a mild one.
+            strength = choose_strength(squares, z, ridges[0], weights) if z.size > 1 else 10.0
+        later, earlier = np.tril_indices(k, -1)
+        sd = np.diag(root)
+        penalties = Penalties(
+            strength * ridges[0] + ties[0],
+            strength * ridges[1] + ties[1],
+            (sd[earlier] / sd[later]) ** 2,
+        )
+        likelihood = Likelihood(pilot, z, w_basis, weights, df, penalties, sd)
+        end = likelihood.maximise(coefficients_near(root, pilot.x.size, z, w_basis), workers)
+
+        coef = end.state.coef
+        eta = linear_predictors(coef.gamma, z.values)
+        phi = linear_predictors(coef.lam, w_basis.values)
+        collapsed = eta.min(axis=1) < np.log(100 * FLOOR * sd**2)
+        if collapsed.any() and z.size > 1:
+            names = ", ".join(f"'{rows.outputs[j]}'" for j in np.flatnonzero(collapsed))
+            action = "held at a floor" if penalty else 'bounded by penalty="auto"'
+            warn(
+                f"The mean fits {names} exactly in some training rows that the scale terms single "
+                f"out, so the likelihood has no maximum. The variance there is {action}. Use "
+                "fewer terms in scale, or merge rare levels.",
+                IdentificationWarning,
+            )
+            if not penalty:
+                return replace(self, penalty="auto")._fit(rows, center, df, workers)
+        fitted = FittedCholesky(
+            gamma=coef.gamma @ z.to_design.T,
+            lam=coef.lam @ w_basis.to_design.T,
+            roles=(scale, dependence),
+            kept=(z.kept, w_basis.kept),
+            eta_range=np.stack([eta.min(axis=1), eta.max(axis=1)])[:, :, None],
+            phi_range=np.stack([phi.min(axis=1), phi.max(axis=1)])[:, :, None],
+            df=coef.df,
+            df_estimated=df is None and DF_RANGE[0] < coef.df < DF_RANGE[1],
+            strength=float(strength),
+            penalties=penalties,
+        )
+        if center is not None:
+            return Estimate(fitted, end.history, end.converged)
+        beta = pilot.x.to_design @ (pilot.coef + coef.beta.T)
+        return Estimate(fitted, end.history, end.converged, beta, pilot.x.kept)
+
+
+@dataclass(frozen=True)
+class Constant(Covariance):
+    """One covariance matrix for all rows: the paper's ECM.
+
+    With a linear mean and complete Gaussian outputs this is R's ``lm``: the covariance is divided
+    by n - p, and tests use Student's t.
+
+    Examples
+    --------
+    >>> import mvconformal as mvc
+    >>> data = mvc.datasets.diabetes()
+    >>> model = mvc.mvreg("cbind(glucose, cholesterol) ~ age", data, covariance=mvc.Constant())
+    >>> round(float(model.fit(calibration=None).params["glucose:age"]), 4)
+    0.2646
+    """
+
+    parametric: ClassVar[bool] = True
+
+    def _fit(
+        self, rows: Rows, center: Array | None, df: float | None, workers: Workers
+    ) -> Estimate:
+        estimate = LogCholesky(scale="~ 1")._fit(rows, center, df, workers)
+        exact = df == math.inf and rows.weights is None and not np.isnan(rows.y).any()
+        if estimate.kept is None or not exact:
+            return estimate
+        assert isinstance(estimate.covariance, FittedCholesky)
+        inflation = len(rows) / (len(rows) - len(estimate.kept))
+        return replace(estimate, covariance=replace(estimate.covariance, inflation=inflation))
+
+
+def tie_lonely_rows(rows: Rows, role: str, basis: Basis) -> Array:
+    """The penalty that keeps one row from deciding its own variance, with a warning."""
+    lonely = lonely_rows(basis) if basis.size > 1 else np.zeros(0, int)
+    # With as many terms as rows every row is lonely, and only the ridge can help.
+    if not 0 < len(lonely) < len(rows):
+        return np.zeros((basis.size,) * 2)
+    pull = np.abs(basis.to_design @ basis.values[lonely].T) * np.ptp(rows.design(role), 0)[:, None]
+    terms = np.array(rows.names(role), object)[(pull > 1e-6 * pull.max(axis=0)).any(axis=1)]
+    warn(
+        f"{len(lonely)} training row(s) alone would decide their own covariance, through "
+        f"{', '.join(terms[:8])} (a level with one row?). It is tied to the average instead. "
+        "Merge rare levels, or leave the term out of the covariance's formulas.",
+        IdentificationWarning,
+    )
+    return anchor(basis, lonely)
+
+
+@dataclass(frozen=True, eq=False)
+class FittedCholesky(FittedCovariance):
+    """``gamma (k, q)`` and ``lam (pairs, w)``, on the designs named by `roles`.
+
+    The ranges are those of the linear predictors in training. `inflation` is n/(n - p) for
+    ``lm``'s unbiased covariance, which is what is reported and used for prediction.
+    """
+
+    gamma: Array
+    lam: Array
+    roles: tuple[str, str]
+    kept: tuple[Array, Array]
+    eta_range: Array
+    phi_range: Array
+    df: float
+    df_estimated: bool
+    strength: float
+    penalties: Penalties
+    inflation: float | None = None
+
+    @property
+    def constant(self) -> bool:
+        """Whether Σ is the same for all rows."""
+        return self.roles == (INTERCEPT, INTERCEPT)
+
+    @property
+    def penalised(self) -> bool:
+        """Whether the objective was more than the likelihood."""
+        return bool(self.penalties.scale.any() or self.penalties.dependence.any())
+
+    def moments(self, rows: Rows, center: Array, workers: Workers) -> DenseMoments:
+        eta = linear_predictors(self.gamma, rows.design(self.roles[0]))
+        phi = linear_predictors(self.lam, rows.design(self.roles[1]))
+        low, high = self.phi_range
+        phi = np.clip(phi, 2 * low - high, 2 * high - low)
+        eta = bounded(eta, *self.eta_range) + math.log(self.inflation or 1.0)
+        return DenseMoments(center, self.df, covariance_root(eta, phi))
+
+    def describe(self) -> tuple[str, list[str]]:
+        if self.constant:
+            return "constant", []
+        if not self.strength:
+            return "log-Cholesky", []
+        return "log-Cholesky, ridge", [
+            f"The covariance's slopes are penalised (ridge, strength {self.strength:g})."
+        ]
+
+    def parameters(self, rows: Rows) -> list[tuple[Block, Array]]:
+        names, result = rows.outputs, []
+        z, w = (tuple(rows.names(r)[i] for i in kept) for r, kept in zip(self.roles, self.kept))
+        for j, gamma in enumerate(self.gamma + math.log(self.inflation or 1.0)):
+            label = f"logvar({names[j]}{'|earlier' if j else ''})"
+            result.append((Block("logvar", names[j], label, z, self.roles[0]), gamma[self.kept[0]]))
+        for later, earlier, lam in zip(*np.tril_indices(len(names), -1), self.lam):
+            label = f"dep({names[later]}|{names[earlier]})"
+            block = Block("dependence", names[later], label, w, self.roles[1])
+            result.append((block, lam[self.kept[1]]))
+        if self.df_estimated:
+            result.append((Block("family", "", "", ("df",)), np.array([self.df])))
+        return result
+
+    def free_parameters(self) -> float:
+        return 0.0
+
+    def curvature(self, rows: Rows, center: Array, joint: bool) -> Curvature:
+        scale, dependence = (rows.design(role) for role in self.roles)
+        x = Basis.of(rows.design("mean") if joint else scale[:, :0])
+        z = x if joint and scale is rows.design("mean") else Basis.of(scale)
+        w, k = Basis.of(dependence), len(self.gamma)
+        derivatives = Derivatives(
+            rows.y - center,
+            self.gamma @ scale.T,
+            self.lam @ dependence.T,
+            (x.values, z.values, w.values),
+            rows.unit_weights(),
+            self.df,
+            self.df_estimated,
+        )
+        penalty = None
+        if self.penalised:
+            penalty = linalg.block_diag(
+                np.zeros((k * x.size,) * 2),
+                np.kron(np.eye(k), self.penalties.scale),
+                np.kron(np.diag(self.penalties.pair_weights), self.penalties.dependence),
+                np.zeros((int(self.df_estimated),) * 2),
+            )
+        bases = [x] * (k if joint else 0) + [z] * k + [w] * len(self.lam)
+        maps = [basis.to_design[basis.kept] for basis in bases] + [np.eye(1)] * self.df_estimated
+        return Curvature(derivatives.information(), penalty, derivatives.scores, maps)

@@ -1,0 +1,117 @@
+"""The ridge penalty on log-variance slopes, and the choice of its strength."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..arrays import Array, cross, take_rows
+from ..basis import Basis, solve_positive
+
+#: Rows, and outputs, that the choice looks at. The strength is a prior precision, which changes
+#: little with more of either.
+_ROWS, _OUTPUTS = 10_000, 16
+
+#: How far a log-variance may leave its training range before the model is no longer followed.
+MARGIN = 2.0
+
+
+def ridge(design: Array, basis: Basis) -> Array:
+    """The sum of squared standardised slopes, as a quadratic form in `basis` coordinates.
+
+    A column's unit is its standard deviation, but at least an eighth of its range, and half the
+    range for an indicator. Otherwise a few extreme rows could buy their own variance cheaply.
+    """
+    low, high = design.min(axis=0), design.max(axis=0)
+    unit = np.array([column.std() for column in design.T])
+    binary = np.array([((c == a) | (c == b)).all() for c, a, b in zip(design.T, low, high)], bool)
+    unit = np.where(binary, (high - low) / 2, np.maximum(unit, (high - low) / 8))
+    slopes = basis.to_design * unit[:, None]
+    level = basis.constant()
+    direction = slopes @ level
+    # Where indicators stand in for the intercept, their common level must stay free.
+    if level @ level > 1 - 1e-9 and direction @ direction > 1e-12:
+        slopes = slopes - np.outer(direction, direction @ slopes) / (direction @ direction)
+    return slopes.T @ slopes
+
+
+def lonely_rows(basis: Basis) -> Array:
+    """Rows that alone decide a coefficient, such as the only row of a level."""
+    return np.flatnonzero(basis.leverages() > 1 - 1e-8)
+
+
+def anchor(basis: Basis, rows: Array) -> Array:
+    """A quadratic form that ties the linear predictor of `rows` to its average over all rows."""
+    offsets = basis.values[rows] - basis.constant()
+    return 2.0 * offsets.T @ offsets
+
+
+def bounded(eta: Array, low: Array | float, high: Array | float) -> Array:
+    """A log-variance as it is used for prediction, given its training range.
+
+    Far above the range it is capped. Far below, it turns back and rises to the same cap: a row
+    unlike any seen is a reason for a large set, never for a tiny one.
+    """
+    bottom = np.asarray(low) - MARGIN
+    return np.minimum(np.where(eta < bottom, 2 * bottom - eta, eta), np.asarray(high) + MARGIN)
+
+
+def choose_strength(squares: Array, basis: Basis, form: Array, weights: Array) -> float:
+    """The ridge strength with the best approximate leave-one-out likelihood.
+
+    ``squares (n, k)`` are squared standardised errors under a constant variance, NaN where
+    missing. One strength serves all outputs. It runs down from "no slopes" by factors of four.
+    """
+    n, k = squares.shape
+    # Evenly through the sorted rows, so that the choice does not depend on their order.
+    sample = np.arange(n)
+    if n > _ROWS:
+        order = np.argsort(np.nansum(squares, axis=1), kind="stable")
+        sample = order[((np.arange(_ROWS) + 0.5) * n / _ROWS).astype(int)]
+    problems = []
+    for j in np.unique(np.linspace(0, k - 1, _OUTPUTS).astype(int)):
+        rows = sample[~np.isnan(squares[sample, j])]
+        if len(rows) > 2:
+            problems.append((take_rows(basis.values, rows), squares[rows, j] + 1e-8, weights[rows]))
+    coefs = [np.zeros(basis.size) for _ in problems]
+    strengths = 4.0 ** np.arange(np.ceil(np.log(16 * n) / np.log(4)), -1, -1)
+    losses: list[float] = []
+    for strength in strengths:
+        fits = [_gamma_glm(*data, strength * form, coef) for data, coef in zip(problems, coefs)]
+        coefs = [coef for coef, _ in fits]
+        losses.append(sum(loss for _, loss in fits))
+        if len(losses) - np.argmin(losses) > 2:
+            break
+    return float(strengths[np.argmin(losses)])
+
+
+def _gamma_glm(
+    z: Array, squares: Array, weights: Array, penalty: Array, coef: Array
+) -> tuple[Array, float]:
+    """A penalised gamma GLM from a warm start, and its loss with each row left out in turn."""
+
+    def loss(eta: Array) -> float:
+        return 0.5 * float(weights @ (eta + squares * np.exp(-eta)))
+
+    eta = z @ coef
+    for _ in range(50):
+        curvature = 0.5 * weights * squares * np.exp(-eta)
+        slope = 0.5 * weights - curvature
+        hessian = cross(z, curvature, z) + penalty + 1e-8 * np.eye(len(coef))
+        gradient = slope @ z + penalty @ coef
+        move = -solve_positive(hessian, gradient)
+        if -gradient @ move < 1e-2:
+            break
+        change, before = z @ move, loss(eta) + 0.5 * coef @ penalty @ coef
+        length = 4.0 / max(np.abs(change).max(), 4.0)
+        while length > 1e-6:
+            trial = coef + length * move
+            if loss(eta + length * change) + 0.5 * trial @ penalty @ trial <= before:
+                break
+            length /= 2
+        coef, eta = trial, eta + length * change
+    coef = coef + move
+    eta = z @ coef
+    # One Newton step from the full fit takes a row out.
+    reach = np.einsum("nq,nq->n", z @ solve_positive(hessian, np.eye(len(coef))), z)
+    left_out = eta + reach * slope / np.maximum(1 - reach * curvature, 1e-8)
+    return coef, loss(np.clip(left_out, eta.min() - MARGIN, eta.max() + MARGIN))

@@ -1,0 +1,128 @@
+"""What a covariance model is asked to do. The protocol is internal."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar
+
+from ..arrays import Array
+from ..elliptical import Moments
+from ..exceptions import ArgumentTypeError
+from ..parallel import Workers
+from ..rows import Rows
+
+
+@dataclass(frozen=True)
+class Block:
+    """The parameters of one linear predictor, named ``label:term``.
+
+    `component` is ``"mean"``, ``"logvar"``, ``"dependence"`` or ``"family"``; `role` names the
+    design that the terms come from.
+    """
+
+    component: str
+    response: str
+    label: str
+    terms: tuple[str, ...]
+    role: str = ""
+
+    def names(self) -> list[str]:
+        """The name of each parameter."""
+        return [f"{self.label}:{term}" if self.label else term for term in self.terms]
+
+
+@dataclass(frozen=True, eq=False)
+class Curvature:
+    """The derivatives of a log-likelihood at its maximum, in well-conditioned coordinates.
+
+    ``information (P, P)`` is minus the Hessian, `penalty` what a penalty adds to that, and
+    ``scores(rows) (n, P)`` the gradient of each row. `to_params` holds, block by block, the
+    matrix that maps the coordinates to the parameters as reported.
+    """
+
+    information: Array
+    penalty: Array | None
+    scores: Callable[[slice], Array]
+    to_params: list[Array]
+
+
+class FittedCovariance(ABC):
+    """Σ(x), learned. Implementations are frozen dataclasses of arrays."""
+
+    df: float
+
+    @abstractmethod
+    def moments(self, rows: Rows, center: Array, workers: Workers) -> Moments:
+        """The laws of new rows, about ``center (n, k)``."""
+
+    def training_moments(self, rows: Rows, center: Array, workers: Workers) -> Moments:
+        """The laws of the training rows. A smoother leaves each row's own residual out."""
+        return self.moments(rows, center, workers)
+
+    @abstractmethod
+    def describe(self) -> tuple[str, list[str]]:
+        """A short name for the summary's header, and sentences for its notes."""
+
+    def tables(self, rows: Rows) -> dict[str, dict[str, dict[str, float]]]:
+        """What the summary shows beyond `parameters`, as ``{title: {column: {row: value}}}``."""
+        return {}
+
+    def parameters(self, rows: Rows) -> list[tuple[Block, Array]]:
+        """The coefficients that come with standard errors."""
+        return []
+
+    def free_parameters(self) -> float:
+        """How many parameters there are beyond `parameters`; NaN if that has no answer."""
+        return float("nan")
+
+    def curvature(self, rows: Rows, center: Array, joint: bool) -> Curvature:
+        """For `parameters`, after the linear mean's coefficients if that was fitted `joint`ly."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A fitted covariance, and how the fit went.
+
+    After a joint fit, ``coef (p, k)`` is the linear mean and `kept` its unaliased columns.
+    `history` is the objective at each iteration.
+    """
+
+    covariance: FittedCovariance
+    history: tuple[float, ...] = ()
+    converged: bool = True
+    coef: Array | None = None
+    kept: Array | None = None
+
+
+class Covariance(ABC):
+    """A specification of Σ(x): frozen, with its formulas as text."""
+
+    #: Whether it has a likelihood that a linear mean can share.
+    parametric: ClassVar[bool] = False
+    #: Whether it holds a k × k matrix a row.
+    dense: ClassVar[bool] = True
+
+    def _formulas(self) -> dict[str, str]:
+        """The formula behind each design that it needs, by role."""
+        return {}
+
+    @abstractmethod
+    def _fit(
+        self, rows: Rows, center: Array | None, df: float | None, workers: Workers
+    ) -> Estimate:
+        """Learn from the residuals about ``center (n, k)``.
+
+        A parametric model gets no center when it is to fit the linear mean too. `df` is infinite
+        for the Gaussian family, and None when it is to be estimated.
+        """
+
+
+def check_formula(argument: str, value: object) -> None:
+    """Refuse anything but text or None as a covariance's formula."""
+    if value is not None and not isinstance(value, str):
+        raise ArgumentTypeError(
+            f'{argument} must be a formula as text, such as "~ age + bmi"; got {value!r}.'
+        )

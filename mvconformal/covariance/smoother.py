@@ -1,0 +1,254 @@
+"""Σ(x) as a weighted average of nearby residual products, shrunk toward a scaled global matrix.
+
+`Kernel` and `Forest` differ only in what "nearby" means. All work is in coordinates whitened by
+the global matrix. With a row's total weight m and weighted sum of products S,
+
+    s = (tr(S)/k + b) / (m + b),    Σ = (S + a s I) / (m + a),
+
+where a and b count imaginary rows that vouch for the global shape and the global size.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from ..arrays import Array, chunks, take_rows
+from ..elliptical import DenseMoments
+from ..elliptical.family import best_df
+from ..parallel import Workers
+from ..rows import Rows
+from .em import complete
+from .log_cholesky import Constant
+from .protocol import FittedCovariance
+
+#: Training rows whose residuals are averaged. A cap keeps the time linear in the rows.
+MAX_REFERENCE = 100_000
+#: Rows on which the leave-one-out likelihood is measured.
+_TUNING_ROWS = 4000
+#: Local E-steps, with missing outputs or Student's t.
+_PASSES = 4
+
+
+class Neighbourhoods(ABC):
+    """Reference rows pooled into cells, and the weight that any row gives each cell."""
+
+    @abstractmethod
+    def pool(self, values: Array) -> Array:
+        """``values (reference rows, f) -> (cells, f)``."""
+
+    @abstractmethod
+    def weights(self, features: Array, own: Array | None) -> tuple[Any, float]:
+        """Sparse weights (n, cells), and the weight that they put on a row's own residual.
+
+        ``own (n,)`` is each row's number among the reference rows, or -1; None for new rows.
+        """
+
+    @abstractmethod
+    def describe(self) -> tuple[str, str]:
+        """A short name, and a sentence on what was chosen."""
+
+
+@dataclass(frozen=True, eq=False)
+class Features:
+    """The standardised columns that locate a row: a design's, and by default the fitted mean."""
+
+    role: str
+    used: Array
+    shift: Array
+    unit: Array
+
+    @classmethod
+    def learn(cls, role: str, rows: Rows, center: Array) -> Features:
+        """From the training rows. Constant columns say nothing, and are left out."""
+        raw = cls._raw(role, rows, center)
+        shift, unit = raw.mean(axis=0), raw.std(axis=0)
+        used = np.flatnonzero(unit > 1e-13 * np.abs(shift))
+        return cls(role, used, shift[used], unit[used])
+
+    @staticmethod
+    def _raw(role: str, rows: Rows, center: Array) -> Array:
+        design = rows.predictors(role)
+        return np.hstack([design, center]) if role == "mean" else design
+
+    def of(self, rows: Rows, center: Array) -> Array:
+        """(n, d), with d at least 1."""
+        if not len(self.used):
+            return np.zeros((len(rows), 1))
+        standard = (self._raw(self.role, rows, center)[:, self.used] - self.shift) / self.unit
+        # Rounding keeps equal rows equal, whatever the last bit of their fitted mean.
+        return np.ascontiguousarray(np.round(np.clip(standard, -1e6, 1e6) * 2.0**20) / 2.0**20)
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """The reference rows: ``resid (n, k)``, ``features (n, d)``, and the global factor (k, k)."""
+
+    positions: Array
+    resid: Array
+    features: Array
+    weights: Array
+    root: Array
+    df: float
+
+    def global_law(self) -> DenseMoments:
+        """The same law for every row."""
+        return DenseMoments(np.zeros(self.resid.shape), self.df, self.root[:, :, None])
+
+    def products(self, law: DenseMoments) -> Array:
+        """The E-step under `law`: each row's weight, then its packed whitened products."""
+        data, k = complete(law, self.resid), len(self.root)
+        inverse = linalg.solve_triangular(self.root, np.eye(k), lower=True)
+        white, (a, b) = inverse @ data.resid, np.tril_indices(k)
+        products = data.omega * white[a] * white[b]
+        products[:, data.gaps] += (inverse @ np.tensordot(inverse, data.cov, axes=1))[a, b]
+        return np.ascontiguousarray((np.vstack([data.omega, products]) * self.weights).T)
+
+    def tuning_rows(self) -> Array:
+        """Rows spread evenly through the sorted features, whatever order they came in."""
+        order = np.lexsort((np.nan_to_num(self.resid[:, 0]), *self.features.T[:8]))
+        count = min(len(order), _TUNING_ROWS)
+        return order[((np.arange(count) + 0.5) * len(order) / count).astype(int)]
+
+    def tune(self, rows: Array, sums: Array, start: tuple[float, float]) -> tuple[float, Any]:
+        """The best leave-one-out likelihood of `rows`, and the shrinkage (a, b) that gives it."""
+        resid, weights = take_rows(self.resid, rows), self.weights[rows]
+        zero, scores = np.zeros(resid.shape), {}
+
+        def score(point: tuple[float, float]) -> float:
+            if point not in scores:
+                law = shrunk(sums, point, self.root, zero, self.df)
+                scores[point] = float(weights @ law.measure(resid).log_density())
+            return scores[point]
+
+        best = start
+        for factor in (8.0, 2.0):
+            while True:
+                a, b = best
+                moves = [(a * factor, b), (a / factor, b), (a, b * factor), (a, b / factor)]
+                move = max((m for m in moves if min(m) > 1e-7 and max(m) < 1e7), key=score)
+                if score(move) < score(best) + 0.05:
+                    break
+                best = move
+        return score(best), best
+
+
+def shrunk(
+    sums: Array, shrinkage: tuple[float, float], root: Array, center: Array, df: float
+) -> DenseMoments:
+    """The laws that follow from ``sums (n, 1 + k(k+1)/2)`` of weights and products."""
+    k, (a, b) = len(root), shrinkage
+    mass, lower, diagonal = np.maximum(sums[:, 0], 0.0), np.tril_indices(k), np.arange(k)
+    local = np.zeros((len(sums), k, k))
+    local[:, lower[0], lower[1]] = sums[:, 1:]  # numpy's Cholesky reads this half only
+    trace = np.maximum(np.einsum("njj->n", local), 0.0)
+    size = (trace / k + b) / (mass + b)
+    # The last term outweighs the rounding left by taking a row's own residual out of a sum.
+    local[:, diagonal, diagonal] += (a * size + 1e-11 * (1 + trace))[:, None]
+    white = DenseMoments.from_cov(center, local / (mass + a)[:, None, None], df)
+    return replace(white, root=np.tensordot(root, white.root, axes=1))
+
+
+def local_sums(weights: tuple[Any, float], table: Array, own: Array | None) -> Array:
+    """Weighted sums of the cells' `table`, less each row's `own` products."""
+    sums = weights[0] @ table
+    return sums if own is None else sums - weights[1] * own
+
+
+@dataclass(frozen=True, eq=False)
+class FittedSmoother(FittedCovariance):
+    """`products` are those of the reference rows at `positions`; `table` pools them by cell."""
+
+    features: Features
+    neighbourhoods: Neighbourhoods
+    positions: Array
+    products: Array
+    table: Array
+    root: Array
+    shrinkage: tuple[float, float]
+    df: float
+
+    def moments(self, rows: Rows, center: Array, workers: Workers) -> DenseMoments:
+        return self._smooth(rows, center, None, workers)
+
+    def training_moments(self, rows: Rows, center: Array, workers: Workers) -> DenseMoments:
+        order = np.argsort(self.positions)
+        own = order[np.searchsorted(self.positions, rows.positions, sorter=order) % len(order)]
+        return self._smooth(
+            rows, center, np.where(self.positions[own] == rows.positions, own, -1), workers
+        )
+
+    def _smooth(
+        self, rows: Rows, center: Array, own: Array | None, workers: Workers
+    ) -> DenseMoments:
+        def smooth(part: slice) -> DenseMoments:
+            mine = None if own is None else own[part]
+            features = self.features.of(rows.take(part), center[part])
+            products = None if mine is None else self.products[mine] * (mine >= 0)[:, None]
+            sums = local_sums(self.neighbourhoods.weights(features, mine), self.table, products)
+            return shrunk(sums, self.shrinkage, self.root, center[part], self.df)
+
+        tasks = [partial(smooth, part) for part in chunks(len(rows), 1, size=4096)]
+        return DenseMoments.concatenate(workers.run(tasks, "Local covariances"))
+
+    def describe(self) -> tuple[str, list[str]]:
+        name, sentence = self.neighbourhoods.describe()
+        a, b = self.shrinkage
+        return name, [
+            f"{sentence} Shrinkage toward the global matrix counts as {a:.3g} rows for its shape "
+            f"and {b:.3g} for its size, chosen by leave-one-out likelihood."
+        ]
+
+
+def fit_smoother(
+    role: str,
+    rows: Rows,
+    center: Array,
+    df: float | None,
+    workers: Workers,
+    locate: Callable[[Sample, Array], Neighbourhoods],
+) -> FittedSmoother:
+    """Fit a smoother, whose neighbourhoods `locate` finds from the sample and its products."""
+    if len(rows) > MAX_REFERENCE:
+        chosen = np.random.default_rng(workers.seed).choice(len(rows), MAX_REFERENCE, replace=False)
+        rows, center = rows.take(np.sort(chosen)), take_rows(center, np.sort(chosen))
+    overall = Constant()._fit(rows, center, df, workers.serial()).covariance
+    law = overall.moments(rows, center, workers)
+    assert isinstance(law, DenseMoments)
+    features = Features.learn(role, rows, center)
+    sample = Sample(
+        rows.positions, rows.y - center, features.of(rows, center), rows.unit_weights(),
+        law.root[:, :, 0], overall.df,
+    )  # fmt: skip
+    products = sample.products(sample.global_law())
+    neighbourhoods = locate(sample, products)
+    tuning = sample.tuning_rows()
+    weights = neighbourhoods.weights(sample.features[tuning], tuning)
+    table = neighbourhoods.pool(products)
+    shrinkage = sample.tune(tuning, local_sums(weights, table, products[tuning]), (2.0, 1.0))[1]
+
+    if df != math.inf or np.isnan(rows.y).any():
+        parts = list(chunks(len(rows), 1, size=4096))
+        numbers, zero = np.arange(len(rows)), np.zeros(rows.y.shape)
+        tasks = [partial(neighbourhoods.weights, sample.features[p], numbers[p]) for p in parts]
+        nearby = workers.run(tasks, "Neighbours")
+        for _ in range(_PASSES):
+            sums = np.vstack([local_sums(w, table, products[p]) for w, p in zip(nearby, parts)])
+            law = shrunk(sums, shrinkage, sample.root, zero, sample.df)
+            if df is None:
+                seen = law.measure(sample.resid)
+                sample = replace(sample, df=best_df(seen.d2, seen.dim, sample.weights))
+            products = sample.products(replace(law, df=sample.df))
+            table = neighbourhoods.pool(products)
+            sums = local_sums(weights, table, products[tuning])
+            shrinkage = sample.tune(tuning, sums, shrinkage)[1]
+    return FittedSmoother(
+        features, neighbourhoods, rows.positions, products, table, sample.root, shrinkage, sample.df
+    )

@@ -1,0 +1,1 @@
+"""Measures of marginal and conditional coverage, on arrays."""

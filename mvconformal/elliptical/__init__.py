@@ -1,0 +1,8 @@
+"""Batches of local moments, and the laws of their Mahalanobis distances."""
+
+from .dense import DenseMoments
+from .family import StudentT
+from .lowrank import LowRankMoments
+from .moments import Distances, Moments
+
+__all__ = ["DenseMoments", "Distances", "LowRankMoments", "Moments", "StudentT"]

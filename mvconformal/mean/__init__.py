@@ -1,0 +1,29 @@
+"""Models of the mean f(x), one a file."""
+
+from __future__ import annotations
+
+from ..exceptions import ArgumentError, ArgumentTypeError
+from .linear import FittedLinear
+from .prefit import Prefit
+from .protocol import FittedMean, Mean
+from .scikit import ScikitMean
+from .statsmodel import StatsmodelsMean, is_model_class
+
+__all__ = ["FittedLinear", "FittedMean", "Mean", "Prefit", "as_mean"]
+
+
+def as_mean(value: object) -> Mean | None:
+    """The specification that a ``mean=`` argument stands for; None for the linear mean."""
+    if isinstance(value, str) and value == "linear":
+        return None
+    if isinstance(value, Mean):
+        return value
+    if not isinstance(value, type) and all(hasattr(value, a) for a in ("fit", "get_params")):
+        return ScikitMean.of(value)
+    if is_model_class(value):
+        return StatsmodelsMean(value)
+    raise (ArgumentError if isinstance(value, str) else ArgumentTypeError)(
+        'mean must be "linear", a scikit-learn regressor (with its parentheses), a statsmodels '
+        "model class such as sm.RLM, or mvc.Prefit(...) around a fitted model or a function; "
+        f"got {value!r}."
+    )

@@ -1,0 +1,51 @@
+"""Out-of-fold predictions. In-sample residuals of a flexible mean say little about its errors."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array, observed
+from ..exceptions import DataError
+from ..parallel import Workers
+from ..rows import Rows
+
+FOLDS = 5
+
+
+def cross_fit(
+    rows: Rows,
+    batches: Sequence[Sequence[int]],
+    fit: Callable[[Rows, Sequence[int]], Any],
+    predict: Callable[[Any, Rows], Array],
+    workers: Workers,
+) -> tuple[list[Any], Array]:
+    """For each batch of outputs a model fitted on all rows, and out-of-fold predictions (n, k).
+
+    A batch trains on the rows where its outputs are observed.
+    """
+    folds = rows.folds(FOLDS, workers.seed)
+    held_out = [folds == fold for fold in np.unique(folds)]
+
+    def task(batch: Sequence[int], held: Array | None) -> Any:
+        used = observed(rows.y[:, batch])
+        if held is None:
+            return fit(rows.take(used), batch)
+        if not (used & ~held).any():
+            raise DataError(
+                f"The output '{rows.outputs[batch[0]]}' is observed in {used.sum()} training "
+                "rows, all in one fold: too few rows, groups or dates for out-of-fold "
+                'residuals. Use mean="linear".'
+            )
+        return predict(fit(rows.take(used & ~held), batch), rows.take(held))
+
+    jobs = [(batch, held) for held in (None, *held_out) for batch in batches]
+    results = workers.run([partial(task, *job) for job in jobs], "Fitting the mean")
+    out_of_fold = np.empty(rows.y.shape, order="F")
+    for (batch, held), predicted in zip(jobs, results):
+        if held is not None:
+            out_of_fold[np.ix_(held, batch)] = np.reshape(predicted, (-1, len(batch)))
+    return results[: len(batches)], out_of_fold

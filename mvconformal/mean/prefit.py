@@ -1,0 +1,152 @@
+"""`Prefit`: a mean that was fitted elsewhere, or forecasts that are already in the frame."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import joblib
+import numpy as np
+
+from ..arrays import Array
+from ..exceptions import ArgumentError, ArgumentTypeError, MeanModelWarning, warn
+from ..parallel import Workers
+from ..rows import Rows
+from .protocol import FittedMean, Mean
+from .scikit import is_fitted
+
+
+def _names(argument: str, value: Any) -> tuple[str, ...]:
+    names = (value,) if isinstance(value, str) else tuple(value)
+    if not all(isinstance(name, str | int) for name in names):
+        raise ArgumentTypeError(
+            f"Prefit's {argument} must be column names. Put forecasts in the frame, and name them."
+        )
+    return tuple(map(str, names))
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Prefit(Mean, FittedMean):
+    """A mean that is not refitted: the covariance is learned on top of it.
+
+    The guarantee assumes that it never saw the rows that calibrate.
+
+    Parameters
+    ----------
+    predictor : estimator, callable or list of str
+        An object with ``predict``, a function, or the names of columns that hold a forecast of
+        each output, in the order of the left side. A frame that it returns is matched by name.
+    columns : list of str, optional
+        The columns that it is given. By default its ``feature_names_in_``, or else the variables
+        on the formula's right side.
+
+    Examples
+    --------
+    >>> import mvconformal as mvc
+    >>> data = mvc.datasets.diabetes().eval("guess = 70 + 0.8 * bmi")
+    >>> res = mvc.mvreg("glucose ~ age", data, mean=mvc.Prefit(["guess"])).fit()
+    >>> bool((res.predict(data)["glucose"] == data["guess"]).all())
+    True
+    """
+
+    predictor: Any
+    columns: tuple[str, ...] | None
+
+    def __init__(self, predictor: Any, *, columns: Sequence[str] | None = None) -> None:
+        if isinstance(predictor, str | list | tuple):
+            predictor = _names("forecasts", predictor)
+            if columns is not None:
+                raise ArgumentError("Prefit takes forecast columns or columns=, not both.")
+        elif isinstance(predictor, type) or not (
+            hasattr(predictor, "predict") or callable(predictor)
+        ):
+            raise ArgumentTypeError(
+                "Prefit takes a fitted estimator, a function, or a list of forecast columns; "
+                f"got {type(predictor).__name__}."
+            )
+        elif hasattr(predictor, "__sklearn_tags__") and not is_fitted(predictor):
+            raise ArgumentError(
+                f"The {type(predictor).__name__} in Prefit is not fitted. Fit it on other rows, "
+                "or pass it as mean= without Prefit."
+            )
+        object.__setattr__(self, "predictor", predictor)
+        object.__setattr__(self, "columns", None if columns is None else _names("columns", columns))
+
+    def __getstate__(self) -> dict[str, Any]:
+        # By value, so that a lambda or a script's own function opens in another process.
+        wrapped = joblib.wrap_non_picklable_objects([self.predictor], keep_wrapper=False)
+        return {"predictor": wrapped, "columns": self.columns}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, predictor=state["predictor"][0])
+
+    def _frame_columns(self, variables: Sequence[str]) -> Sequence[str]:
+        if isinstance(self.predictor, tuple):
+            return self.predictor
+        if self.columns is not None:
+            return self.columns
+        return [str(name) for name in getattr(self.predictor, "feature_names_in_", variables)]
+
+    def _fit(self, rows: Rows, workers: Workers) -> tuple[FittedMean, Array]:
+        fixed = self
+        if hasattr(self.predictor, "__sklearn_tags__"):
+            # A later refit of the user's estimator must not move sets that are calibrated.
+            fixed = Prefit(copy.deepcopy(self.predictor), columns=self.columns)
+        center = fixed.predict(rows, workers)
+        worse = np.nanmean((rows.y - center) ** 2, axis=0) > np.nanvar(rows.y, axis=0)
+        if worse.any():
+            names = ", ".join(f"'{rows.outputs[j]}'" for j in np.flatnonzero(worse))
+            warn(
+                f"The Prefit mean predicts {names} worse than a constant does. Check that its "
+                f"predictions are in the order ({', '.join(rows.outputs)}) and on the scale of "
+                "the left side.",
+                MeanModelWarning,
+            )
+        return fixed, center
+
+    def predict(self, rows: Rows, workers: Workers) -> Array:
+        """The predictor's answer for `rows`, checked and in the order of the outputs."""
+        if isinstance(self.predictor, tuple):
+            answer = rows.frame[list(self.predictor)].to_numpy()
+        else:
+            unnamed = hasattr(self.predictor, "n_features_in_") and not hasattr(
+                self.predictor, "feature_names_in_"
+            )
+            as_array = unnamed or rows.frame.attrs.get("from_array", False)
+            inputs = rows.frame.to_numpy(copy=True) if as_array else rows.frame.copy()
+            answer = getattr(self.predictor, "predict", self.predictor)(inputs)
+            answer = _by_name(answer, rows.outputs)
+        try:
+            values = np.asarray(answer, float)
+        except (TypeError, ValueError) as error:
+            raise ArgumentError(f"The Prefit mean's predictions are not numbers: {error}") from None
+        values = values[:, None] if values.ndim == 1 else values
+        if values.shape != rows.y.shape:
+            raise ArgumentError(
+                f"The Prefit mean gave predictions of shape {values.shape} for {len(rows)} rows "
+                f"and the outputs {', '.join(rows.outputs)}. It must give one column an output."
+            )
+        return values
+
+    def describe(self) -> tuple[str, list[str]]:
+        """Its name in the summary, and the assumption that comes with it."""
+        return "prefit", [
+            "The mean was fitted elsewhere. The guarantee assumes that it never saw these rows."
+        ]
+
+
+def _by_name(answer: Any, outputs: tuple[str, ...]) -> Any:
+    """A frame's or a dict's columns in the order of the outputs; anything else as it is."""
+    labels = list(answer) if isinstance(answer, dict) else list(getattr(answer, "columns", []))
+    if not labels or (labels == list(range(len(labels))) and "0" not in outputs):
+        return answer
+    found = {str(label): label for label in labels}
+    absent = [name for name in outputs if name not in found]
+    if absent:
+        raise ArgumentError(
+            f"The Prefit mean returned the columns {list(found)}, which lack the output(s) "
+            f"{absent}. Name them as the outputs, or return an array in their order."
+        )
+    return np.column_stack([np.asarray(answer[found[name]]) for name in outputs])

@@ -1,0 +1,81 @@
+"""Run independent fits side by side, one thread each, with a progress bar when it helps."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any, TypeVar
+
+import joblib
+from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
+
+#: Seconds of work before a bar that nobody asked for appears.
+_PATIENCE = 2.0
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    # The controller sees only libraries that are loaded, and scikit-learn brings OpenMP.
+    import sklearn.ensemble  # noqa: F401
+
+    return ThreadpoolController()
+
+
+def one_thread() -> AbstractContextManager[Any]:
+    """Hold BLAS and OpenMP to one thread, so results do not depend on the number of cores."""
+    return _controller().limit(limits=1)
+
+
+def _run(task: Callable[[], T]) -> T:
+    with one_thread():
+        return task()
+
+
+def _watched() -> bool:
+    """Whether output goes to a terminal or a notebook."""
+    return "ipykernel" in sys.modules or bool(getattr(sys.stderr, "isatty", bool)())
+
+
+@dataclass(frozen=True)
+class Workers:
+    """The seed of a fit, and how its parallel work is run."""
+
+    seed: int = 0
+    n_jobs: int | None = None
+    progress: bool | None = False
+
+    def serial(self) -> Workers:
+        """For work inside a task, which must not spread or report on its own."""
+        return replace(self, n_jobs=1, progress=False)
+
+    def bar(self, label: str, total: int | None) -> Any:
+        """A tqdm bar that follows `progress`."""
+        from tqdm import tqdm
+
+        shown = _watched() if self.progress is None else self.progress
+        delay = 0.0 if self.progress else _PATIENCE
+        return tqdm(desc=label, total=total, disable=not shown, delay=delay, leave=False)
+
+    def run(
+        self, tasks: Sequence[Callable[[], T]], label: str, *, prefer: str = "threads"
+    ) -> list[T]:
+        """The results of `tasks`, in order. A joblib backend set by the caller is respected."""
+        results = []
+        with one_thread(), self.bar(label, len(tasks)) as bar:
+            if self.n_jobs == 1 or len(tasks) < 2:
+                finished: Any = (task() for task in tasks)
+            else:
+                n_jobs = -1 if self.n_jobs is None else self.n_jobs
+                backend, _ = joblib.parallel.get_active_backend(prefer=prefer)
+                mode = "generator" if backend.supports_return_generator else "list"
+                pool = joblib.Parallel(n_jobs=n_jobs, prefer=prefer, return_as=mode)
+                finished = pool(joblib.delayed(_run)(task) for task in tasks)
+            for result in finished:
+                results.append(result)
+                bar.update()
+        return results

@@ -1,0 +1,243 @@
+"""`Diagnostics`: how sets fare on test rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array
+from ..calibrating import seen_before
+from ..conformal import View
+from ..diagnostics.coverage import Coverage, effective_size
+from ..exceptions import DataError, GuaranteeWarning, warn
+from ..inputs import column_of, has_column
+from .prediction import NewRows, Predictor
+from .tables import Summary, Table, number
+
+#: A number with more distinct values than `_LEVELS` is cut into `_BINS` quantile bins.
+_LEVELS, _BINS = 10, 5
+
+
+def binned(column: pd.Series) -> pd.Series:
+    """A column as categories, with a category of its own for missing values."""
+    if pd.api.types.is_numeric_dtype(column) and column.nunique() > _LEVELS:
+        values = column.astype(float)
+        edges = np.unique(np.nanquantile(values, np.linspace(0, 1, _BINS + 1), method="lower"))
+        # Where most values are tied at the minimum, they get a bin to themselves.
+        edges = np.insert(edges, 1, np.nextafter(edges[0], np.inf)) if len(edges) < 3 else edges
+        code = np.where(values.isna(), -1, np.searchsorted(edges[1:-1], values))
+        ranges = values[code >= 0].groupby(code[code >= 0]).agg(["min", "max"])
+        labels: list[str] = []
+        for digits in (4, 8, 17):
+            labels = [f"{a:.{digits}g} to {b:.{digits}g}" for a, b in ranges.to_numpy()]
+            if len(set(labels)) == len(labels):
+                break
+        code = np.where(code < 0, -1, np.searchsorted(ranges.index, code))
+        column = pd.Series(pd.Categorical.from_codes(code, labels), column.index, name=column.name)
+    elif pd.api.types.is_datetime64_any_dtype(column) and column.nunique() > _LEVELS:
+        column = pd.qcut(column, _BINS, duplicates="drop")
+    column = column.astype("category").cat.remove_unused_categories()
+    if column.isna().any():
+        column = column.cat.add_categories("(missing)").fillna("(missing)")
+    return column
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Diagnostics:
+    """Coverage and size of the sets on test rows. It comes from `ConformalResults.diagnose`.
+
+    Only rows with a set and something observed to judge are counted.
+
+    Attributes
+    ----------
+    alpha : float
+        The miss rate aimed at.
+    guarantee : str
+        What the sets promise.
+
+    Examples
+    --------
+    >>> import mvconformal as mvc
+    >>> data = mvc.datasets.diabetes()
+    >>> res = mvc.mvreg("cbind(glucose, cholesterol) ~ age + bmi", data[:300]).fit()
+    >>> check = res.diagnose(data[300:], by="sex")
+    >>> check.nobs, list(check.by_group.columns)
+    (142, ['nobs', 'coverage', 'lower', 'upper', 'width'])
+    """
+
+    alpha: float
+    guarantee: str
+    _axes: tuple[str, ...]
+    _inside: Array
+    _widths: Array
+    _weights: Array | None
+    _groups: Array | None
+    _by: pd.DataFrame | None
+    _features: pd.DataFrame
+    _calibration_size: float
+    _left_out: int
+    _reused: int
+    _seed: int
+
+    @classmethod
+    def _of(
+        cls, predictor: Predictor, frame: pd.DataFrame, alpha: float, view: View, by: Any
+    ) -> Diagnostics:
+        trained, schema = predictor.trained, predictor.trained.schema
+        new = predictor.read(frame, [*view.given, *view.outputs_used()])
+        sets = predictor.sets(new, alpha, view)
+        seen = view.score(sets._law, view.target(new.y))
+        judged, weights = seen.dim > 0, schema.read_weights(frame)
+        if weights is not None:
+            judged &= weights > 0
+        if not judged.any():
+            raise DataError(
+                f"Of the {len(frame)} test rows, 0 have their predictors and an output to judge."
+            )
+        reused = 0
+        if all(has_column(frame, name) for names in schema.outputs.sources for name in names):
+            rows = replace(new.rows, y=schema.outputs.evaluate(frame))
+            reused = seen_before(trained, predictor.calibration, rows, frame.index)
+        if reused:
+            warn(
+                f"{reused} of the {len(frame)} test rows trained or calibrated this fit, so their "
+                "coverage is no evidence. Diagnose on other rows.",
+                GuaranteeWarning,
+            )
+        groups = None
+        if schema.groups is not None and has_column(frame, schema.groups):
+            groups = pd.factorize(column_of(frame, schema.groups, "groups"))[0][judged]
+        keys = by if isinstance(by, list) and len(by) != len(frame) else [by]
+        split = None
+        if by is not None:
+            columns = [binned(column_of(frame, key, "by")[judged]) for key in keys]
+            split = pd.concat([column.reset_index(drop=True) for column in columns], axis=1)
+        labels = predictor.calibration.labels
+        size: float = sum(map(len, sets._calibrator.samples))
+        if labels.groups is not None:
+            size = len(np.unique(labels.groups))
+        elif labels.weights is not None:
+            size *= effective_size(labels.weights) / len(labels.weights)
+        return cls(
+            alpha,
+            sets.guarantee,
+            view.names,
+            sets._calibrator.contains(seen, sets._threshold)[judged],
+            sets.width.to_numpy()[judged],
+            None if weights is None else weights[judged],
+            groups,
+            split,
+            _features(new, view, judged),
+            size,
+            int((~judged).sum()),
+            reused,
+            trained.workers.seed,
+        )
+
+    def __repr__(self) -> str:
+        return (
+            f"<Diagnostics: coverage {self.coverage:.3f} on {self.nobs} rows, aimed at "
+            f"{1 - self.alpha:g}; mean width {self.width:.4g}>"
+        )
+
+    def _coverage(self, rows: Array | slice = slice(None)) -> Coverage:
+        weights, groups = (None if v is None else v[rows] for v in (self._weights, self._groups))
+        return Coverage.of(self._inside[rows], weights, groups)
+
+    def _width(self, rows: Array | slice = slice(None)) -> float:
+        weights = None if self._weights is None else self._weights[rows]
+        return float(np.average(self._widths[rows], weights=weights))
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows judged."""
+        return len(self._inside)
+
+    @property
+    def coverage(self) -> float:
+        """The share of rows inside their sets."""
+        return self._coverage().share
+
+    @property
+    def coverage_ci(self) -> tuple[float, float]:
+        """The exact binomial 95% interval for the coverage of this fitted set.
+
+        With weights or groups it uses the effective number of rows.
+        """
+        return self._coverage().interval()
+
+    @property
+    def width(self) -> float:
+        """The mean of ``volume ** (1 / p)``."""
+        return self._width()
+
+    def _table(self, by: pd.DataFrame) -> pd.DataFrame:
+        grouped = by.groupby([by.iloc[:, j] for j in range(by.shape[1])], observed=True)
+        code, lines = grouped.ngroup().to_numpy(), []
+        for rows in np.split(np.argsort(code, kind="stable"), np.cumsum(np.bincount(code))[:-1]):
+            coverage = self._coverage(rows)
+            lines.append((len(rows), coverage.share, *coverage.interval(), self._width(rows)))
+        columns = ["nobs", "coverage", "lower", "upper", "width"]
+        return pd.DataFrame(lines, index=grouped.size().index, columns=columns)
+
+    @cached_property
+    def by_group(self) -> pd.DataFrame | None:
+        """Rows, coverage, its 95% interval and width for each value of ``by``; None without it."""
+        return None if self._by is None else self._table(self._by)
+
+    def _verdict(self) -> str:
+        if self._reused:
+            return (
+                f"{self._reused} of these rows trained or calibrated the fit, so this coverage is "
+                "no evidence."
+            )
+        z, level = self._coverage().z_score(self.alpha, self._calibration_size), 1 - self.alpha
+        chance = "chance in the calibration and test rows"
+        if abs(z) < 1.96:
+            return f"Coverage is consistent with {100 * level:g}%, allowing for {chance}."
+        return (
+            f"Coverage is {'above' if z > 0 else 'below'} {100 * level:g}% by more than {chance} "
+            f"explains (z = {z:.1f}). The test rows may differ from the calibration rows."
+        )
+
+    def summary(self) -> Summary:
+        """The figures as a statsmodels ``Summary``, with a verdict in words."""
+        low, high = self.coverage_ci
+        left = {
+            "Level": f"{100 * (1 - self.alpha):g}%",
+            "Coverage": f"{self.coverage:.1%}",
+            "95% interval": f"{low:.1%} to {high:.1%}",
+            "Guarantee": self.guarantee,
+        }
+        right = {"Test rows": str(self.nobs), "Mean width": number(self.width)}
+        notes = [self._verdict()]
+        tables = [Summary.header("Coverage on Test Rows", left, right)]
+        if self.by_group is not None:
+            table = self.by_group.rename(
+                columns={"nobs": "rows", "lower": "[0.025", "upper": "0.975]"}
+            )
+            names = ", ".join(str(name or "group") for name in table.index.names)
+            table.index = [
+                ", ".join(map(str, v)) if isinstance(v, tuple) else v for v in table.index
+            ]
+            tables.append(Table.of_numbers(f"By {names}", table.to_dict()))
+        if self._left_out:
+            notes.append(
+                f"{self._left_out} row(s) had no set or nothing to judge, and are left out."
+            )
+        return Summary(tables, notes)
+
+
+def _features(new: NewRows, view: View, judged: Array) -> pd.DataFrame:
+    """What coverage should not depend on: the predictors, and any revealed outputs."""
+    rows = new.rows
+    columns: dict[str, Array] = {}
+    for role, names in rows.columns.items():
+        columns.update(zip(names, rows.designs[role].T))
+    columns.pop("Intercept", None)
+    columns.update({rows.outputs[j]: new.y[:, j] for j in view.given})
+    return pd.DataFrame({name: values[judged] for name, values in columns.items()})

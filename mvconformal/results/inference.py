@@ -1,0 +1,193 @@
+"""Parameters, their covariance, and the likelihood of a fit, each computed when asked for."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from ..arrays import Array, cross
+from ..basis import Basis
+from ..covariance.log_cholesky import FittedCholesky
+from ..covariance.protocol import Block, Curvature
+from ..exceptions import IdentificationWarning, NotAvailableError, TooLargeError, warn
+from ..mean import FittedLinear, Prefit
+from ..parallel import one_thread
+from ..training import Trained
+from .robust import Errors
+
+#: The covariance of the parameters is a dense matrix, and several are held at once.
+MAX_PARAMETERS = 10_000
+
+
+class Inference:
+    """The estimates of a fit, for any choice of standard errors."""
+
+    def __init__(self, trained: Trained) -> None:
+        self.trained, self.fit = trained, trained.fit
+        self.linear = isinstance(self.fit.mean, FittedLinear)
+        #: Whether the covariance that is used is the one whose likelihood was maximised.
+        self.joint = self.fit.likelihood is self.fit.covariance
+        likelihood = self.fit.likelihood
+        self.cholesky = likelihood if isinstance(likelihood, FittedCholesky) else None
+        #: n/(n - p) where the fit is R's ``lm``, and otherwise None.
+        self.inflation = None if self.cholesky is None else self.cholesky.inflation
+        self.penalised = self.cholesky is not None and self.cholesky.penalised
+
+    @cached_property
+    def _estimates(self) -> list[tuple[Block, Array]]:
+        rows, mean = self.trained.rows, self.fit.mean
+        estimates = []
+        if isinstance(mean, FittedLinear):
+            terms = tuple(rows.names("mean")[i] for i in mean.kept)
+            for name, coef in zip(rows.outputs, mean.coef[mean.kept].T):
+                estimates.append((Block("mean", name, name, terms, "mean"), coef))
+        return estimates + self.fit.covariance.parameters(rows)
+
+    @cached_property
+    def blocks(self) -> list[tuple[Block, slice]]:
+        """Each linear predictor, and where its parameters stand."""
+        ends = np.cumsum([len(values) for _, values in self._estimates], dtype=int).tolist()
+        return [(b, slice(end - len(v), end)) for (b, v), end in zip(self._estimates, ends)]
+
+    @cached_property
+    def params(self) -> pd.Series:
+        """All parameters, by name."""
+        names = pd.Series([n for block, _ in self.blocks for n in block.names()], dtype=object)
+        # An output "a" with a term "b:c" would share its name with an output "a:b" and "c".
+        repeat = names.groupby(names).cumcount()
+        unique = [f"{name}#{i + 1}" if i else name for name, i in zip(names, repeat)]
+        return pd.Series(np.concatenate([[], *(v for _, v in self._estimates)]), index=unique)
+
+    @cached_property
+    def curvature(self) -> Curvature:
+        """The derivatives of the likelihood behind the parameters."""
+        if len(self.params) > MAX_PARAMETERS:
+            raise TooLargeError(
+                f"Standard errors for {len(self.params):,} parameters would exhaust memory: the "
+                f"limit is {MAX_PARAMETERS:,}. Use fewer terms or outputs. Sets are not affected."
+            )
+        with one_thread():
+            return self.fit.likelihood.curvature(self.trained.rows, self.fit.center, self.linear)
+
+    @cached_property
+    def _bread(self) -> tuple[Array, Array]:
+        """The inverse of the penalised information, and the directions (P, m) where it has none."""
+        matrix, penalty = self.curvature.information, self.curvature.penalty
+        matrix = matrix if penalty is None else matrix + penalty
+        scale = np.abs(np.diag(matrix))
+        scale = np.where(scale > 0, scale, 1.0) ** -0.5
+        balanced = matrix * scale * scale[:, None]
+        factor, failed = linalg.lapack.dpotrf(balanced, lower=True)
+        if not failed and np.diag(factor).min() > 1e-4:
+            inverse = np.tril(linalg.lapack.dpotri(factor, lower=True, overwrite_c=True)[0])
+            inverse += np.tril(inverse, -1).T
+            return inverse * scale * scale[:, None], np.zeros((len(scale), 0))
+        values, vectors = np.linalg.eigh(balanced)
+        vectors, known = vectors * scale[:, None], values > 1e-12
+        return (vectors[:, known] / values[known]) @ vectors[:, known].T, vectors[:, ~known]
+
+    def _reported(self, matrix: Array) -> Array:
+        """The rows of `matrix`, mapped from the likelihood's coordinates to the parameters."""
+        maps = self.curvature.to_params
+        parts = [to @ matrix[where] for to, (_, where) in zip(maps, self.blocks)]
+        return np.vstack(parts)
+
+    def cov(self, errors: Errors) -> pd.DataFrame:
+        """The covariance of `params`."""
+        index, n = self.params.index, len(self.trained.rows)
+        if not len(index):
+            return pd.DataFrame(index=index, columns=index, dtype=float)
+        (bread, flat), penalty = self._bread, self.curvature.penalty
+        sizes = np.array([len(block.terms) for block, _ in self.blocks])
+        if errors.kind == "nonrobust":
+            inner = bread
+            factor = np.array(
+                [(b.component == "mean" and self.inflation) or 1.0 for b, _ in self.blocks]
+            )
+        else:
+            meat = errors.meat(self._scores(errors.kind), n, len(bread))
+            inner = bread @ (meat if penalty is None else meat + penalty) @ bread
+            factor = errors.correction(n, sizes)
+        root = np.sqrt(np.repeat(factor, sizes))
+        matrix = self._reported(self._reported(inner).T) * root * root[:, None]
+        unknown = np.diag(matrix) < 0
+        if flat.size:
+            plain = np.diag(self._reported(self._reported(bread).T))
+            unknown |= (self._reported(flat) ** 2).sum(axis=1) > 1e-6 * plain
+        if unknown.any():
+            cause = "The likelihood is flat in" if flat.size else "Too few clusters for"
+            warn(
+                f"{cause} {', '.join(index[unknown][:8])}: their standard errors are NaN. Use a "
+                "simpler model, or more data.",
+                IdentificationWarning,
+            )
+            matrix[unknown], matrix[:, unknown] = np.nan, np.nan
+        return pd.DataFrame((matrix + matrix.T) / 2, index=index, columns=index)
+
+    def _scores(self, kind: str) -> Callable[[slice], Array]:
+        """Each row's score; under HC2 and HC3, with the mean's part raised by its leverage."""
+        if kind not in ("HC2", "HC3"):
+            return self.curvature.scores
+        rows = self.trained.rows
+        x, weights = Basis.of(rows.design("mean")).values, rows.unit_weights()
+        leverage = weights * np.einsum("np,np->n", x @ np.linalg.inv(cross(x, weights, x)), x)
+        if leverage.max() > 1 - 1e-9:
+            raise NotAvailableError(
+                f"{kind} is not defined where a row has leverage 1 (a level with one row). Use "
+                '"HC1", or merge rare levels.'
+            )
+        raised = (1 - leverage) ** (-0.5 if kind == "HC2" else -1.0)
+
+        def scores(part: slice) -> Array:
+            values = self.curvature.scores(part)
+            values[:, : x.shape[1] * len(rows.outputs)] *= raised[part, None]
+            return values
+
+        return scores
+
+    def df_inference(self, errors: Errors) -> float:
+        """The degrees of freedom of tests and intervals; infinite for the normal law."""
+        exact = self.inflation is not None and self.joint
+        if not (exact if errors.use_t is None else errors.use_t):
+            return np.inf
+        groups = errors.group_count()
+        return float(self.df_resid if groups is None else groups - 1)
+
+    @property
+    def df_resid(self) -> int:
+        """Training rows less the coefficients of one linear mean equation."""
+        mean = self.fit.mean
+        return len(self.trained.positions) - (
+            len(mean.kept) if isinstance(mean, FittedLinear) else 0
+        )
+
+    @cached_property
+    def llf(self) -> float:
+        """The log-likelihood of the training rows' observed outputs."""
+        rows, moments = self.trained.rows, self.trained.own_moments
+        if self.joint and self.inflation is not None:
+            moments = moments.scaled(np.array([1 / self.inflation]))
+        return float(rows.unit_weights() @ moments.measure(rows.y).log_density())
+
+    @cached_property
+    def edf(self) -> float:
+        """The effective number of parameters; NaN for a flexible mean or covariance."""
+        if not (self.linear or isinstance(self.fit.mean, Prefit)):
+            return np.nan
+        count = len(self.params) + self.fit.covariance.free_parameters()
+        if self.penalised and self.joint:
+            count -= np.sum(self._bread[0] * self.curvature.penalty)
+        return float(count)
+
+    def criterion(self, name: str, cost: float) -> float:
+        """``-2 llf + cost * edf``."""
+        if self.trained.schema.weights is not None:
+            raise NotAvailableError(
+                f"With sampling_weights this is a pseudo-likelihood, which has no {name}. "
+                "Compare models with wald_test, or on test rows with mvc.compare."
+            )
+        return -2 * self.llf + cost * self.edf

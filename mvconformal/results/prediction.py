@@ -1,0 +1,170 @@
+"""Sets, intervals and p-values for new rows: each a view, then a score, then a radius."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array
+from ..calibrating import strata_codes
+from ..conformal import Calibration, Calibrator, Labels, View, weakest
+from ..elliptical import Moments
+from ..exceptions import CalibrationWarning, warn
+from ..inputs import column_of, has_column
+from ..rows import Rows
+from ..training import Trained
+from .ellipsoids import Ellipsoids, half_widths, interval_frame
+
+PARTIAL = (
+    "observed outputs only",
+    "Some calibration rows have missing outputs, so the promise is for the observed part of rows "
+    "that go missing in the same way. Coverage of the full vector is only empirical.",
+)
+
+#: Views whose calibration is remembered. A loop over portfolios must not fill the memory.
+_REMEMBERED = 32
+
+
+@dataclass(frozen=True, eq=False)
+class NewRows:
+    """The laws of new rows, with the outputs (n, k) that were read and the rows' labels."""
+
+    index: pd.Index
+    rows: Rows
+    moments: Moments
+    y: Array
+    labels: Labels
+    caveats: tuple[str, ...]
+
+
+class Predictor:
+    """A fit with its calibration. `caveats` are (guarantee, reason) pairs for all sets."""
+
+    def __init__(
+        self,
+        trained: Trained,
+        calibration: Calibration,
+        strata: str | None,
+        caveats: Iterable[tuple[str, str]],
+    ) -> None:
+        self.trained, self.calibration, self.strata = trained, calibration, strata
+        self.caveats = (*calibration.caveats, *caveats)
+        self._memory: dict[object, Any] = {}
+
+    def _remember(self, key: object, compute: Callable[[], Any]) -> Any:
+        if key not in self._memory:
+            if len(self._memory) >= _REMEMBERED:
+                self._memory.clear()
+            self._memory[key] = compute()
+        return self._memory[key]
+
+    def lens(self, view: View) -> Callable[[Moments, Array], Moments]:
+        """From the laws of all outputs to those on the view's axes."""
+        return view.law
+
+    def calibrator(self, view: View) -> Calibrator:
+        """The calibration scores of a view's set."""
+        return self._remember(
+            ("set", view.key), lambda: self.calibration.of_set(view, self.lens(view))
+        )
+
+    def guarantee(self, calibrators: Iterable[Calibrator], more: Iterable[str] = ()) -> str:
+        """What sets from these scores promise."""
+        partial = [PARTIAL[0] for calibrator in calibrators if calibrator.partial]
+        return weakest([*(guarantee for guarantee, _ in self.caveats), *partial, *more])
+
+    def read(self, frame: pd.DataFrame, outputs: Iterable[int] | None) -> NewRows:
+        """The laws of the rows of `frame`. Only the listed `outputs` are read; None is all."""
+        trained, schema = self.trained, self.trained.schema
+        batch = trained.reader.read(frame)
+        moments = trained.moments(batch)
+        which = None if outputs is None else list(outputs)
+        y = np.broadcast_to(np.nan, moments.center.shape)
+        if which != []:
+            y = schema.outputs.evaluate(frame, which)
+        weights = self.calibration.labels.weights
+        caveats: tuple[str, ...] = ()
+        if weights is not None:
+            assert schema.weights is not None
+            known = has_column(frame, schema.weights)
+            own = schema.read_weights(frame) if known else np.full(len(frame), np.nan)
+            assert own is not None
+            caveats = ("approximate",) if np.isnan(own).any() else ()
+            weights = np.where(np.isnan(own), weights.max(), own)
+        labels = Labels(weights, None, self._strata(frame))
+        return NewRows(frame.index, batch.rows, moments, y, labels, caveats)
+
+    def _strata(self, frame: pd.DataFrame) -> Array | None:
+        if self.strata is None:
+            return None
+        column = column_of(frame, self.strata, "strata")
+        codes = strata_codes(column, self.calibration.strata)
+        if (codes < 0).any():
+            absent = column[codes < 0].unique()[:10].tolist()
+            warn(
+                f"No calibration row has '{self.strata}' in {absent}, "
+                f"so the set is the whole space for {(codes < 0).sum()} row(s). Calibrate on rows "
+                "from those strata.",
+                CalibrationWarning,
+            )
+        return codes
+
+    def sets(self, new: NewRows, alpha: float, view: View) -> Ellipsoids:
+        """The ellipsoid of each new row."""
+        calibrator = self.calibrator(view)
+        return Ellipsoids(
+            alpha,
+            self.guarantee([calibrator], new.caveats),
+            new.index,
+            self.lens(view)(new.moments, new.y),
+            view,
+            calibrator,
+            calibrator.threshold(alpha, new.labels, len(new.index)),
+            self.trained.schema.outputs,
+            new.y[:, list(view.given)],
+        )
+
+    def intervals(self, new: NewRows, alpha: float, view: View) -> pd.DataFrame:
+        """An interval for each axis of the view, calibrated by itself."""
+        lens = self.lens(view)
+        calibrators = self._remember(
+            ("axes", view.key), lambda: self.calibration.of_axes(view, lens)
+        )
+        law = lens(new.moments, new.y)
+        radii = [c.radius(c.threshold(alpha, new.labels, len(law)), law.df) for c in calibrators]
+        half = half_widths(np.column_stack(radii), law.variances())
+        guarantee = self.guarantee(calibrators, new.caveats)
+        return _intervals(view.names, new.index, law.center, half, guarantee)
+
+    def imputations(self, new: NewRows, alpha: float) -> pd.DataFrame:
+        """An interval for each missing cell, given the rest of its row."""
+        calibrators = self._remember("cells", self.calibration.of_cells)
+        law, missing = new.moments.condition(new.y), np.isnan(new.y)
+        radii = np.zeros(missing.shape)
+        for j in np.flatnonzero(missing.any(axis=0)):
+            radii[:, j] = calibrators[j].radius(
+                calibrators[j].threshold(alpha, new.labels, len(law)), law.df
+            )
+        half = np.where(missing, half_widths(radii, law.variances()), 0.0)
+        center, names = np.where(missing, law.center, new.y), self.trained.schema.outputs.names
+        return _intervals(names, new.index, center, half, self.guarantee([], ["approximate"]))
+
+    def pvalues(self, new: NewRows, view: View) -> pd.Series:
+        """The conformal p-value of each row."""
+        seen = view.score(self.lens(view)(new.moments, new.y), view.target(new.y))
+        calibrator = self.calibrator(view)
+        result = pd.Series(calibrator.pvalues(seen, new.labels), new.index, name="pvalue")
+        result.attrs = {"guarantee": self.guarantee([calibrator], new.caveats)}
+        return result
+
+
+def _intervals(
+    names: tuple[str, ...], index: pd.Index, center: Array, half: Array, guarantee: str
+) -> pd.DataFrame:
+    frame = interval_frame(names, index, center, center - half, center + half)
+    frame.attrs = {"guarantee": guarantee}
+    return frame

@@ -1,0 +1,195 @@
+"""Which standard errors were asked for, and the middle of their sandwich."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ..arrays import Array, chunks
+from ..covariance import Constant
+from ..exceptions import ArgumentError, DataError
+from ..fitting import Procedure
+from ..inputs import column_of
+from ..reader import Schema, Screen
+
+KINDS = ("nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "HAC")
+
+Scores = Callable[[slice], Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Errors:
+    """A ``cov_type`` with its labels, as codes for the training rows.
+
+    `clusters` has one or two ways; under HAC it holds the panel's groups, if there are any, and
+    `period` counts time so that rows which did not train still leave their gap.
+    """
+
+    kind: str
+    clusters: tuple[Array, ...] = ()
+    names: tuple[str, ...] = ()
+    period: Array | None = None
+    maxlags: int = 0
+    use_t: bool | None = None
+
+    @classmethod
+    def of(
+        cls,
+        cov_type: str | None,
+        cov_kwds: Mapping[str, Any] | None,
+        frame: pd.DataFrame,
+        screen: Screen,
+        positions: Array,
+        schema: Schema,
+        procedure: Procedure,
+    ) -> Errors:
+        """Check the arguments of `fit`, and line their labels up with the training rows."""
+        kind, options = _kind(cov_type, schema, procedure), dict(cov_kwds or {})
+        allowed = {"cluster": ["groups"], "HAC": ["groups", "maxlags"]}.get(kind, []) + ["use_t"]
+        for key in set(options) - set(allowed):
+            raise ArgumentError(
+                f"cov_type={kind!r} takes the cov_kwds {allowed}, not {key!r}. Groups go with "
+                'cov_type="cluster", and maxlags with "HAC".'
+            )
+        use_t = options.get("use_t")
+        if kind not in ("cluster", "HAC"):
+            return cls(kind, use_t=use_t)
+        names, codes = _clusters(options.get("groups", schema.groups), frame, positions)
+        clusters = tuple(code[positions] for code in codes)
+        if kind == "cluster":
+            if not codes:
+                raise ArgumentError('cov_type="cluster" needs cov_kwds={"groups": "column"}.')
+            if min(len(np.unique(code)) for code in clusters) < 2:
+                raise DataError(f"Clustering on {names} needs 2 or more groups in training.")
+            return cls(kind, clusters, names, use_t=use_t)
+        if len(codes) > 1:
+            raise ArgumentError('cov_type="HAC" takes one column of groups, not two.')
+        period = screen.time
+        if period is None:
+            panel = codes[0] if codes else np.zeros(len(frame), int)
+            period = pd.Series(panel).groupby(panel).cumcount().to_numpy()
+        count = len(np.unique(period[positions]))
+        maxlags = options.get("maxlags", int(4 * (count / 100) ** (2 / 9)))
+        if not isinstance(maxlags, int | float | np.integer) or maxlags < 0 or maxlags % 1:
+            raise ArgumentError(f"maxlags must be a whole number from 0 up; got {maxlags!r}.")
+        return cls(kind, clusters, names, period[positions], int(maxlags), use_t)
+
+    def describe(self) -> str:
+        """A sentence for the summary."""
+        if self.kind == "cluster":
+            ways = (f"{n} ({len(np.unique(c))} groups)" for n, c in zip(self.names, self.clusters))
+            return f"Standard errors are clustered on {' and '.join(ways)}."
+        if self.kind == "HAC":
+            within = f", within groups of {self.names[0]}" if self.names else ""
+            return f"Standard errors are Newey-West with {self.maxlags} lag(s){within}."
+        if self.kind == "nonrobust":
+            return "Standard errors come from the observed information, and assume the model."
+        return f"Standard errors are sandwich estimates ({self.kind})."
+
+    def group_count(self) -> int | None:
+        """The number of clusters, in the way that has fewer."""
+        return min(len(np.unique(c)) for c in self.clusters) if self.kind == "cluster" else None
+
+    def meat(self, scores: Scores, n: int, size: int) -> Array:
+        """The variance (P, P) of the summed scores, before any correction for the parameters."""
+        if self.kind == "HAC":
+            return self._newey_west(scores, size)
+        if self.kind != "cluster":
+            return sum(s.T @ s for s in map(scores, _parts(n, size))) + np.zeros((size, size))
+        ways = [(1, code) for code in self.clusters]
+        if len(ways) == 2:
+            first, second = self.clusters
+            ways.append((-1, first * (second.max() + 1) + second))
+        total = np.zeros((size, size))
+        for sign, code in ways:
+            sums = _sums(scores, code, size)[1]
+            total += sign * len(sums) / (len(sums) - 1) * sums.T @ sums
+        return total
+
+    def correction(self, n: int, p: Array) -> Array:
+        """The small-sample factor for equations of `p` parameters each."""
+        rows = {"HC1": n, "cluster": n - 1}.get(self.kind)
+        return np.ones(len(p)) if rows is None else rows / np.maximum(n - p, 1)
+
+    def _newey_west(self, scores: Scores, size: int) -> Array:
+        assert self.period is not None
+        lags = min(self.maxlags, int(self.period.max()))
+        stride = int(self.period.max()) + lags + 1
+        stamp = self.period + (self.clusters[0] * stride if self.clusters else 0)
+        stamps, sums = _sums(scores, stamp, size)
+        total = sums.T @ sums
+        for lag in range(1, lags + 1):
+            before = np.searchsorted(stamps, stamps - lag)
+            found = stamps[before] == stamps - lag
+            product = sums[found].T @ sums[before[found]]
+            total += (1 - lag / (self.maxlags + 1)) * (product + product.T)
+        return total
+
+
+def _parts(n: int, size: int) -> Any:
+    return chunks(n, size, size=1 << 21)
+
+
+def _sums(scores: Scores, labels: Array, size: int) -> tuple[Array, Array]:
+    """The sorted distinct labels, and the sum of the scores under each."""
+    distinct, code = np.unique(labels, return_inverse=True)
+    sums = np.zeros((len(distinct), size))
+    for part in _parts(len(labels), size):
+        present, local = np.unique(code[part], return_inverse=True)
+        member = sparse.csr_array((np.ones(len(local)), (local, np.arange(len(local)))))
+        sums[present] += member @ scores(part)
+    return distinct, sums
+
+
+def _kind(cov_type: str | None, schema: Schema, procedure: Procedure) -> str:
+    if cov_type is None:
+        plain = schema.weights is None and procedure.covariance.parametric
+        return "cluster" if schema.groups is not None else "nonrobust" if plain else "HC0"
+    kind = next((kind for kind in KINDS if kind.lower() == str(cov_type).lower()), None)
+    if kind is None:
+        raise ArgumentError(f"cov_type must be one of {', '.join(KINDS)}; got {cov_type!r}.")
+    if kind == "nonrobust" and schema.weights is not None:
+        raise ArgumentError(
+            'cov_type="nonrobust" is wrong with sampling_weights, which are not precisions. Use '
+            '"HC0" or "cluster".'
+        )
+    covariance = procedure.covariance
+    if kind in ("HC2", "HC3") and not (
+        procedure.mean is None and (isinstance(covariance, Constant) or not covariance.parametric)
+    ):
+        raise ArgumentError(
+            f"cov_type={kind!r} rests on the leverages of least squares, so it needs a linear mean "
+            'and covariance=mvc.Constant(). Use "HC1" here.'
+        )
+    return kind
+
+
+def _clusters(
+    groups: Any, frame: pd.DataFrame, positions: Array
+) -> tuple[tuple[str, ...], list[Array]]:
+    """The names of the ways to cluster, and their codes for all the model's rows."""
+    if groups is None:
+        return (), []
+    if isinstance(groups, pd.DataFrame):
+        ways = [groups.iloc[:, j] for j in range(groups.shape[1])]
+    elif isinstance(groups, list | tuple) and len(groups) < min(len(frame), 4):
+        ways = list(groups)
+    else:
+        ways = list(np.asarray(groups).T) if np.ndim(groups) == 2 else [groups]
+    if len(ways) not in (1, 2):
+        raise ArgumentError(f"Clustering is one-way or two-way; got {len(ways)} sets of groups.")
+    columns = [column_of(frame, way, "groups") for way in ways]
+    names = tuple("groups" if column.name is None else str(column.name) for column in columns)
+    codes = [pd.factorize(column)[0] for column in columns]
+    for name, code in zip(names, codes):
+        if (code[positions] < 0).any():
+            raise DataError(
+                f"The cluster '{name}' is missing in {(code[positions] < 0).sum()} training "
+                "row(s). Fill it in, or drop those rows."
+            )
+    return names, codes

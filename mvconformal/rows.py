@@ -1,0 +1,90 @@
+"""The bundle in which rows travel, so that nothing falls out of line."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .arrays import Array, take_rows
+
+#: Designs that need no formula: a column of ones, and the mean's terms with an intercept.
+INTERCEPT = "intercept"
+MEAN_TERMS = "mean terms"
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Outputs, designs and labels of n rows.
+
+    ``y (n, k)`` has NaN where an output is missing. `designs` and `columns` map a role
+    (``"mean"``, ``"scale"``, ...) to its matrix and its column names. `frame` holds raw variables
+    for the means that want them. `groups` and `time` are integer codes, the latter in order.
+    `positions` says where each row stood in the input.
+    """
+
+    y: Array
+    outputs: tuple[str, ...]
+    designs: dict[str, Array]
+    columns: dict[str, tuple[str, ...]]
+    positions: Array
+    frame: Any = None
+    weights: Array | None = None
+    groups: Array | None = None
+    time: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    def take(self, index: Array | slice) -> Rows:
+        """The rows at `index` (positions in this bundle, a mask or a slice)."""
+        shared = {id(matrix): matrix for matrix in self.designs.values()}
+        taken = {key: take_rows(matrix, index) for key, matrix in shared.items()}
+        return replace(
+            self,
+            y=take_rows(self.y, index),
+            designs={role: taken[id(matrix)] for role, matrix in self.designs.items()},
+            positions=self.positions[index],
+            frame=None if self.frame is None else self.frame.iloc[index],
+            weights=None if self.weights is None else self.weights[index],
+            groups=None if self.groups is None else self.groups[index],
+            time=None if self.time is None else self.time[index],
+        )
+
+    def design(self, role: str) -> Array:
+        """The (n, p) matrix of a role."""
+        if role == INTERCEPT:
+            return np.ones((len(self), 1))
+        if role != MEAN_TERMS:
+            return self.designs[role]
+        if "Intercept" in self.columns["mean"]:
+            return self.designs["mean"]
+        return np.vstack([np.ones(len(self)), self.designs["mean"].T]).T
+
+    def names(self, role: str) -> tuple[str, ...]:
+        """The column names of `design`."""
+        if role == INTERCEPT:
+            return ("Intercept",)
+        if role != MEAN_TERMS:
+            return self.columns[role]
+        mean = self.columns["mean"]
+        return mean if "Intercept" in mean else ("Intercept", *mean)
+
+    def predictors(self, role: str = "mean") -> Array:
+        """A design less its intercept."""
+        matrix = self.designs[role]
+        return matrix[:, 1:] if self.columns[role][:1] == ("Intercept",) else matrix
+
+    def unit_weights(self) -> Array:
+        """Sampling weights with mean one; ones where there are none."""
+        return np.ones(len(self)) if self.weights is None else self.weights / self.weights.mean()
+
+    def folds(self, count: int, seed: int) -> Array:
+        """A fold number for each row: blocks of time, else whole groups, else random rows."""
+        if self.time is not None:
+            units, unit = np.unique(self.time, return_inverse=True)
+            return unit * min(count, len(units)) // len(units)
+        labels = np.arange(len(self)) if self.groups is None else self.groups
+        units, unit = np.unique(labels, return_inverse=True)
+        return (np.random.default_rng(seed).permutation(len(units)) % count)[unit]

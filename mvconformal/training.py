@@ -1,0 +1,100 @@
+"""The state of a fit: the user's rows, what was learned from them, and the laws of any others."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .arrays import Array
+from .conformal.overlap import fingerprints
+from .elliptical import Moments
+from .fitting import Fit, Procedure
+from .parallel import Workers
+from .reader import Batch, Reader, Schema, Screen
+from .rows import Rows
+
+
+@dataclass(frozen=True, eq=False)
+class Trained:
+    """A `fit` on the rows of `frame` at `positions`."""
+
+    frame: pd.DataFrame
+    positions: Array
+    reader: Reader
+    fit: Fit
+    workers: Workers
+
+    @classmethod
+    def on(
+        cls,
+        frame: pd.DataFrame,
+        positions: Array,
+        screen: Screen,
+        schema: Schema,
+        procedure: Procedure,
+        workers: Workers,
+    ) -> Trained:
+        """Learn the formulas and fit the model, from the rows at `positions` alone."""
+        train = frame if len(positions) == len(frame) else frame.iloc[positions]
+        reader = schema.learn(train)
+        rows = screen.attach(reader.read(train).rows, positions)
+        del train
+        trained = cls(frame, positions, reader, procedure.fit(rows, workers), workers)
+        vars(trained).update(rows=rows, screen=screen)
+        return trained
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    @property
+    def schema(self) -> Schema:
+        """The model's formulas and labels."""
+        return self.reader.schema
+
+    @cached_property
+    def screen(self) -> Screen:
+        """The outputs and labels of all the model's rows."""
+        return self.schema.screen(self.frame)
+
+    @cached_property
+    def rows(self) -> Rows:
+        """The training rows."""
+        batch = self.reader.read(self.frame.iloc[self.positions])
+        return self.screen.attach(batch.rows, self.positions)
+
+    @cached_property
+    def own_moments(self) -> Moments:
+        """The training rows' laws, without each row's own residual where the model is flexible."""
+        return self.fit.covariance.training_moments(self.rows, self.fit.center, self.workers)
+
+    @cached_property
+    def fingerprints(self) -> Array:
+        """Hashes by which a training row is known again."""
+        return fingerprints(self.rows, self.frame.index[self.positions])
+
+    def _stand_ins(self, batch: Batch) -> Rows:
+        """The batch with a usable row in place of each other one, so that no model meets NaN."""
+        n = len(batch.usable)
+        if not batch.usable.any():
+            return self.rows.take(np.zeros(max(n, 1), int))
+        if batch.usable.all():
+            return batch.rows
+        return batch.rows.take(np.where(batch.usable, np.arange(n), batch.usable.argmax()))
+
+    def predict(self, batch: Batch) -> Array:
+        """The mean (n, k) of new rows; NaN for those that are not usable."""
+        center = self.fit.predict(self._stand_ins(batch), self.workers)[: len(batch.usable)]
+        return center if batch.usable.all() else np.where(batch.usable[:, None], center, np.nan)
+
+    def moments(self, batch: Batch) -> Moments:
+        """The laws of new rows; those that are not usable have none."""
+        moments = self.fit.moments(self._stand_ins(batch), self.workers)
+        if not len(batch.usable):
+            return moments.take(slice(0))
+        if batch.usable.all():
+            return moments
+        return replace(moments, center=np.where(batch.usable[:, None], moments.center, np.nan))
