@@ -1,7 +1,8 @@
 """Regression with several outputs, and prediction ellipsoids with a coverage guarantee."""
 
 from . import datasets, exceptions
-from .covariance import Constant, Kernel, LogCholesky
+from .compare import compare
+from .covariance import Constant, Forest, Kernel, LogCholesky, LowRank
 from .elliptical import StudentT
 from .mean import Prefit
 from .model import ConformalRegression, mvreg
@@ -15,10 +16,13 @@ __all__ = [
     "Constant",
     "Diagnostics",
     "Ellipsoids",
+    "Forest",
     "Kernel",
     "LogCholesky",
+    "LowRank",
     "Prefit",
     "StudentT",
+    "compare",
     "datasets",
     "exceptions",
     "mvreg",

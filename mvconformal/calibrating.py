@@ -107,9 +107,7 @@ def on_frame(trained: Trained, data: Any, strata: str | None) -> Calibration:
 
 def seen_before(trained: Trained, calibration: Calibration, rows: Rows, index: pd.Index) -> int:
     """How many test rows trained or calibrated the fit."""
-    known = trained.fingerprints
-    if calibration.fingerprints is not known:
-        known = np.hstack([known, calibration.fingerprints])
+    known = np.hstack([trained.fingerprints, calibration.fingerprints])
     return reused_rows(known, fingerprints(rows, index))
 
 

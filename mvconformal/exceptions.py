@@ -5,6 +5,9 @@ from __future__ import annotations
 import inspect
 import os
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 __all__ = [
     "AliasedTermsWarning",
@@ -90,8 +93,23 @@ class MeanModelWarning(MvconformalWarning):
     """The model given for the mean is probably not being used as intended."""
 
 
+_QUIET = ContextVar("quiet", default=False)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Hold back our warnings in this thread, for a fit on part of the rows that no user sees."""
+    token = _QUIET.set(True)
+    try:
+        yield
+    finally:
+        _QUIET.reset(token)
+
+
 def warn(message: str, category: type[MvconformalWarning]) -> None:
     """Warn, pointing at the first line on the stack that is outside this package."""
+    if _QUIET.get():
+        return
     package = os.path.dirname(__file__) + os.sep
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):

@@ -14,6 +14,7 @@ from .covariance.protocol import Estimate, FittedCovariance
 from .elliptical import Moments
 from .exceptions import ConvergenceWarning, DataError, TooLargeError, warn
 from .mean import FittedLinear, FittedMean, Mean
+from .mean.statsmodel import StatsmodelsMean
 from .parallel import Workers, one_thread
 from .rows import INTERCEPT, Rows
 
@@ -55,6 +56,11 @@ class Procedure:
     mean: Mean | None
     covariance: Covariance
     df: float | None
+
+    @property
+    def threadsafe(self) -> bool:
+        """Whether several fits may run in threads side by side."""
+        return not isinstance(self.mean, StatsmodelsMean)
 
     def check_size(self, n: int, k: int) -> None:
         """Refuse a dense model that would exhaust memory."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from numbers import Integral, Real
+from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from .arrays import Array
 from .conformal.quantile import check_alpha
 from .conformal.splits import hold_out
 from .covariance import as_covariance
+from .cross_validating import cross_validate
 from .elliptical import StudentT
 from .exceptions import ArgumentError, ArgumentTypeError, DataError
 from .fitting import Procedure
@@ -260,7 +262,7 @@ class ConformalRegression:
         workers: Workers,
     ) -> ConformalResults:
         """Fit with the split decided: `calibration` is "split" (by `held`), "cv", data or None."""
-        frame, screen = self._frame, self._screen
+        frame, screen, start = self._frame, self._screen, perf_counter()
         if strata is not None:
             if not isinstance(strata, str):
                 raise ArgumentTypeError("strata must be a column name: new rows need it too.")
@@ -271,13 +273,17 @@ class ConformalRegression:
         errors = Errors.of(*robust, frame, screen, positions, self._schema, self._procedure)
         trained = Trained.on(frame, positions, screen, self._schema, self._procedure, workers)
         results = ConformalResults(self, trained, errors, alpha)
-        if calibration is None:
-            return results
-        if not isinstance(calibration, str):
-            return results.calibrate(calibration, strata=strata)
-        positions = np.flatnonzero(screen.usable & held)
-        rows = calibrating.on_held_out(trained, frame, screen, positions, strata)
-        return results._calibrated(rows, strata, "split", positions)
+        if isinstance(calibration, str) and calibration == "cv":
+            rows = cross_validate(trained, self._procedure, strata)
+            results = results._calibrated(rows, strata, "cv", np.zeros(0, int))
+        elif isinstance(calibration, str):
+            positions = np.flatnonzero(screen.usable & held)
+            rows = calibrating.on_held_out(trained, frame, screen, positions, strata)
+            results = results._calibrated(rows, strata, "split", positions)
+        elif calibration is not None:
+            results = results.calibrate(calibration, strata=strata)
+        results._seconds = perf_counter() - start
+        return results
 
 
 def _degrees_of_freedom(family: object) -> float | None:

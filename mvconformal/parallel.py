@@ -61,6 +61,12 @@ class Workers:
         delay = 0.0 if self.progress else _PATIENCE
         return tqdm(desc=label, total=total, disable=not shown, delay=delay, leave=False)
 
+    def in_threads(self) -> bool:
+        """Whether tasks that prefer threads get them, and so share this process's memory."""
+        return bool(
+            getattr(joblib.parallel.get_active_backend(prefer="threads")[0], "uses_threads", False)
+        )
+
     def run(
         self, tasks: Sequence[Callable[[], T]], label: str, *, prefer: str = "threads"
     ) -> list[T]:

@@ -80,6 +80,10 @@ class Rows:
         """Sampling weights with mean one; ones where there are none."""
         return np.ones(len(self)) if self.weights is None else self.weights / self.weights.mean()
 
+    def sample(self, count: int, seed: int) -> Array:
+        """The places, in order, of at most `count` rows drawn at random."""
+        return np.sort(np.random.default_rng([seed, 3]).permutation(len(self))[:count])
+
     def folds(self, count: int, seed: int) -> Array:
         """A fold number for each row: blocks of time, else whole groups, else random rows."""
         if self.time is not None:

@@ -25,12 +25,16 @@ MEANS = {
     "tree": DecisionTreeRegressor(min_samples_leaf=15),
     "rlm": partial(sm.RLM, M=sm.robust.norms.HuberT()),
     "prefit": mvc.Prefit(true_mean),
+    "auto": "auto",
 }
 COVARIANCES = {
     "constant": mvc.Constant(),
     "default": None,
     "written": mvc.LogCholesky(scale="~ x1", dependence="~ x2"),
     "kernel": mvc.Kernel(),
+    "forest": mvc.Forest(),
+    "low_rank": mvc.LowRank(1),
+    "auto": "auto",
 }
 
 #: The coefficients behind `draw`, named as in the results of the "written" covariance.

@@ -11,6 +11,7 @@ from ..arrays import Array
 from ..elliptical import Distances, Moments
 from ..elliptical.family import is_gaussian
 from .calibrator import Calibrator, Labels
+from .laws import DistanceLaws
 from .views import View
 
 #: From the strongest promise to the weakest.
@@ -31,7 +32,8 @@ class Calibration:
 
     A row that is `unseen` has a level that training never saw, and so no law: it counts as a miss.
     `caveats` are the reasons, as (guarantee, sentence), that hold whatever the view. `dropped`
-    counts the rows of a separate frame that could not be used.
+    counts the rows of a separate frame that could not be used. `cross_validated` rows are the
+    training rows themselves, each under the fit that left it out.
     """
 
     batches: tuple[Moments, ...]
@@ -42,6 +44,7 @@ class Calibration:
     strata: tuple[object, ...] = ()
     caveats: tuple[tuple[str, str], ...] = ()
     dropped: int = 0
+    cross_validated: bool = False
 
     def __len__(self) -> int:
         return len(self.y)
@@ -61,10 +64,14 @@ class Calibration:
         revealed = ~np.isnan(self.y[:, list(view.given)]).any(axis=1, keepdims=True)
         return ~np.isnan(view.target(self.y)) & revealed
 
-    def of_set(self, view: View, lens: Lens) -> Calibrator:
-        """For the set of a view."""
+    def of_set(
+        self, view: View, lens: Lens, learn: Callable[[], DistanceLaws | None] | None = None
+    ) -> Calibrator:
+        """For the set of a view. `learn` is that of `Calibrator.of`."""
         parts = [view.score(lens(laws, y), view.target(y)) for laws, y in self._pairs()]
-        return self._scored(parts, view.rank, np.asarray(self._scorable(view).any(axis=1)))
+        missed = self.unseen & self._scorable(view).any(axis=1)
+        seen = Distances.concatenate(parts)
+        return Calibrator.of(seen, view.rank, missed, self.labels, self.strata, learn=learn)
 
     def of_axes(self, view: View, lens: Lens) -> list[Calibrator]:
         """For each axis of a view by itself."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,7 @@ from ..arrays import Array
 from ..elliptical import Distances
 from ..elliptical.family import distance_at, surprisal
 from ..exceptions import CalibrationWarning, warn
+from .laws import DistanceLaws
 from .quantile import TIE, Scores, rows_needed
 
 
@@ -50,6 +52,7 @@ class Calibrator:
     on_distances: bool
     partial: bool
     unit: str
+    laws: DistanceLaws | None = None
 
     @classmethod
     def of(
@@ -60,21 +63,24 @@ class Calibrator:
         labels: Labels,
         strata: tuple[object, ...],
         by_row_df: bool = False,
+        learn: Callable[[], DistanceLaws | None] | None = None,
     ) -> Calibrator:
         """From the distances of the calibration rows. A row with nothing to score is left out.
 
-        With `by_row_df`, new rows may differ from these in their degrees of freedom.
+        With `by_row_df`, new rows may differ from these in their degrees of freedom. Where
+        dimensions differ, `learn` may give laws to compare them by, in place of the family's.
         """
         scored = (seen.dim > 0) | missed
         full = (seen.dim == rank) | missed
         on_distances = bool(full[scored].all()) and not by_row_df
-        values = np.sqrt(seen.d2) if on_distances else _surprisal(seen)
+        laws = None if on_distances or learn is None else learn()
+        values = np.sqrt(seen.d2) if on_distances else _surprisal(seen, laws)
         values = np.where(missed, np.inf, values)
         codes = np.zeros(len(values), int) if labels.strata is None else labels.strata
         members = [scored & (codes == code) for code in range(max(len(strata), 1))]
         samples = tuple(Scores.of(values[rows], labels.take(rows).masses()) for rows in members)
         unit = "rows" if labels.groups is None else "groups"
-        return cls(samples, strata, rank, on_distances, not full.all(), unit)
+        return cls(samples, strata, rank, on_distances, not full.all(), unit, laws)
 
     def _by_stratum(self, labels: Labels, n: int) -> list[tuple[Scores, Array | slice, Array]]:
         """Each sample, with the rows that it serves and their own weights."""
@@ -121,12 +127,14 @@ class Calibrator:
 
     def radius(self, threshold: Array, df: float | Array) -> Array:
         """The radius of the set of full dimension."""
+        if self.laws is not None:
+            return self.laws.distance_at(threshold)
         return threshold if self.on_distances else distance_at(threshold, self.rank, df)
 
     def _score(self, seen: Distances) -> Array:
         """New rows on the scale of the calibration scores."""
         if not self.on_distances:
-            return _surprisal(seen)
+            return _surprisal(seen, self.laws)
         scores = np.sqrt(seen.d2)
         rows = np.flatnonzero((seen.dim > 0) & (seen.dim < self.rank))
         if len(rows):
@@ -146,5 +154,7 @@ class Calibrator:
         return np.where(seen.dim > 0, result, np.nan)
 
 
-def _surprisal(seen: Distances) -> Array:
+def _surprisal(seen: Distances, laws: DistanceLaws | None) -> Array:
+    if laws is not None:
+        return laws.surprisal(seen)
     return surprisal(seen.d2, np.maximum(seen.dim, 1), seen.df)

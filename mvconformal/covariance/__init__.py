@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 from ..exceptions import ArgumentError, ArgumentTypeError
+from .blend import Blend
+from .forest import Forest
 from .kernel import Kernel
 from .log_cholesky import Constant, LogCholesky
+from .low_rank import LowRank
 from .protocol import Covariance
 
-__all__ = ["Constant", "Covariance", "Kernel", "LogCholesky", "as_covariance"]
+__all__ = ["Constant", "Covariance", "Forest", "Kernel", "LogCholesky", "LowRank", "as_covariance"]
 
 _BY_NAME: dict[str, type[Covariance]] = {
     "constant": Constant,
     "log_cholesky": LogCholesky,
     "kernel": Kernel,
+    "forest": Forest,
+    "auto": Blend,
 }
 
 

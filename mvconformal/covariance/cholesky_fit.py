@@ -17,7 +17,7 @@ from ..elliptical import DenseMoments
 from ..elliptical.family import DF_RANGE, best_df, em_weights
 from ..parallel import Workers
 from .cholesky_form import covariance_root, linear_predictors, pairs_of, unit_lower
-from .em import GAIN_PER_ROW, Climb, Completed, climb, complete
+from .em import Climb, Completed, climb, complete
 from .equation import Equation
 from .pilot import Pilot
 
@@ -78,8 +78,8 @@ class Likelihood:
     penalties: Penalties
     innovation_sd: Array
 
-    def maximise(self, start: Coefficients, workers: Workers) -> Climb[Point]:
-        """Climb from `start`."""
+    def maximise(self, start: Coefficients, gain: float, workers: Workers) -> Climb[Point]:
+        """Climb from `start`, until a step adds less than `gain` a row."""
         newton = self.df == math.inf and self._splits() and not np.isnan(self.pilot.resid).any()
         later, earlier = np.tril_indices(len(start.beta), -1)
         sd, ones = self.innovation_sd, np.ones_like
@@ -93,7 +93,7 @@ class Likelihood:
             self.expect,
             self.improve,
             start.flat(),
-            tolerance=GAIN_PER_ROW * len(self.weights),
+            tolerance=gain * len(self.weights),
             units=None if newton else units.flat(),
             workers=workers,
         )

@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import sparse
@@ -52,6 +52,8 @@ class Kernel(Covariance):
     on: str | None = None
     bandwidth: float | str = "auto"
 
+    _neighbours: ClassVar[int] = MAX_NEIGHBOURS
+
     def __post_init__(self) -> None:
         check_formula("on", self.on)
         width = self.bandwidth
@@ -71,7 +73,7 @@ class Kernel(Covariance):
     def _locate(self, sample: Sample, products: Array) -> Tricube:
         # Equal rows form one cell, so that no search has to choose among them.
         points, cell = np.unique(sample.features, axis=0, return_inverse=True)
-        widest = Tricube(points, cell.ravel(), min(MAX_NEIGHBOURS, len(points)), math.inf)
+        widest = Tricube(points, cell.ravel(), min(self._neighbours, len(points)), math.inf)
         if not isinstance(self.bandwidth, str):
             return replace(widest, reach=float(self.bandwidth))
         rows, table = sample.tuning_rows(), widest.pool(products)

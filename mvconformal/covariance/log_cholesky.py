@@ -20,6 +20,7 @@ from ..rows import INTERCEPT, MEAN_TERMS, Rows
 from .cholesky_fit import FLOOR, Likelihood, Penalties, coefficients_near, constant_start
 from .cholesky_form import covariance_root, linear_predictors
 from .cholesky_information import Derivatives
+from .em import GAIN_PER_ROW
 from .penalty import anchor, bounded, choose_strength, lonely_rows, ridge
 from .pilot import Pilot, require_rows
 from .protocol import Block, Covariance, Curvature, Estimate, FittedCovariance, check_formula
@@ -65,6 +66,7 @@ class LogCholesky(Covariance):
     penalty: float | str | None = None
 
     parametric: ClassVar[bool] = True
+    _gain: ClassVar[float] = GAIN_PER_ROW
 
     def __post_init__(self) -> None:
         check_formula("scale", self.scale)
@@ -117,7 +119,8 @@ class LogCholesky(Covariance):
             (sd[earlier] / sd[later]) ** 2,
         )
         likelihood = Likelihood(pilot, z, w_basis, weights, df, penalties, sd)
-        end = likelihood.maximise(coefficients_near(root, pilot.x.size, z, w_basis), workers)
+        start = coefficients_near(root, pilot.x.size, z, w_basis)
+        end = likelihood.maximise(start, self._gain, workers)
 
         coef = end.state.coef
         eta = linear_predictors(coef.gamma, z.values)
@@ -182,6 +185,13 @@ class Constant(Covariance):
         return replace(estimate, covariance=replace(estimate.covariance, inflation=inflation))
 
 
+@dataclass(frozen=True)
+class RoughCholesky(LogCholesky):
+    """For a fit that serves another model, and whose coefficients nobody reads."""
+
+    _gain: ClassVar[float] = 1e-3
+
+
 def tie_lonely_rows(rows: Rows, role: str, basis: Basis) -> Array:
     """The penalty that keeps one row from deciding its own variance, with a warning."""
     lonely = lonely_rows(basis) if basis.size > 1 else np.zeros(0, int)
@@ -226,7 +236,6 @@ class FittedCholesky(FittedCovariance):
 
     @property
     def penalised(self) -> bool:
-        """Whether the objective was more than the likelihood."""
         return bool(self.penalties.scale.any() or self.penalties.dependence.any())
 
     def moments(self, rows: Rows, center: Array, workers: Workers) -> DenseMoments:

@@ -52,6 +52,13 @@ class FittedCovariance(ABC):
     """Σ(x), learned. Implementations are frozen dataclasses of arrays."""
 
     df: float
+    #: Whether each view learns a rescaling, and a law of its distances, of its own.
+    evens_views: ClassVar[bool] = False
+
+    @property
+    def penalised(self) -> bool:
+        """Whether the objective was more than the likelihood."""
+        return False
 
     @abstractmethod
     def moments(self, rows: Rows, center: Array, workers: Workers) -> Moments:

@@ -25,13 +25,14 @@ from ..elliptical import DenseMoments
 from ..elliptical.family import best_df
 from ..parallel import Workers
 from ..rows import Rows
+from ..scaling import Scaling
 from .em import complete
-from .log_cholesky import Constant
+from .log_cholesky import RoughCholesky
 from .protocol import FittedCovariance
 
 #: Training rows whose residuals are averaged. A cap keeps the time linear in the rows.
 MAX_REFERENCE = 100_000
-#: Rows on which the leave-one-out likelihood is measured.
+#: The most rows on which the leave-one-out likelihood is measured. Many outputs need fewer.
 _TUNING_ROWS = 4000
 #: Local E-steps, with missing outputs or Student's t.
 _PASSES = 4
@@ -61,17 +62,12 @@ class Features:
     """The standardised columns that locate a row: a design's, and by default the fitted mean."""
 
     role: str
-    used: Array
-    shift: Array
-    unit: Array
+    scaling: Scaling
 
     @classmethod
     def learn(cls, role: str, rows: Rows, center: Array) -> Features:
-        """From the training rows. Constant columns say nothing, and are left out."""
-        raw = cls._raw(role, rows, center)
-        shift, unit = raw.mean(axis=0), raw.std(axis=0)
-        used = np.flatnonzero(unit > 1e-13 * np.abs(shift))
-        return cls(role, used, shift[used], unit[used])
+        """From the training rows."""
+        return cls(role, Scaling.learn(cls._raw(role, rows, center)))
 
     @staticmethod
     def _raw(role: str, rows: Rows, center: Array) -> Array:
@@ -80,11 +76,7 @@ class Features:
 
     def of(self, rows: Rows, center: Array) -> Array:
         """(n, d), with d at least 1."""
-        if not len(self.used):
-            return np.zeros((len(rows), 1))
-        standard = (self._raw(self.role, rows, center)[:, self.used] - self.shift) / self.unit
-        # Rounding keeps equal rows equal, whatever the last bit of their fitted mean.
-        return np.ascontiguousarray(np.round(np.clip(standard, -1e6, 1e6) * 2.0**20) / 2.0**20)
+        return self.scaling.rounded(self._raw(self.role, rows, center))
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +106,7 @@ class Sample:
     def tuning_rows(self) -> Array:
         """Rows spread evenly through the sorted features, whatever order they came in."""
         order = np.lexsort((np.nan_to_num(self.resid[:, 0]), *self.features.T[:8]))
-        count = min(len(order), _TUNING_ROWS)
+        count = min(len(order), int(np.clip(160_000 / len(self.root) ** 2, 600, _TUNING_ROWS)))
         return order[((np.arange(count) + 0.5) * len(order) / count).astype(int)]
 
     def tune(self, rows: Array, sums: Array, start: tuple[float, float]) -> tuple[float, Any]:
@@ -134,7 +126,7 @@ class Sample:
                 a, b = best
                 moves = [(a * factor, b), (a / factor, b), (a, b * factor), (a, b / factor)]
                 move = max((m for m in moves if min(m) > 1e-7 and max(m) < 1e7), key=score)
-                if score(move) < score(best) + 0.05:
+                if score(move) < score(best) + 0.2:
                     break
                 best = move
         return score(best), best
@@ -217,9 +209,9 @@ def fit_smoother(
 ) -> FittedSmoother:
     """Fit a smoother, whose neighbourhoods `locate` finds from the sample and its products."""
     if len(rows) > MAX_REFERENCE:
-        chosen = np.random.default_rng(workers.seed).choice(len(rows), MAX_REFERENCE, replace=False)
-        rows, center = rows.take(np.sort(chosen)), take_rows(center, np.sort(chosen))
-    overall = Constant()._fit(rows, center, df, workers.serial()).covariance
+        chosen = rows.sample(MAX_REFERENCE, workers.seed)
+        rows, center = rows.take(chosen), take_rows(center, chosen)
+    overall = RoughCholesky(scale="~ 1")._fit(rows, center, df, workers.serial()).covariance
     law = overall.moments(rows, center, workers)
     assert isinstance(law, DenseMoments)
     features = Features.learn(role, rows, center)

@@ -98,6 +98,19 @@ def best_df(d2: Array, dim: Array, weights: Array) -> float:
     return math.exp(optimize.brentq(slope, low, high, xtol=1e-10))
 
 
+def best_scale_and_df(d2: Array, dim: Array, weights: Array) -> tuple[float, float]:
+    """The (c, df) under which ``d2 / c`` is most likely."""
+    d2 = np.maximum(d2, 1e-12)
+    size, df = float(np.median(d2 / dim)), DF_RANGE[1]
+    for _ in range(30):
+        df = best_df(d2 / size, dim, weights)
+        omega = weights * em_weights(d2 / size, dim, df)
+        size, before = float(omega @ d2 / (omega @ dim)), size
+        if abs(size / before - 1) < 1e-3:
+            break
+    return size, df
+
+
 def surprisal(d2: Array, dim: Array | int, df: float | Array) -> Array:
     """``-log P(D² > d2)``: the scale on which rows of different dimension are compared.
 

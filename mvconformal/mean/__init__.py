@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from ..exceptions import ArgumentError, ArgumentTypeError
+from .auto import AutoMean
 from .linear import FittedLinear
 from .prefit import Prefit
 from .protocol import FittedMean, Mean
@@ -16,6 +17,8 @@ def as_mean(value: object) -> Mean | None:
     """The specification that a ``mean=`` argument stands for; None for the linear mean."""
     if isinstance(value, str) and value == "linear":
         return None
+    if isinstance(value, str) and value == "auto":
+        return AutoMean()
     if isinstance(value, Mean):
         return value
     if not isinstance(value, type) and all(hasattr(value, a) for a in ("fit", "get_params")):
@@ -23,7 +26,7 @@ def as_mean(value: object) -> Mean | None:
     if is_model_class(value):
         return StatsmodelsMean(value)
     raise (ArgumentError if isinstance(value, str) else ArgumentTypeError)(
-        'mean must be "linear", a scikit-learn regressor (with its parentheses), a statsmodels '
-        "model class such as sm.RLM, or mvc.Prefit(...) around a fitted model or a function; "
-        f"got {value!r}."
+        'mean must be "linear", "auto", a scikit-learn regressor (with its parentheses), a '
+        "statsmodels model class such as sm.RLM, or mvc.Prefit(...) around a fitted model or a "
+        f"function; got {value!r}."
     )

@@ -8,12 +8,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
+from .. import plots
 from ..arrays import Array
 from ..calibrating import seen_before
 from ..conformal import View
 from ..diagnostics.coverage import Coverage, effective_size
-from ..exceptions import DataError, GuaranteeWarning, warn
+from ..diagnostics.ert import Estimate, ert
+from ..diagnostics.slabs import worst_slab
+from ..exceptions import ArgumentError, DataError, GuaranteeWarning, warn
 from ..inputs import column_of, has_column
 from .prediction import NewRows, Predictor
 from .tables import Summary, Table, number
@@ -189,6 +193,98 @@ class Diagnostics:
         """Rows, coverage, its 95% interval and width for each value of ``by``; None without it."""
         return None if self._by is None else self._table(self._by)
 
+    @cached_property
+    def _ert(self) -> Estimate:
+        features = self._features.to_numpy(float)
+        return ert(features, self._inside, self.alpha, self._weights, self._groups, self._seed)
+
+    @property
+    def ert(self) -> float:
+        """How uneven coverage is: a lower bound on ``E|P(covered | x) - (1 - alpha)|``.
+
+        It is cross-fitted: near 0, on either side, when coverage is even, and NaN with fewer than
+        50 rows. x is the predictors, and any outputs that are given.
+        """
+        return self._ert.value
+
+    @property
+    def ert_se(self) -> float:
+        """A conservative standard error of `ert`."""
+        return self._ert.error
+
+    @cached_property
+    def _slab(self) -> Coverage | None:
+        features = self._features.to_numpy(float)
+        return worst_slab(features, self._inside, self._weights, self._groups, self._seed)
+
+    @property
+    def wsc(self) -> float:
+        """Coverage in the worst slab that holds a tenth of the rows; NaN with fewer than 100 rows.
+
+        The slab is searched on one half of the rows and measured on the other. The paper's figure
+        does both on the same rows, which makes it much lower, so the two are not comparable.
+        """
+        return np.nan if self._slab is None else self._slab.share
+
+    @cached_property
+    def _along(self) -> list[tuple[float, str, pd.DataFrame]]:
+        """For each predictor, a p-value for even coverage and its table; the least even first."""
+        found, overall = [], self._coverage()
+        variance = overall.share * (1 - overall.share)
+        for name in self._features:
+            bins = binned(self._features[name])
+            codes = bins.cat.codes.to_numpy()
+            parts = [self._coverage(codes == code) for code in range(codes.max() + 1)]
+            # A bin that expects under two misses would look significant on one or two.
+            parts = [part for part in parts if part.size * variance >= 2]
+            chi2 = sum(part.size * (part.share - overall.share) ** 2 for part in parts)
+            p = stats.chi2.sf(chi2 / variance, len(parts) - 1) if len(parts) > 1 else 1.0
+            found.append((float(p) * self._features.shape[1], name, self._table(bins.to_frame())))
+        return sorted(found, key=lambda item: item[0])
+
+    def _evenness(self) -> str:
+        if np.isnan(self.ert):
+            return "There are too few rows to tell whether coverage is even."
+        clear = [
+            f"{name} (from {table['coverage'].min():.0%} where it is "
+            f"{table['coverage'].idxmin()}, to {table['coverage'].max():.0%})"
+            for p, name, table in self._along[:3]
+            if p < 0.025
+        ]
+        remedy = 'Try covariance="auto", more terms in scale, or strata=.'
+        if clear:
+            return f"Coverage is uneven along {'; '.join(clear)}. {remedy}"
+        # ERT also counts a shortfall that is the same everywhere.
+        if self.ert - abs(self.coverage - 1 + self.alpha) > 1.96 * self.ert_se:
+            return f"Coverage is uneven, though along no one predictor by itself. {remedy}"
+        return "There is no sign that coverage is uneven along the predictors."
+
+    def plot(self, along: Any = None, *, ax: Any = None) -> Any:
+        """Coverage with 95% bands, by group and along predictors.
+
+        Parameters
+        ----------
+        along : str or list of str, optional
+            Columns of the design. By default, the three along which coverage is least even.
+        ax : Axes or array of Axes, optional
+            One for each panel. A single one gets the first panel.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        tables = {name: table for _, name, table in self._along}
+        names = list(tables)[:3] if along is None else [along] if isinstance(along, str) else along
+        for name in set(names) - set(tables):
+            raise ArgumentError(f"along names {name!r}, but the predictors are {list(tables)}.")
+        panels = [(name, tables[name]) for name in names]
+        if self.by_group is not None:
+            group = _flat(self.by_group)
+            first = [(group.index.name, group)]
+            panels = first + panels if along is None else panels + first
+        panels = panels or [("", self._table(pd.DataFrame({"": ["all rows"] * self.nobs})))]
+        return plots.load("coverage").coverage(panels, 1 - self.alpha, ax)
+
     def _verdict(self) -> str:
         if self._reused:
             return (
@@ -214,22 +310,33 @@ class Diagnostics:
             "Guarantee": self.guarantee,
         }
         right = {"Test rows": str(self.nobs), "Mean width": number(self.width)}
-        notes = [self._verdict()]
+        notes = [self._verdict(), self._evenness()]
+        if not np.isnan(self.ert):
+            right["ERT (std. err.)"] = f"{self.ert:.1%} ({self.ert_se:.1%})"
+            notes.append(
+                "ERT is a lower bound on the mean gap between local coverage and the level."
+            )
+        if not np.isnan(self.wsc):
+            right["Worst slab"] = f"{self.wsc:.1%}"
+            notes[-1] += " The worst slab is found on half of the rows, and measured on the rest."
         tables = [Summary.header("Coverage on Test Rows", left, right)]
         if self.by_group is not None:
-            table = self.by_group.rename(
+            table = _flat(self.by_group).rename(
                 columns={"nobs": "rows", "lower": "[0.025", "upper": "0.975]"}
             )
-            names = ", ".join(str(name or "group") for name in table.index.names)
-            table.index = [
-                ", ".join(map(str, v)) if isinstance(v, tuple) else v for v in table.index
-            ]
-            tables.append(Table.of_numbers(f"By {names}", table.to_dict()))
+            tables.append(Table.of_numbers(f"By {table.index.name}", table.to_dict()))
         if self._left_out:
             notes.append(
                 f"{self._left_out} row(s) had no set or nothing to judge, and are left out."
             )
         return Summary(tables, notes)
+
+
+def _flat(table: pd.DataFrame) -> pd.DataFrame:
+    """A table by group, with one level of text as its index."""
+    name = ", ".join(str(name or "group") for name in table.index.names)
+    labels = [", ".join(map(str, v)) if isinstance(v, tuple) else str(v) for v in table.index]
+    return table.set_axis(pd.Index(labels, name=name))
 
 
 def _features(new: NewRows, view: View, judged: Array) -> pd.DataFrame:
@@ -240,4 +347,5 @@ def _features(new: NewRows, view: View, judged: Array) -> pd.DataFrame:
         columns.update(zip(names, rows.designs[role].T))
     columns.pop("Intercept", None)
     columns.update({rows.outputs[j]: new.y[:, j] for j in view.given})
-    return pd.DataFrame({name: values[judged] for name, values in columns.items()})
+    kept = {name: values[judged] for name, values in columns.items()}
+    return pd.DataFrame(kept, index=pd.RangeIndex(judged.sum()))

@@ -35,7 +35,7 @@ class Inference:
         self.cholesky = likelihood if isinstance(likelihood, FittedCholesky) else None
         #: n/(n - p) where the fit is R's ``lm``, and otherwise None.
         self.inflation = None if self.cholesky is None else self.cholesky.inflation
-        self.penalised = self.cholesky is not None and self.cholesky.penalised
+        self.penalised = likelihood.penalised
 
     @cached_property
     def _estimates(self) -> list[tuple[Block, Array]]:
@@ -179,7 +179,7 @@ class Inference:
         if not (self.linear or isinstance(self.fit.mean, Prefit)):
             return np.nan
         count = len(self.params) + self.fit.covariance.free_parameters()
-        if self.penalised and self.joint:
+        if self.penalised and self.joint and self.cholesky:
             count -= np.sum(self._bread[0] * self.curvature.penalty)
         return float(count)
 

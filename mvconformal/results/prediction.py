@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from ..arrays import Array
 from ..calibrating import strata_codes
 from ..conformal import Calibration, Calibrator, Labels, View, weakest
 from ..elliptical import Moments
+from ..evening import Evening, EvenLens
 from ..exceptions import CalibrationWarning, warn
 from ..inputs import column_of, has_column
 from ..rows import Rows
@@ -54,6 +56,9 @@ class Predictor:
         self.trained, self.calibration, self.strata = trained, calibration, strata
         self.caveats = (*calibration.caveats, *caveats)
         self._memory: dict[object, Any] = {}
+        # Under "cv" the training residuals calibrate, so nothing more may be learned from them.
+        learns = trained.fit.covariance.evens_views and not calibration.cross_validated
+        self._evening = Evening(trained) if learns else None
 
     def _remember(self, key: object, compute: Callable[[], Any]) -> Any:
         if key not in self._memory:
@@ -62,20 +67,25 @@ class Predictor:
             self._memory[key] = compute()
         return self._memory[key]
 
-    def lens(self, view: View) -> Callable[[Moments, Array], Moments]:
+    def lens(self, view: View) -> EvenLens:
         """From the laws of all outputs to those on the view's axes."""
-        return view.law
+        evening = self._evening
+        if evening is None:
+            return EvenLens(view, None)
+        # Views that share a key may differ in their names and offsets, and in nothing learned.
+        learned = self._remember(("lens", view.key), lambda: evening.lens(view))
+        return EvenLens(view, learned.rescaling)
 
     def calibrator(self, view: View) -> Calibrator:
         """The calibration scores of a view's set."""
-        return self._remember(
-            ("set", view.key), lambda: self.calibration.of_set(view, self.lens(view))
-        )
+        lens = self.lens(view)
+        learn = None if self._evening is None else partial(self._evening.laws, lens)
+        return self._remember(("set", view.key), lambda: self.calibration.of_set(view, lens, learn))
 
     def guarantee(self, calibrators: Iterable[Calibrator], more: Iterable[str] = ()) -> str:
         """What sets from these scores promise."""
-        partial = [PARTIAL[0] for calibrator in calibrators if calibrator.partial]
-        return weakest([*(guarantee for guarantee, _ in self.caveats), *partial, *more])
+        partly = [PARTIAL[0] for calibrator in calibrators if calibrator.partial]
+        return weakest([*(guarantee for guarantee, _ in self.caveats), *partly, *more])
 
     def read(self, frame: pd.DataFrame, outputs: Iterable[int] | None) -> NewRows:
         """The laws of the rows of `frame`. Only the listed `outputs` are read; None is all."""

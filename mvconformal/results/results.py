@@ -29,7 +29,17 @@ from .tables import Summary
 if TYPE_CHECKING:
     from ..model import ConformalRegression
 
-_STATE = ("model", "alpha", "_trained", "_errors", "_calibration", "_strata", "_source", "_held")
+_STATE = (
+    "model",
+    "alpha",
+    "_trained",
+    "_errors",
+    "_calibration",
+    "_strata",
+    "_source",
+    "_held",
+    "_seconds",
+)
 
 
 class ConformalResults:
@@ -65,6 +75,7 @@ class ConformalResults:
         #: Where the calibration came from: "split" (the rows at `_held`), "frame" or "cv".
         self._source: str | None = None
         self._held: Array = np.zeros(0, int)
+        self._seconds = 0.0
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in _STATE}

@@ -166,7 +166,7 @@ def _estimation_notes(res: ConformalResults) -> list[str]:
         notes.append("The log-likelihood leaves each row out of its own covariance.")
     if len(res.params):
         notes.append(res._errors.describe())
-    if inference.penalised and inference.joint:
+    if inference.penalised and inference.joint and inference.cholesky:
         notes.append(
             "Penalised coefficients are shrunk toward zero. Their standard errors are posterior "
             "standard deviations with the penalty as a prior, so their p-values are only a guide. "

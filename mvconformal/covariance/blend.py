@@ -1,0 +1,230 @@
+"""``covariance="auto"``: a weighted sum of four estimates of Σ(x), and a last scalar rescaling."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import optimize
+
+from ..arrays import Array, chunks, take_rows
+from ..elliptical import DenseMoments
+from ..elliptical.family import best_df, best_scale_and_df, em_weights, log_density
+from ..exceptions import DataError, quietly
+from ..parallel import Workers
+from ..rows import Rows
+from .forest import Forest
+from .kernel import Kernel
+from .log_cholesky import FittedCholesky, RoughCholesky
+from .protocol import Covariance, Estimate, FittedCovariance
+from .rescale import MAX_ROWS, Rescaling, comparable, learn_rescaling
+
+NAMES = ("constant", "log-Cholesky", "kernel", "forest")
+
+#: The most rows that weigh the parts, and that the kernel searches.
+_WEIGHING_ROWS, _KERNEL_ROWS = 6000, 40_000
+
+
+@dataclass(frozen=True)
+class _NearKernel(Kernel):
+    """A wider kernel would add nothing to the other parts."""
+
+    _neighbours: ClassVar[int] = 192
+
+
+@dataclass(frozen=True)
+class Blend(Covariance):
+    """The specification behind ``covariance="auto"``."""
+
+    def _fit(
+        self, rows: Rows, center: Array | None, df: float | None, workers: Workers
+    ) -> Estimate:
+        assert center is not None
+        k = rows.y.shape[1]
+        with quietly():
+            constant = RoughCholesky(scale="~ 1")._fit(rows, center, df, workers).covariance
+            near = rows.sample(_KERNEL_ROWS, workers.seed)
+            tasks: list[Callable[[], Any]] = [
+                partial(_halves, rows, center, df, workers),
+                partial(_quiet_fit, _NearKernel(), rows.take(near), center[near], df, workers),
+            ]
+            others = workers.run(tasks, "Fitting the covariance")
+            forest = Forest()._fit(rows, center, df, workers).covariance
+        parts = (constant, *others, forest)
+
+        some = rows.sample(int(np.clip(250_000 / k**2, 500, _WEIGHING_ROWS)), workers.seed)
+        sample, middle = rows.take(some), take_rows(center, some)
+        able = [i for i, part in enumerate(parts) if part is not None]
+        laws = [parts[i].training_moments(sample, middle, workers) for i in able]
+        weights, scores = np.zeros(len(NAMES)), np.full(len(NAMES), np.nan)
+        mass = sample.unit_weights()
+        scores[able] = [mass @ law.measure(sample.y).log_density() / len(some) for law in laws]
+        weights[able] = _weigh([law.cov() for law in laws], sample.y - middle, mass, df)
+        kept = tuple(part if weight else None for part, weight in zip(parts, weights))
+        fitted = FittedBlend(kept, weights, scores, constant.df if df is None else df)
+        return Estimate(fitted.evened(rows, center, df is None, workers))
+
+
+def _quiet_fit(
+    spec: Covariance, rows: Rows, center: Array, df: float | None, workers: Workers
+) -> FittedCovariance:
+    with quietly():
+        return spec._fit(rows, center, df, workers.serial()).covariance
+
+
+def _halves(rows: Rows, center: Array, df: float | None, workers: Workers) -> Halves | None:
+    """The default `LogCholesky`, fitted on each half of the rows; None if they are too few."""
+    side = rows.folds(2, workers.seed) == 1
+    some = np.zeros(len(rows), bool)
+    some[rows.sample(100_000, workers.seed)] = True
+    fits: list[FittedCholesky] = []
+    for used in (~side & some, side & some):
+        half = rows.take(used)
+        if (~np.isnan(half.y)).sum(axis=0).min() < 2 * half.y.shape[1] + 10:
+            return None
+        spec = RoughCholesky(penalty=(fits[0].strength or None) if fits else None)
+        try:
+            fitted = _quiet_fit(spec, half, take_rows(center, used), df, workers)
+        except DataError:
+            return None
+        assert isinstance(fitted, FittedCholesky)
+        fits.append(fitted)
+    return Halves((fits[0], fits[1]), rows.positions[side], fits[0].df)
+
+
+@dataclass(frozen=True, eq=False)
+class Halves(FittedCovariance):
+    """Two fits, the second on the rows at `positions`. New rows get their mean coefficients."""
+
+    fits: tuple[FittedCholesky, FittedCholesky]
+    positions: Array
+    df: float
+
+    def moments(self, rows: Rows, center: Array, workers: Workers) -> DenseMoments:
+        first, second = map(vars, self.fits)
+        mean = {n: (first[n] + second[n]) / 2 for n in ("gamma", "lam", "eta_range", "phi_range")}
+        return replace(self.fits[0], **mean).moments(rows, center, workers)
+
+    def training_moments(self, rows: Rows, center: Array, workers: Workers) -> DenseMoments:
+        first, second = (fit.moments(rows, center, workers).root for fit in self.fits)
+        root = np.where(np.isin(rows.positions, self.positions), first, second)
+        return DenseMoments(center, self.df, root)
+
+    def describe(self) -> tuple[str, list[str]]:
+        return NAMES[1], []
+
+
+def _weigh(covs: Sequence[Array], resid: Array, mass: Array, df: float | None) -> Array:
+    """The non-negative weights whose sum of ``covs (n, k, k)`` has the greatest likelihood."""
+    seen, k = ~np.isnan(resid), resid.shape[1]
+    sd, dim = np.sqrt(np.diag(covs[0][0])), seen.sum(axis=1)
+    stack = np.array(covs) / (sd * sd[:, None]) * (seen[:, :, None] & seen[:, None, :])
+    resid, padding = np.nan_to_num(resid) / sd, ~seen[:, :, None] * np.eye(k)
+
+    def loss(weights: Array) -> tuple[float, Array]:
+        total = np.tensordot(weights + 1e-9, stack, axes=1) + padding
+        inverse = np.linalg.inv(total)
+        pull = np.einsum("nab,nb->na", inverse, resid)
+        d2 = np.maximum(np.einsum("na,na->n", pull, resid), 0.0)
+        nu = best_df(d2, dim, mass) if df is None else df
+        value = mass @ log_density(d2, dim, np.linalg.slogdet(total)[1], nu)
+        inverse -= em_weights(d2, dim, nu)[:, None, None] * pull[:, :, None] * pull[:, None]
+        slope = stack.reshape(len(stack), -1) @ (inverse * mass[:, None, None]).ravel()
+        return -value / len(mass), 0.5 * slope / len(mass)
+
+    start = np.full(len(covs), 1 / len(covs))
+    weights = optimize.minimize(
+        loss, start, jac=True, method="SLSQP", bounds=[(0.0, 100.0)] * len(covs),
+        constraints=optimize.LinearConstraint(np.ones(len(covs)), 0.05),
+        options={"ftol": 1e-5, "maxiter": 30},
+    ).x  # fmt: skip
+    # A part that adds next to nothing is not worth its time at prediction.
+    share = weights * np.median(np.einsum("mnaa->mn", stack) / np.einsum("mnaa->n", stack), axis=1)
+    return np.where(share > 0.01 * share.sum(), weights.round(4), 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class FittedBlend(FittedCovariance):
+    """``size × factor(x) × Σ_m weights[m] parts[m](x)``. `scores` are the parts' own likelihoods.
+
+    `own_factors` are the out-of-bag factors of the training rows at `positions`.
+    """
+
+    parts: tuple[FittedCovariance | None, ...]
+    weights: Array
+    scores: Array
+    df: float
+    size: float = 1.0
+    rescaling: Rescaling | None = None
+    positions: Array | None = None
+    own_factors: Array | None = None
+
+    evens_views: ClassVar[bool] = True
+
+    def _blend(self, rows: Rows, center: Array, own: bool, workers: Workers) -> DenseMoments:
+        blended, k = [], center.shape[1]
+        for part in chunks(len(rows), k * k, size=1 << 21):
+            some, total = rows.take(part), np.zeros((part.stop - part.start, k, k))
+            for model, weight in zip(self.parts, self.weights):
+                if model is not None:
+                    law = model.training_moments if own else model.moments
+                    total += weight * law(some, center[part], workers).cov()
+            np.einsum("naa->na", total)[...] *= 1 + 1e-13
+            blended.append(DenseMoments.from_cov(center[part], total, self.df))
+        return DenseMoments.concatenate(blended)
+
+    def _rescaled(self, rows: Rows, center: Array, own: bool, workers: Workers) -> DenseMoments:
+        law, factor = self._blend(rows, center, own, workers), np.ones(len(rows))
+        if self.rescaling is not None:
+            assert self.positions is not None and self.own_factors is not None
+            place = np.searchsorted(self.positions, rows.positions) % len(self.positions)
+            factor, new = (
+                self.own_factors[place],
+                ~(own & (self.positions[place] == rows.positions)),
+            )
+            if new.any():
+                factor[new] = self.rescaling.factor(_features(rows.take(new), law.take(new)))
+        return law.scaled(self.size * factor)
+
+    def moments(self, rows: Rows, center: Array, workers: Workers) -> DenseMoments:
+        return self._rescaled(rows, center, False, workers)
+
+    def training_moments(self, rows: Rows, center: Array, workers: Workers) -> DenseMoments:
+        return self._rescaled(rows, center, True, workers)
+
+    def evened(self, rows: Rows, center: Array, free_df: bool, workers: Workers) -> FittedBlend:
+        """This blend with its rescaling and its size, from out-of-fold scores."""
+        some = rows.sample(MAX_ROWS, workers.seed)
+        rows = rows.take(some)
+        law, mass = self._blend(rows, take_rows(center, some), True, workers), rows.unit_weights()
+        seen = law.measure(rows.y)
+        scores = comparable(seen.d2, seen.dim)
+        rescaling, factors = learn_rescaling(_features(rows, law), scores, mass, workers)
+        d2, df = seen.d2 / factors, self.df
+        if free_df:
+            size, df = best_scale_and_df(d2, seen.dim, mass)
+        else:
+            omega = mass * em_weights(d2, seen.dim, df)
+            size = float(omega @ d2 / (omega @ seen.dim))
+        return FittedBlend(
+            self.parts, self.weights, self.scores, df, size, rescaling, rows.positions, factors
+        )
+
+    def describe(self) -> tuple[str, list[str]]:
+        last = (
+            "A last scalar rescaling evens out coverage."
+            if self.rescaling is not None
+            else "A scalar rescaling did not even out coverage further, and is left out."
+        )
+        return "auto", [f"The covariances are weighted by out-of-fold likelihood. {last}"]
+
+    def tables(self, rows: Rows) -> dict[str, dict[str, dict[str, float]]]:
+        columns = {"weight": self.weights / self.weights.sum(), "log-lik. a row": self.scores}
+        return {"Covariance: blend": {c: dict(zip(NAMES, v)) for c, v in columns.items()}}
+
+
+def _features(rows: Rows, law: DenseMoments) -> Array:
+    return np.column_stack([rows.predictors(), law.center, law.logdet()])

@@ -1,0 +1,236 @@
+"""EM for ``r = X β + V f + e``, whose factors f and own errors e have log-linear variances.
+
+Given f the outputs are independent, so a missing one simply drops out, and each step is a batch of
+k small regressions. Nothing here is quadratic in k.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from sklearn.utils.extmath import randomized_svd
+
+from ..arrays import Array, chunks
+from ..basis import Basis
+from ..elliptical import LowRankMoments
+from ..elliptical.family import DF_RANGE, best_df, em_weights, log_density
+from ..parallel import Workers
+from .em import Climb, climb
+from .pilot import Pilot
+
+#: Added to each squared own error, as a share of the output's variance. Without it, an output that
+#: the factors could explain exactly (a Heywood case) would keep the climb going for ever.
+FLOOR = 1e-6
+_GAIN_PER_CELL = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Factors:
+    """``beta (k, p)``, ``loadings (k, r)``, and log-variances ``own (k, q)``, ``common (r, q)``."""
+
+    beta: Array
+    loadings: Array
+    own: Array
+    common: Array
+
+    def flat(self) -> Array:
+        """All in one vector."""
+        return np.concatenate([part.ravel() for part in vars(self).values()])
+
+    def like(self, theta: Array) -> Factors:
+        """The inverse of `flat`."""
+        parts = list(vars(self).values())
+        pieces = np.split(theta, np.cumsum([part.size for part in parts])[:-1])
+        return Factors(*(piece.reshape(part.shape) for piece, part in zip(pieces, parts)))
+
+
+def factor_moments(
+    center: Array, df: float, loadings: Array, own: Array, common: Array
+) -> LowRankMoments:
+    """The laws with the log-variances ``own (n, k)`` and ``common (n, r)``."""
+    root = np.exp(common / 2)[:, :, None] * np.eye(common.shape[1])
+    return LowRankMoments(center, df, np.exp(own), loadings, root)
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """The E-step: the factors' ``mean (n, r)`` and ``cov (n, r, r)``, and Student's weights."""
+
+    theta: Array
+    objective: float
+    coef: Factors
+    df: float
+    mean: Array
+    cov: Array
+    omega: Array
+
+
+def principal_start(pilot: Pilot, rank: int) -> tuple[Array, Array, Array]:
+    """Principal components: scores (n, r), loadings (k, r), and what they leave (n, k).
+
+    All are in units of each output's standard deviation.
+    """
+    standard = pilot.resid / pilot.sd
+    left, values, right = randomized_svd(np.nan_to_num(standard), rank, random_state=0)
+    scores, loadings = left * np.sqrt(len(left)), right.T * values / np.sqrt(len(left))
+    standard -= scores @ loadings.T
+    return scores, loadings, standard
+
+
+@dataclass(frozen=True, eq=False)
+class FactorLikelihood:
+    """The likelihood of a pilot's residuals, in units of their standard deviations.
+
+    `penalties` are quadratic forms on the rows of `Factors.own` and of `Factors.common`.
+    """
+
+    pilot: Pilot
+    z: Basis
+    weights: Array
+    df: float | None
+    penalties: tuple[Array, Array]
+    start: Factors
+
+    def maximise(self, workers: Workers) -> Climb[Point]:
+        """Climb from `start`."""
+        theta, tolerance = self.start.flat(), _GAIN_PER_CELL * self.pilot.resid.size
+        units = np.ones(len(theta))
+        return climb(
+            self.expect, self.improve, theta, tolerance=tolerance, units=units, workers=workers
+        )
+
+    def _parts(self) -> list[slice]:
+        return list(chunks(len(self.weights), len(self.pilot.sd)))
+
+    def _resid(self, coef: Factors, part: slice) -> Array:
+        return self.pilot.resid[part] / self.pilot.sd - self.pilot.x.values[part] @ coef.beta.T
+
+    def expect(self, theta: Array) -> Point:
+        """The E-step at `theta`. An estimated df moves to its best value for the rest."""
+        coef, n = self.start.like(theta), len(self.weights)
+        r = coef.loadings.shape[1]
+        mean, cov, seen = np.empty((n, r)), np.empty((n, r, r)), np.empty((4, n))
+        for part in self._parts():
+            resid, z = self._resid(coef, part), self.z.values[part]
+            law = factor_moments(
+                np.zeros(resid.shape), np.inf, coef.loadings, z @ coef.own.T, z @ coef.common.T
+            )
+            mean[part], root, found = law.factors(resid)
+            cov[part], known = root @ root.transpose(0, 2, 1), ~np.isnan(resid)
+            logdet = found.logdet + known @ (2 * np.log(self.pilot.sd))
+            seen[:, part] = found.d2, found.dim, logdet, (known / law.own).sum(axis=1)
+        d2, dim, df = seen[0], seen[1].astype(int), self.df
+        if df is None:
+            df = best_df(d2, dim, self.weights) if np.isfinite(d2).all() else DF_RANGE[1]
+        objective = self.weights @ (log_density(d2, dim, seen[2], df) - 0.5 * FLOOR * seen[3])
+        for form, gamma in zip(self.penalties, (coef.own, coef.common)):
+            objective -= 0.5 * np.sum(gamma @ form * gamma)
+        return Point(theta, float(objective), coef, df, mean, cov, em_weights(d2, dim, df))
+
+    def improve(self, point: Point) -> Array:
+        """The M-step."""
+        coef = self._regress_outputs(point)
+        squares, weights = np.empty((2, *self.pilot.resid.shape))
+        products = np.einsum("ka,kb->abk", coef.loadings, coef.loadings).reshape(-1, len(coef.own))
+        for part in self._parts():
+            error = self._resid(coef, part) - point.mean[part] @ coef.loadings.T
+            weights[part] = self.weights[part, None] * ~np.isnan(error)
+            squares[part] = point.omega[part, None] * np.nan_to_num(error) ** 2 + FLOOR
+            squares[part] += point.cov[part].reshape(-1, len(products)) @ products
+        own = _variance_step(self.z.values, squares, weights, self.penalties[0], coef.own)
+        return self._realign_factors(replace(coef, own=own), point).flat()
+
+    def _second_moments(self, point: Point, weights: Array, part: slice) -> Array:
+        """``Σ_i weights[i, j] E[ω u u']`` for each column j, where u = (x, f)."""
+        p, r = self.pilot.x.size, point.mean.shape[1]
+        u = np.hstack([self.pilot.x.values[part], point.mean[part]])
+        gram = _grams(u, weights * point.omega[part, None])
+        gram[:, p:, p:] += (weights.T @ point.cov[part].reshape(-1, r * r)).reshape(-1, r, r)
+        return gram
+
+    def _regress_outputs(self, point: Point) -> Factors:
+        """Each output's weighted least squares on the predictors and the factors."""
+        coef, p = point.coef, self.pilot.x.size
+        now = np.hstack([coef.beta, coef.loadings])
+        gram, pull = np.zeros((*now.shape, now.shape[1])), np.zeros(now.shape)
+        for part in self._parts():
+            resid = self.pilot.resid[part] / self.pilot.sd
+            precision = np.exp(-self.z.values[part] @ coef.own.T) * self.weights[part, None]
+            precision *= ~np.isnan(resid)
+            gram += self._second_moments(point, precision, part)
+            u = np.hstack([self.pilot.x.values[part], point.mean[part]]) * point.omega[part, None]
+            pull += (precision * np.nan_to_num(resid)).T @ u
+        now = now + _solve(gram, pull - np.einsum("kab,kb->ka", gram, now))
+        return replace(coef, beta=now[:, :p], loadings=now[:, p:])
+
+    def _realign_factors(self, coef: Factors, point: Point) -> Factors:
+        """Fit ``A f - B x`` as the independent factors, then fold A and B into V and β.
+
+        This is parameter expansion (Liu, Rubin and Wu, 1998). Where the factors are strong, plain
+        EM hardly moves their rotation, their size, or the mean along them.
+        """
+        x, z, p, r = self.pilot.x.values, self.z.values, self.pilot.x.size, len(coef.common)
+        common, weights = coef.common, np.repeat(self.weights[:, None], r, axis=1)
+        mix, shift = np.eye(r), np.zeros((r, p))
+        for _ in range(3):
+            grams = self._second_moments(point, weights * np.exp(-z @ common.T), slice(None))
+            for a, gram in enumerate(grams):
+                slopes = np.linalg.solve(gram[:p, :p], gram[:p, p:])
+                cofactor = np.linalg.inv(mix)[:, a]
+                row = np.linalg.solve(gram[p:, p:] - gram[p:, :p] @ slopes, cofactor)
+                mix[a] = row * np.sqrt(self.weights.sum() / (row @ cofactor))
+                shift[a] = slopes @ mix[a]
+            squares = point.omega[:, None] * (point.mean @ mix.T - x @ shift.T) ** 2
+            squares += np.einsum("nab,ba->na", mix @ point.cov, mix.T)
+            common = _variance_step(z, squares, weights, self.penalties[1], common)
+        loadings = coef.loadings @ np.linalg.inv(mix)
+        return Factors(coef.beta + loadings @ shift, loadings, coef.own, common)
+
+
+def _grams(u: Array, weights: Array) -> Array:
+    """``u (n, m), weights (n, k) -> u' diag(weights[:, j]) u (k, m, m)``."""
+    m, k = u.shape[1], weights.shape[1]
+    if k <= m:
+        return np.array([(u.T * column) @ u for column in weights.T])
+    total = np.zeros((k, m * m))
+    for part in chunks(len(u), m * m):
+        total += weights[part].T @ (u[part, :, None] * u[part, None, :]).reshape(-1, m * m)
+    return total.reshape(k, m, m)
+
+
+def _solve(grams: Array, right: Array) -> Array:
+    """A batch of solves, which stay put along a direction that an output's rows do not inform."""
+    jitter = 1e-12 * np.einsum("kaa->k", grams)[:, None, None] * np.eye(grams.shape[1])
+    return np.linalg.solve(grams + jitter, right[..., None])[..., 0]
+
+
+def _variance_step(z: Array, squares: Array, weights: Array, penalty: Array, gamma: Array) -> Array:
+    """One Newton step, halved until it climbs, on a gamma GLM for each column of `squares`."""
+    parts = list(chunks(len(z), len(gamma)))
+
+    def loss(coef: Array, which: Array | slice) -> Array:
+        total = np.sum(coef @ penalty * coef, axis=1)
+        for part in parts:
+            eta = z[part] @ coef.T
+            total += (weights[part, which] * (eta + squares[part, which] * np.exp(-eta))).sum(0)
+        return total
+
+    hessian, gradient = np.tile(penalty, (len(gamma), 1, 1)), -gamma @ penalty
+    for part in parts:
+        curvature = 0.5 * weights[part] * squares[part] * np.exp(-z[part] @ gamma.T)
+        hessian += _grams(z[part], curvature)
+        gradient += (curvature - 0.5 * weights[part]).T @ z[part]
+    move = _solve(hessian, gradient)
+    largest = np.max([np.abs(z[part] @ move.T).max(axis=0) for part in parts], axis=0)
+    move *= (4.0 / np.maximum(largest, 4.0))[:, None]
+    before = loss(gamma, slice(None))
+    before += 1e-14 * np.abs(before)
+    falls = np.flatnonzero(loss(gamma + move, slice(None)) > before)
+    for _ in range(20):
+        if not len(falls):
+            break
+        move[falls] /= 2
+        falls = falls[loss(gamma[falls] + move[falls], falls) > before[falls]]
+    move[falls] = 0.0
+    return gamma + move

@@ -1,0 +1,136 @@
+"""`Forest`: residual products averaged over the leaves of extra trees."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..arrays import Array
+from ..parallel import Workers
+from ..rows import Rows
+from ..trees import Trees, grow, single
+from .protocol import Covariance, Estimate
+from .smoother import Neighbourhoods, Sample, fit_smoother, local_sums
+
+#: The table of leaves holds about this many numbers at most, which sets the smallest leaf.
+_TABLE = 60_000_000
+
+
+@dataclass(frozen=True)
+class Forest(Covariance):
+    """A non-parametric covariance: the average of residual products over a forest's leaves.
+
+    Extra trees are grown on the predictors and the fitted mean, to tell large residuals from
+    small. Unlike `Kernel`, they ignore the predictors that do not matter. The size of a leaf, and
+    the shrinkage toward a scaled global matrix, are chosen by out-of-bag likelihood.
+
+    Examples
+    --------
+    >>> import mvconformal as mvc
+    >>> data = mvc.datasets.diabetes()
+    >>> res = mvc.mvreg("cbind(glucose, ldl) ~ age + bmi", data, covariance=mvc.Forest()).fit()
+    >>> res.predict_cov(data).shape
+    (442, 2, 2)
+    """
+
+    def _fit(
+        self, rows: Rows, center: Array | None, df: float | None, workers: Workers
+    ) -> Estimate:
+        assert center is not None
+        return Estimate(fit_smoother("mean", rows, center, df, workers, partial(_plant, workers)))
+
+
+def _targets(sample: Sample, products: Array, rng: np.random.Generator) -> Array:
+    """What a tree tells apart: the log size of the residual, in all and along a few directions.
+
+    Random directions are what lets it see a change of correlation.
+    """
+    k = len(sample.root)
+    a, b = np.tril_indices(k)
+    along = np.linalg.qr(rng.standard_normal((k, min(k, 4))))[0]
+    if rng.random() < 0.5:
+        along = sample.root[rng.permutation(k)[:4]].T
+        along = along / np.linalg.norm(along, axis=0)
+    forms = along[a] * along[b] * np.where(a == b, 1.0, 2.0)[:, None]
+    squares = products[:, 1:] @ np.column_stack([forms, (a == b) / k]) / products[:, :1]
+    logs = np.log(np.maximum(squares, 0.0) + 0.1 * np.median(squares, axis=0) + 1e-12)
+    # Rounded, so that no choice of split hangs on the last bits.
+    return np.round(logs * 2.0**16) / 2.0**16
+
+
+def _plant(workers: Workers, sample: Sample, products: Array) -> Leaves:
+    """Grow each tree on half of the rows, and prune to the size with the best likelihood."""
+    n, x = len(products), single(sample.features)
+    count = int(np.clip(2_000_000 / n, 40, 72)) // 2 * 2
+    leaf = max(2, math.ceil(count * products.size / 4 / _TABLE), n // 10_000)
+
+    def tree(number: int) -> tuple[Any, Array, Array]:
+        # Two trees share out the rows, so that every row is out of bag in half of the trees.
+        inside = np.random.default_rng([workers.seed, number // 2]).permutation(n) % 2 == number % 2
+        rng = np.random.default_rng([workers.seed, number, 1])
+        targets = np.ascontiguousarray(_targets(sample, products[inside], rng))
+        grown = grow(
+            x[inside], targets, sample.weights[inside], 0.5, leaf, int(rng.integers(2**31))
+        )
+        return grown, grown.tree_.apply(x).astype(np.int32), inside
+
+    grown = workers.run([partial(tree, number) for number in range(count)], "Growing the forest")
+    in_bag = np.column_stack([inside for _, _, inside in grown])
+
+    def pruned(smallest: int) -> Leaves:
+        parts, cells, start = [], np.empty((n, count), np.int32), 0
+        for t, (one, nodes, _) in enumerate(grown):
+            trees, _, holder = Trees.of(one, smallest)
+            cells[:, t], start = start + holder[nodes], start + trees.leaf_count
+            parts.append(trees)
+        return Leaves(Trees.join(parts), cells, in_bag, 2 * smallest)
+
+    rows, best, shrinkage, smallest = sample.tuning_rows(), None, (2.0, 1.0), 2 * leaf
+    while True:
+        candidate = pruned(smallest)
+        weights = candidate.weights(sample.features[rows], rows)
+        sums = local_sums(weights, candidate.pool(products), products[rows])
+        score, shrinkage = sample.tune(rows, sums, shrinkage)
+        if best is None or score > best[0]:
+            best = score, candidate
+        if score < best[0] - 1.0 or smallest > n / 6:
+            return best[1]
+        smallest *= 3
+
+
+@dataclass(frozen=True, eq=False)
+class Leaves(Neighbourhoods):
+    """``cells (n, trees)`` are the reference rows' leaves, and `in_bag` the trees that they shaped.
+
+    A training row is given only the trees that never saw its residual.
+    """
+
+    trees: Trees
+    cells: Array
+    in_bag: Array
+    size: int
+
+    def _matrix(self, cells: Array, weights: Array) -> Any:
+        layout = weights.ravel(), cells.ravel(), np.arange(len(cells) + 1) * cells.shape[1]
+        return sparse.csr_array(layout, shape=(len(cells), self.trees.leaf_count))
+
+    def pool(self, values: Array) -> Array:
+        return self._matrix(self.cells, np.ones(self.cells.shape)).T @ values
+
+    def weights(self, features: Array, own: Array | None) -> tuple[Any, float]:
+        own = np.full(len(features), -1) if own is None else own
+        cells, used, new = self.cells[own], ~self.in_bag[own], own < 0
+        if new.any():
+            cells[new], used[new] = self.trees.leaves(features[new]), True
+        matrix = self._matrix(cells, used / used.sum(axis=1, keepdims=True))
+        matrix.eliminate_zeros()
+        return matrix, 1.0
+
+    def describe(self) -> tuple[str, str]:
+        count = len(self.trees.roots)
+        return "forest", f"{count} extra trees split no node of fewer than about {self.size} rows."

@@ -1,0 +1,210 @@
+"""`LowRank`: a diagonal plus a few factors, for many outputs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from numbers import Real
+from typing import ClassVar
+
+import numpy as np
+
+from ..arrays import Array, chunks
+from ..basis import Basis, named_basis
+from ..elliptical import LowRankMoments
+from ..elliptical.family import em_weights, is_gaussian
+from ..exceptions import ArgumentError, FormulaError
+from ..parallel import Workers
+from ..rows import Rows
+from .factor_fit import FactorLikelihood, Factors, factor_moments, principal_start
+from .log_cholesky import role_of, tie_lonely_rows
+from .penalty import bounded, choose_strength, ridge
+from .pilot import Pilot, require_rows
+from .protocol import Covariance, Curvature, Estimate, FittedCovariance, check_formula
+
+#: The summary lists the loadings of this many outputs.
+_SHOWN = 30
+
+
+@dataclass(frozen=True)
+class LowRank(Covariance):
+    """``Σ(x) = D(x) + V(x) V(x)'``, in time and memory linear in the number of outputs.
+
+    The log of each output's own variance, and of each factor's strength, is linear in `scale`.
+    The loadings are otherwise constant.
+
+    Parameters
+    ----------
+    rank : int
+        The number of factors, fewer than the outputs.
+    scale : str, optional
+        A formula, fitted by plain maximum likelihood. By default, the mean's terms with a ridge
+        penalty chosen on the training rows.
+
+    Examples
+    --------
+    >>> import mvconformal as mvc
+    >>> formula = "cbind(cholesterol, ldl, hdl, glucose, bp) ~ age + bmi"
+    >>> res = mvc.mvreg(formula, mvc.datasets.diabetes(), covariance=mvc.LowRank(1)).fit()
+    >>> res.predict_cov({"age": 50, "bmi": 25}).shape
+    (1, 5, 5)
+    """
+
+    rank: int
+    scale: str | None = None
+
+    parametric: ClassVar[bool] = True
+    dense: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        check_formula("scale", self.scale)
+        rank = self.rank
+        if isinstance(rank, bool) or not isinstance(rank, Real) or rank < 1 or rank % 1:
+            raise ArgumentError(f"rank must be a whole number from 1 up; got {rank!r}.")
+        object.__setattr__(self, "rank", int(rank))
+
+    def _formulas(self) -> dict[str, str]:
+        return {"scale": self.scale or ""} if role_of("scale", self.scale) == "scale" else {}
+
+    def _fit(
+        self, rows: Rows, center: Array | None, df: float | None, workers: Workers
+    ) -> Estimate:
+        role, k, weights = role_of("scale", self.scale), rows.y.shape[1], rows.unit_weights()
+        if self.rank >= k:
+            raise ArgumentError(
+                f"LowRank({self.rank}) needs more than {self.rank} outputs, and there are {k}. "
+                "Lower the rank, or use mvc.LogCholesky()."
+            )
+        p = len(rows.names("mean")) if center is None else 0
+        require_rows(rows, p + self.rank + (1 if self.scale is None else len(rows.names(role))))
+        pilot, z = Pilot.of(rows, center), named_basis(rows, role)
+        if not z.size:
+            raise FormulaError(f"scale={self.scale!r} has no terms. Use '~ 1' for a constant.")
+        scores, loadings, rest = principal_start(pilot, self.rank)
+        own = np.nanmean(rest**2, axis=0) + 0.05
+        strengths, form = (0.0, 0.0), ridge(rows.design(role), z)
+        if self.scale is None and z.size > 1:
+            strengths = (
+                choose_strength(rest**2 / (own - 0.05 + 1e-12), z, form, weights),
+                choose_strength(scores**2, z, form, weights),
+            )
+        del rest
+        tie = tie_lonely_rows(rows, role, z)
+        penalties = strengths[0] * form + tie, strengths[1] * form + tie
+        start = Factors(
+            np.zeros((k, pilot.x.size)),
+            loadings,
+            np.outer(np.log(own), z.constant()),
+            np.zeros((self.rank, z.size)),
+        )
+        end = FactorLikelihood(pilot, z, weights, df, penalties, start).maximise(workers)
+
+        coef = end.state.coef
+        # Each factor has variance one at the average z; the strongest comes first.
+        level = coef.common @ z.constant()
+        level = level if z.constant() @ z.constant() > 1 - 1e-9 else np.zeros(self.rank)
+        loadings = coef.loadings * np.exp(level / 2) * np.sign(coef.loadings.sum(axis=0))
+        if z.size == 1:
+            loadings = loadings @ np.linalg.svd(loadings, full_matrices=False)[2].T
+        order = np.argsort(-(loadings**2).sum(axis=0))
+        gamma = np.vstack([coef.own, (coef.common - np.outer(level, z.constant()))[order]])
+        eta = gamma @ z.values.T
+        free = k * self.rank - self.rank - (self.rank * (self.rank - 1) / 2) * (z.size == 1)
+        for count, penalty in zip((k, self.rank), penalties):
+            free += count * np.sum(1 / (1 + 2 * np.linalg.eigvalsh(penalty) / len(rows)))
+        fitted = FittedLowRank(
+            role, pilot.sd, loadings[:, order], gamma @ z.to_design.T,
+            np.stack([eta.min(axis=1), eta.max(axis=1)]), end.state.df, strengths,
+            float(free + (df is None)),
+        )  # fmt: skip
+        if center is not None:
+            return Estimate(fitted, end.history, end.converged)
+        beta = pilot.x.to_design @ (pilot.coef + coef.beta.T * pilot.sd)
+        return Estimate(fitted, end.history, end.converged, beta, pilot.x.kept)
+
+
+@dataclass(frozen=True, eq=False)
+class FittedLowRank(FittedCovariance):
+    """``loadings (k, r)``, and ``gamma (k + r, q)`` for the own variances and then the factors'.
+
+    Both are in units of ``sd (k,)``. ``eta_range (2, k + r)`` is the training range of z'γ.
+    """
+
+    role: str
+    sd: Array
+    loadings: Array
+    gamma: Array
+    eta_range: Array
+    df: float
+    strengths: tuple[float, float]
+    free: float
+
+    @property
+    def penalised(self) -> bool:
+        return any(self.strengths)
+
+    def moments(self, rows: Rows, center: Array, workers: Workers) -> LowRankMoments:
+        eta, k = bounded(rows.design(self.role) @ self.gamma.T, *self.eta_range), len(self.sd)
+        eta[:, :k] += 2 * np.log(self.sd)
+        loadings = self.loadings * self.sd[:, None]
+        return factor_moments(center, self.df, loadings, eta[:, :k], eta[:, k:])
+
+    def describe(self) -> tuple[str, list[str]]:
+        notes = ["The mean's standard errors take the low-rank covariance as known."]
+        if self.penalised:
+            notes.append(
+                f"The slopes of the log-variances are penalised (ridge, strength "
+                f"{self.strengths[0]:g} for the outputs and {self.strengths[1]:g} for the factors)."
+            )
+        return f"low rank ({self.loadings.shape[1]})", notes
+
+    def tables(self, rows: Rows) -> dict[str, dict[str, dict[str, float]]]:
+        k, r = self.loadings.shape
+        factors, terms = [f"factor {a + 1}" for a in range(r)], rows.names(self.role)
+        typical = np.exp(self.gamma @ rows.design(self.role).mean(axis=0) / 2)
+        values = np.column_stack([self.loadings * typical[k:], typical[:k]]) * self.sd[:, None]
+        title = "Loadings at the average predictors" + f" (first {_SHOWN})" * (k > _SHOWN)
+        names = rows.outputs[:_SHOWN]
+        tables = {title: {c: dict(zip(names, v)) for c, v in zip([*factors, "own sd"], values.T)}}
+        if len(terms) > 1:
+            tables["Log-variance of the factors"] = {
+                name: {terms[i]: gamma[i] for i in np.flatnonzero(self.gamma.any(axis=0))}
+                for name, gamma in zip(factors, self.gamma[k:])
+            }
+        return tables
+
+    def free_parameters(self) -> float:
+        return self.free
+
+    def curvature(self, rows: Rows, center: Array, joint: bool) -> Curvature:
+        x, weights = Basis.of(rows.design("mean")), rows.unit_weights()
+        (k, r), p = self.loadings.shape, x.size
+
+        def spread(values: Array, part: slice) -> Array:
+            return (values[:, :, None] * x.values[part, None]).reshape(len(values), -1)
+
+        def pieces(part: slice) -> tuple[Array, Array, Array, Array, Array]:
+            """With Σ⁻¹ = diag(precision) - shared shared': those two, Σ⁻¹r, ω and d²."""
+            law = self.moments(rows.take(part), center[part], Workers())
+            mean, root, seen = law.factors(rows.y[part])
+            error = rows.y[part] - center[part] - mean @ law.loadings.T
+            precision = ~np.isnan(error) / law.own
+            shared = precision[:, :, None] * (law.loadings @ root)
+            omega = em_weights(seen.d2, seen.dim, self.df) * weights[part]
+            return precision, shared, precision * np.nan_to_num(error), omega, seen.d2
+
+        def scores(part: slice) -> Array:
+            _, _, pull, omega, _ = pieces(part)
+            return spread(pull * omega[:, None], part)
+
+        information = np.zeros((k * p, k * p))
+        diagonal = np.einsum("jajb->jab", information.reshape(k, p, k, p))
+        for part in chunks(len(rows), k * p * (r + 1), size=1 << 22):
+            precision, shared, pull, omega, d2 = pieces(part)
+            weighted = spread(precision * omega[:, None], part).T @ x.values[part]
+            diagonal += weighted.reshape(k, p, p)
+            columns = [shared[:, :, a] for a in range(r)]
+            if not is_gaussian(self.df):
+                columns.append(pull * np.sqrt(2 / (self.df + d2))[:, None])
+            stack = np.vstack([spread(c * np.sqrt(omega)[:, None], part) for c in columns])
+            information -= stack.T @ stack
+        return Curvature(information, None, scores, [x.to_design[x.kept]] * k)

@@ -1,0 +1,101 @@
+"""A factor on each row's Σ, learned so that scores have the same upper quantile everywhere."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy import optimize
+
+from ..arrays import Array
+from ..parallel import Workers
+from ..scaling import Scaling
+from ..trees import Averaged, grow, single
+
+#: The quantile that is evened out. It is fixed, so that sets stay nested in α.
+_LEVEL = 0.9
+_TREES, _FEWEST = 64, 300
+#: The most rows that a rescaling is learned from.
+MAX_ROWS = 20_000
+
+
+@dataclass(frozen=True, eq=False)
+class Rescaling:
+    """``log factor = slopes' (summary of the forest's prediction - middle)``."""
+
+    scaling: Scaling
+    forest: Averaged
+    slopes: Array
+    middle: Array
+
+    def factor(self, raw: Array) -> Array:
+        """(n,), from the features (n, d) that it was learned on."""
+        predicted = self.forest.predict(self.scaling.tamed(np.nan_to_num(raw)))
+        return np.exp((_summary(predicted) - self.middle) @ self.slopes)
+
+
+def _summary(predicted: Array) -> Array:
+    return np.column_stack([np.log(predicted[:, 0] + 0.02), predicted[:, 1]])
+
+
+def _pinball(error: Array) -> Array:
+    return error * (_LEVEL - (error < 0))
+
+
+def learn_rescaling(
+    raw: Array, scores: Array, weights: Array, workers: Workers
+) -> tuple[Rescaling | None, Array]:
+    """From out-of-fold squared distances: the rescaling, and those rows' out-of-bag factors.
+
+    There is none unless it clearly lowers the out-of-bag pinball loss.
+    """
+    n, top = len(scores), float(np.quantile(scores, _LEVEL)) if len(scores) else 0.0
+    if n < _FEWEST or not top > 0:
+        return None, np.ones(n)
+    scaling, logs = Scaling.learn(raw, indicators=True), np.log(scores / top + 1e-4)
+    x, spread = single(scaling.tamed(raw)), logs.std() + 1e-9
+    # The score itself, capped, and whether it misses. Both have about the same variance.
+    misses = 0.5 + 0.5 * np.tanh(np.clip(2 * logs / spread, -20, 20))
+    targets = np.column_stack([np.minimum(scores / top, 2.0), 1.5 * misses])
+    targets = np.round(targets * 2.0**16) / 2.0**16
+    leaf = max(round(n**0.5 / 5), 8)
+
+    def tree(number: int) -> tuple[Averaged, Array]:
+        inside = (
+            np.random.default_rng([workers.seed, number // 2, 2]).permutation(n) % 2 == number % 2
+        )
+        seed = (workers.seed + number) % 2**32
+        grown = grow(x[inside], targets[inside], weights[inside], 0.6, leaf, seed)
+        held_out = np.zeros(targets.shape)
+        held_out[~inside] = grown.tree_.value[grown.tree_.apply(x[~inside]), :, 0]
+        return Averaged.of(grown), held_out
+
+    grown = workers.run([partial(tree, number) for number in range(_TREES)], "Evening out coverage")
+    summary = _summary(np.sum([held_out for _, held_out in grown], axis=0) / (_TREES / 2))
+    middle = summary.mean(axis=0)
+    summary -= middle
+
+    def loss(theta: Array) -> float:
+        return float(weights @ _pinball(logs - theta[0] - summary @ theta[1:]))
+
+    simplex = np.vstack([np.zeros(3), np.diag([0.1, 0.5, 0.5])])
+    theta = optimize.minimize(
+        loss, simplex[0], method="Nelder-Mead", bounds=[(None, None), (0, 3), (0, 20)],
+        options={"initial_simplex": simplex, "xatol": 1e-3, "fatol": 1e-3},
+    ).x.round(3)  # fmt: skip
+    gain = weights * (_pinball(logs) - _pinball(logs - theta[0] - summary @ theta[1:]))
+    if gain.sum() <= 1.2 * np.sqrt(n) * gain.std():
+        return None, np.ones(n)
+    forest = Averaged.join([part for part, _ in grown])
+    return Rescaling(scaling, forest, theta[1:], middle), np.exp(summary @ theta[1:])
+
+
+def comparable(d2: Array, dim: Array) -> Array:
+    """Squared distances on one scale, on which each dimension has the same upper quantile."""
+    scores = d2 / dim
+    whole = np.quantile(scores, _LEVEL) if len(scores) else 0.0
+    for members in (dim == value for value in np.unique(dim)):
+        if members.sum() >= 50:
+            scores[members] *= whole / (np.quantile(scores[members], _LEVEL) or whole or 1.0)
+    return scores

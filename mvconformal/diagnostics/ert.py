@@ -1,0 +1,79 @@
+"""The excess risk of the target coverage (ERT): a lower bound on E|P(covered | x) - (1 - α)|.
+
+A classifier guesses, from other rows, whether a row's coverage is above or below the level. The
+row's own outcome then scores the guess. Right guesses earn the true gap and wrong ones lose it.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from sklearn.ensemble import ExtraTreesRegressor
+from sklearn.linear_model import Ridge
+
+from ..arrays import Array
+from ..parallel import one_thread
+from ..scaling import Scaling
+
+FEWEST = 50
+_FOLDS, _TRAINING_ROWS = 5, 30_000
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A value with its standard error."""
+
+    value: float
+    error: float
+
+
+def random_folds(n: int, count: int, groups: Array | None, seed: int) -> Array:
+    """A fold for each row. Rows of one group miss together, so they stay together."""
+    unit = np.arange(n) if groups is None else np.unique(groups, return_inverse=True)[1]
+    unit = unit if unit.max() + 1 >= count else np.arange(n)
+    return (np.random.default_rng(seed).permutation(unit.max() + 1) % count)[unit]
+
+
+def _guess(x: Array, inside: Array, weights: Array, new: Array, seed: int) -> Array:
+    """P(covered | x): a forest for local pockets, averaged with a ridge for broad trends."""
+    forest = ExtraTreesRegressor(
+        50, min_samples_leaf=max(round(len(x) ** 0.5 / 2), 5), max_features=0.6, random_state=seed
+    )
+    local = forest.fit(x, inside, weights).predict(new)
+    wide, wide_new = (np.hstack([part, np.abs(part)]) for part in (x, new))
+    broad = Ridge(alpha=30.0 * x.shape[1]).fit(wide, inside, weights).predict(wide_new)
+    return 0.7 * local + 0.3 * broad
+
+
+def ert(
+    features: Array,
+    inside: Array,
+    alpha: float,
+    weights: Array | None,
+    groups: Array | None,
+    seed: int,
+) -> Estimate:
+    """The cross-fitted L1 ERT. It can be slightly negative, and is NaN with too few rows."""
+    n, level = len(inside), 1 - alpha
+    if n < FEWEST:
+        return Estimate(np.nan, np.nan)
+    weights = np.ones(n) if weights is None else weights / weights.mean()
+    x, covered = Scaling.learn(features, indicators=True).tamed(features), inside.astype(float)
+    folds, sign = random_folds(n, _FOLDS, groups, seed), np.empty(n)
+    order = np.random.default_rng(seed).permutation(n)
+    with one_thread():
+        for fold in range(_FOLDS):
+            held = folds == fold
+            rows = order[~held[order]][:_TRAINING_ROWS]
+            sign[held] = np.sign(
+                _guess(x[rows], covered[rows], weights[rows], x[held], seed) - level
+            )
+    earned = sign * (covered - level)
+    value = float(weights @ earned / n)
+    spread = weights * (earned - value)
+    if groups is not None:
+        spread = np.bincount(np.unique(groups, return_inverse=True)[1], spread)
+    # Each pair of rows meets twice, once as teacher and once as pupil. Where coverage is even, that
+    # doubles the variance at most; the bound is used throughout.
+    return Estimate(value, float(np.sqrt(2 * spread @ spread) / n))

@@ -1,0 +1,87 @@
+"""What ``covariance="auto"`` learns for each view, from out-of-fold training residuals."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .arrays import Array, take_rows
+from .conformal import View
+from .conformal.laws import DistanceLaws
+from .covariance.rescale import MAX_ROWS, Rescaling, comparable, learn_rescaling
+from .elliptical import Moments
+from .elliptical.family import is_gaussian
+from .training import Trained
+
+#: Rows on which the law of the distance is learned.
+_LAW_ROWS = 10_000
+
+
+def _features(view: View, moments: Moments, law: Moments, y: Array) -> Array:
+    """What a view's spread may depend on: the local moments, and what is revealed."""
+    sd = np.sqrt(moments.variances())
+    columns = [moments.center, np.log(sd), view.logdet(law)]
+    if view.given:
+        given = list(view.given)
+        surprise = (y[:, given] - moments.center[:, given]) / sd[:, given]
+        columns += [y[:, given], surprise, law.center, np.log1p((surprise**2).sum(axis=1))]
+    return np.column_stack(columns)
+
+
+@dataclass(frozen=True, eq=False)
+class EvenLens:
+    """A view's laws, with the rescaling that evens out its coverage."""
+
+    view: View
+    rescaling: Rescaling | None
+
+    def __call__(self, moments: Moments, y: Array) -> Moments:
+        law = self.view.law(moments, y)
+        if self.rescaling is None:
+            return law
+        return law.scaled(self.rescaling.factor(_features(self.view, moments, law, y)))
+
+
+class Evening:
+    """The training rows from which each view learns. No calibration row is among them."""
+
+    def __init__(self, trained: Trained) -> None:
+        self.trained = trained
+
+    @cached_property
+    def _sample(self) -> tuple[Moments, Array, Array]:
+        trained = self.trained
+        some = trained.rows.sample(MAX_ROWS, trained.workers.seed)
+        rows, center = trained.rows.take(some), take_rows(trained.fit.center, some)
+        moments = trained.fit.covariance.training_moments(rows, center, trained.workers)
+        return moments, rows.y, rows.unit_weights()
+
+    def lens(self, view: View) -> EvenLens:
+        """The set of all outputs was evened out by the fit itself."""
+        if not view.given and view.rank == view.k:
+            return EvenLens(view, None)
+        moments, y, weights = self._sample
+        law = view.law(moments, y)
+        seen = view.score(law, view.target(y))
+        rows = np.flatnonzero((seen.dim > 0) & np.isfinite(seen.d2))
+        features, scores = (
+            _features(view, moments, law, y)[rows],
+            comparable(seen.d2[rows], seen.dim[rows]),
+        )
+        return EvenLens(
+            view, learn_rescaling(features, scores, weights[rows], self.trained.workers)[0]
+        )
+
+    def laws(self, lens: EvenLens) -> DistanceLaws | None:
+        """In place of χ², which heavy tails make a poor guide from one dimension to another."""
+        moments, y, _ = self._sample
+        if not is_gaussian(moments.df):
+            return None
+        view, seed = lens.view, self.trained.workers.seed
+        some = np.random.default_rng(seed).permutation(len(y))[:_LAW_ROWS]
+        law = lens(moments.take(some), y[some])
+        return DistanceLaws.learn(
+            lambda target: view.score(law, target), view.target(y[some]), view.rank, seed
+        )

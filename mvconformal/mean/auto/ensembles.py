@@ -1,0 +1,141 @@
+"""Extra trees and histogram boosting. Each fold has its own model, and new rows get their mean."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from sklearn.ensemble import HistGradientBoostingRegressor
+
+from ...arrays import Array
+from ...trees import Averaged, grow, single
+from .problem import Job, Piece, Problem
+
+#: The most rows that one tree, and one boosted model, learn from.
+_TREE_ROWS, _BOOSTING_ROWS = 40_000, 200_000
+_PILOT_TREES, _TREES = 5, 20
+
+
+@dataclass(frozen=True)
+class ExtraTrees:
+    """Trees that try a `share` of the features, with at least `leaf` rows a leaf."""
+
+    share: float
+    leaf: int
+
+    def _grow(
+        self, problem: Problem, batch: Sequence[int], held: Array, count: int, key: int
+    ) -> tuple[Averaged, Array, Array]:
+        """The trees, and the mean and variance over them of the predictions for `held`."""
+        rows = np.flatnonzero(problem.seen(batch) & ~held)
+        rng = np.random.default_rng([problem.seed, key, batch[0]])
+        x, y, new = single(problem.x[rows]), problem.y[rows][:, batch], single(problem.x[held])
+        parts, total, squares = [], 0.0, 0.0
+        for _ in range(count):
+            own: Any = slice(None)
+            if len(rows) > _TREE_ROWS:
+                own = rng.choice(len(rows), _TREE_ROWS, replace=False)
+            seed = int(rng.integers(2**31))
+            tree = grow(x[own], y[own], problem.weights[rows[own]], self.share, self.leaf, seed)
+            predicted = tree.tree_.value[tree.tree_.apply(new), :, 0]
+            parts.append(Averaged.of(tree))
+            total, squares = total + predicted, squares + predicted**2
+        mean = np.asarray(total) / count
+        return Averaged.join(parts), mean, (squares - count * mean**2) / (count - 1)
+
+    @classmethod
+    def trial(
+        cls, problem: Problem, held: Array, outputs: Sequence[int]
+    ) -> tuple[ExtraTrees, Array]:
+        """Choose between deep trees, greedy ones and smooth ones."""
+        found = []
+        for setting in (cls(1 / 3, 1), cls(1.0, 2), cls(2 / 3, 8)):
+            mean, variance = np.zeros((2, held.sum(), problem.y.shape[1]))
+            for batch in problem.batches(outputs):
+                _, mean[:, batch], variance[:, batch] = setting._grow(
+                    problem, batch, held, _PILOT_TREES, 0
+                )
+            # So few trees add noise that the full forest will not have.
+            squares = (problem.y[held] - mean) ** 2
+            error = np.nanmean(squares - variance * (1 / _PILOT_TREES - 0.5 / _TREES), axis=0)
+            error = np.maximum(error, 0.3 * np.nanmean(squares, axis=0))[list(outputs)]
+            # Trying more features takes longer, which a near tie does not repay.
+            found.append((np.log(error + 1e-300).mean() + 0.03 * setting.share, setting, mean))
+        _, setting, mean = min(found, key=lambda trial: trial[0])
+        for batch in problem.batches(outputs):
+            mean[:, batch] += 2 * setting._grow(problem, batch, held, 2 * _PILOT_TREES, 1)[1]
+        return setting, mean[:, outputs] / 3
+
+    def jobs(self, problem: Problem, outputs: Sequence[int]) -> list[Job]:
+        batches = problem.batches(outputs)
+        cells = min(len(problem), _TREE_ROWS) * len(batches) / self.leaf
+        count = int(np.clip(600_000 / cells, _TREES // 2, _TREES))
+        folds = np.unique(problem.folds)
+        return [partial(self._job, problem, b, int(f), count) for b in batches for f in folds]
+
+    def _job(self, problem: Problem, batch: Sequence[int], fold: int, count: int) -> Piece:
+        held = problem.folds == fold
+        model, predicted, _ = self._grow(problem, batch, held, count, fold + 1)
+        return Piece(tuple(batch), model, np.flatnonzero(held), predicted)
+
+
+@dataclass(frozen=True, eq=False)
+class Boosted:
+    """A fitted ``HistGradientBoostingRegressor``."""
+
+    estimator: Any
+
+    def predict(self, features: Array) -> Array:
+        return self.estimator.predict(features)[:, None]
+
+
+def _boost(problem: Problem, j: int, held: Array, rounds: int, rate: float, key: int) -> Any:
+    rows = problem.sample(_BOOSTING_ROWS, problem.seen([j]) & ~held)
+    weights = problem.weights[rows]
+    estimator = HistGradientBoostingRegressor(
+        learning_rate=rate,
+        max_iter=rounds,
+        max_leaf_nodes=int(np.clip(len(rows) // 100, 4, 31)),
+        min_samples_leaf=int(np.clip(len(rows) // 200, 5, 20)),
+        max_features=0.5 if problem.x.shape[1] > 4 else 1.0,
+        max_bins=int(np.clip(len(rows) // 64, 32, 255)),
+        early_stopping=False,
+        random_state=(problem.seed + key) % 2**32,
+    )
+    return estimator.fit(problem.x[rows], problem.y[rows, j], weights if np.ptp(weights) else None)
+
+
+@dataclass(frozen=True)
+class Boosting:
+    """For each output, the `path`: rounds times the learning rate, on `rows` rows."""
+
+    path: dict[int, float]
+    rows: int
+
+    @classmethod
+    def trial(cls, problem: Problem, held: Array, outputs: Sequence[int]) -> tuple[Boosting, Array]:
+        """Find, with long steps, how far boosting can go before it overfits."""
+        rounds, rate, path, predicted = 40, 0.3, {}, []
+        for j in outputs:
+            estimator = _boost(problem, j, held, rounds, rate, 0)
+            stages = np.array(list(estimator.staged_predict(problem.x[held])))
+            best = int(np.nanmean((stages - problem.y[held, j]) ** 2, axis=1).argmin())
+            # Still improving near the end, it has further to go than this trial shows.
+            path[int(j)] = rate * (best + 1) * (2.0 if best > 0.7 * rounds else 1.3)
+            predicted.append(stages[best])
+        return cls(path, len(problem)), np.column_stack(predicted)
+
+    def jobs(self, problem: Problem, outputs: Sequence[int]) -> list[Job]:
+        folds = np.unique(problem.folds)
+        budget = int(np.clip(400 / len(outputs), 60, 160))
+        return [partial(self._job, problem, int(j), int(f), budget) for j in outputs for f in folds]
+
+    def _job(self, problem: Problem, j: int, fold: int, budget: int) -> Piece:
+        path = self.path.get(j, float(np.median(list(self.path.values()))))
+        path *= (min(len(problem), _BOOSTING_ROWS) / self.rows) ** 0.5
+        rounds, held = int(np.clip(path / 0.08, 10, budget)), problem.folds == fold
+        model = Boosted(_boost(problem, j, held, rounds, min(path / rounds, 0.22), fold + 1))
+        return Piece((j,), model, np.flatnonzero(held), model.predict(problem.x[held]))

@@ -1,0 +1,82 @@
+"""What the stack's learners are given, and what they hand back."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from ...arrays import Array
+
+
+class Model(Protocol):
+    """A fitted learner."""
+
+    def predict(self, features: Array) -> Array:
+        """(n, outputs of its batch)."""
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Standardised ``x (n, d)`` and ``y (n, k)``, with a fold and a random rank for each row.
+
+    Where rows are `dependent` (groups or dates), leaving one row out is no honest test.
+    """
+
+    x: Array
+    y: Array
+    weights: Array
+    folds: Array
+    rank: Array
+    dependent: bool
+    seed: int
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def take(self, rows: Array) -> Problem:
+        """Some of the rows."""
+        parts = {name: getattr(self, name)[rows] for name in ("x", "y", "weights", "folds", "rank")}
+        return replace(self, **parts)
+
+    def sample(self, count: int, among: Array | None = None) -> Array:
+        """At most `count` rows in random order, from the mask `among`."""
+        rows = np.arange(len(self)) if among is None else np.flatnonzero(among)
+        return rows[np.argsort(self.rank[rows])[:count]]
+
+    def seen(self, batch: Sequence[int]) -> Array:
+        """The rows on which a batch of outputs trains."""
+        return ~np.isnan(self.y[:, batch[0]])
+
+    def batches(self, outputs: Sequence[int]) -> list[list[int]]:
+        """`outputs`, grouped so that each batch is observed in the same rows."""
+        groups: dict[bytes, list[int]] = {}
+        for j in outputs:
+            groups.setdefault(np.packbits(np.isnan(self.y[:, j])).tobytes(), []).append(int(j))
+        return list(groups.values())
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """A model of the outputs `batch`, and its ``predicted (rows, batch)`` for rows it left out."""
+
+    batch: tuple[int, ...]
+    model: Model
+    rows: Array
+    predicted: Array
+
+
+Job = Callable[[], Piece]
+
+
+class Learner(Protocol):
+    """A learner with its settings chosen."""
+
+    def jobs(self, problem: Problem, outputs: Sequence[int]) -> list[Job]:
+        """Independent fits that between them leave each row out once, for each output."""
+
+
+#: From a pilot problem, its held-out rows and some outputs: a learner, and its predictions there.
+Trial = Callable[[Problem, Array, Sequence[int]], tuple[Learner, Array]]

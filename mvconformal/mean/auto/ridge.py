@@ -1,0 +1,231 @@
+"""The linear learner, and kernel ridge on Nyström features. Both leave rows out in closed form."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy import linalg
+
+from ...arrays import Array, chunks, cross
+from .problem import Job, Piece, Problem
+
+#: Ridge strengths, as shares of the number of rows.
+_STRENGTHS = 10.0 ** np.arange(-11, 1.1, 0.5)
+#: Rows and landmarks on which the kernel is chosen, and the most that the final fit uses.
+_PILOT, _FULL = (1500, 200), (30_000, 1200)
+
+
+@dataclass(frozen=True, eq=False)
+class Ridge:
+    """``coef (m, k)`` and ``intercept (k,)``, with the rows' held-out predictions and error."""
+
+    coef: Array
+    intercept: Array
+    held_out: Array
+    errors: Array
+
+
+def ridge(features: Array, y: Array, weights: Array, folds: Array | None) -> Ridge:
+    """For each output, the ridge with the least error on left-out rows, or on left-out `folds`."""
+    weights = weights / weights.mean()
+    n, strengths = len(y), _STRENGTHS * len(y)
+    shift, level = weights @ features / n, weights @ y / n
+    features, y = features - shift, y - level
+    gram, pull = cross(features, weights, features), cross(features, weights, y)
+    values, vectors = linalg.eigh(gram, driver="evd")
+    shrink = 1 / (np.maximum(values, 0.0)[:, None] + strengths)
+    spectral = (vectors.T @ pull)[:, None] * shrink[:, :, None]
+    resid = np.empty((n, *spectral.shape[1:]))
+    if folds is None or len(np.unique(folds)) < 2:
+        for part in chunks(n, 1, size=4096):
+            rotated = features[part] @ vectors
+            leverage = weights[part, None] * (1 / n + rotated**2 @ shrink)
+            resid[part] = y[part, None] - np.tensordot(rotated, spectral, axes=1)
+            resid[part] /= np.maximum(1 - leverage, 1e-9)[:, :, None]
+    else:
+        for held in (folds == fold for fold in np.unique(folds)):
+            x, w, rest = features[held], weights[held], weights[~held].sum()
+            # The other folds' own means follow from this fold's, since all are centred.
+            own, own_level = -w @ x / rest, -w @ y[held] / rest
+            values, turn = linalg.eigh(gram - cross(x, w, x) - rest * np.outer(own, own))
+            inner = turn.T @ (pull - cross(x, w, y[held]) - rest * np.outer(own, own_level))
+            inner = inner[:, None] / (np.maximum(values, 0.0)[:, None] + strengths)[:, :, None]
+            resid[held] = (y[held] - own_level)[:, None] - np.tensordot((x - own) @ turn, inner, 1)
+    errors = np.einsum("n,nsk,nsk->sk", weights, resid, resid) / n
+    best, outputs = errors.argmin(axis=0), np.arange(y.shape[1])
+    coef = vectors @ spectral[:, best, outputs]
+    return Ridge(coef, level - shift @ coef, y + level - resid[:, best, outputs], errors.min(0))
+
+
+def _fit(problem: Problem, features: Array, rows: Array, batch: Sequence[int]) -> Ridge:
+    folds = problem.folds[rows] if problem.dependent else None
+    return ridge(features, problem.y[rows][:, batch], problem.weights[rows], folds)
+
+
+def _piece(
+    problem: Problem, batch: Sequence[int], model: Plane | Expansion, rows: Array, fit: Ridge
+) -> Piece:
+    """Rows that did not train get the model's own prediction."""
+    predicted, rest = np.empty((len(problem), len(batch))), np.ones(len(problem), bool)
+    predicted[rows], rest[rows] = fit.held_out, False
+    predicted[rest] = model.predict(problem.x[rest])
+    return Piece(tuple(batch), model, np.arange(len(problem)), predicted)
+
+
+def _narrow(batches: list[list[int]], width: int = 32) -> list[list[int]]:
+    """`ridge` holds a residual for every row, strength and output of a batch."""
+    return [batch[i : i + width] for batch in batches for i in range(0, len(batch), width)]
+
+
+@dataclass(frozen=True, eq=False)
+class Plane:
+    """``x coef + intercept``."""
+
+    coef: Array
+    intercept: Array
+
+    def predict(self, features: Array) -> Array:
+        return features @ self.coef + self.intercept
+
+
+class Linear:
+    """Least squares, with as much ridge as held-out error asks for."""
+
+    def jobs(self, problem: Problem, outputs: Sequence[int]) -> list[Job]:
+        return [partial(self._job, problem, batch) for batch in _narrow(problem.batches(outputs))]
+
+    @staticmethod
+    def _job(problem: Problem, batch: Sequence[int]) -> Piece:
+        rows = problem.sample(2_000_000 // (len(batch) + 8), problem.seen(batch))
+        fit = _fit(problem, problem.x[rows], rows, batch)
+        return _piece(problem, batch, Plane(fit.coef, fit.intercept), rows, fit)
+
+
+def _distances(points: Array, landmarks: Array) -> Array:
+    squares = points @ (-2 * landmarks.T)
+    squares += (points**2).sum(axis=1)[:, None]
+    squares += (landmarks**2).sum(axis=1)
+    return np.maximum(squares, 0.0, out=squares)
+
+
+def _kernel(points: Array, landmarks: Array, smooth: bool) -> Array:
+    """The Gaussian kernel if `smooth`, and otherwise Laplace's."""
+    values = _distances(points, landmarks)
+    if not smooth:
+        # The offset hides the rounding in a distance of zero, which the root would magnify.
+        values += 1e-8
+        np.sqrt(values, out=values)
+    return np.exp(np.negative(np.minimum(values, 200.0, out=values), out=values), out=values)
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    """``kernel(x * stretch, landmarks) coef + intercept``."""
+
+    stretch: Array
+    smooth: bool
+    landmarks: Array
+    coef: Array
+    intercept: Array
+
+    def predict(self, features: Array) -> Array:
+        result = np.empty((len(features), len(self.intercept)))
+        for part in chunks(len(features), len(self.landmarks), size=1 << 19):
+            kernel = _kernel(features[part] * self.stretch, self.landmarks, self.smooth)
+            result[part] = kernel @ self.coef + self.intercept
+        return result
+
+    def relevance(self, features: Array, errors: Array) -> Array:
+        """The root mean square slope along each feature, in units of each output's error."""
+        points = features * self.stretch
+        slope = _kernel(points, self.landmarks, self.smooth)
+        if not self.smooth:
+            squares = _distances(points, self.landmarks)
+            slope *= (squares > 1e-8) / np.sqrt(squares + 1e-8)
+        total = np.zeros(points.shape[1])
+        for coef, error in zip(self.coef.T, errors):
+            gradient = slope @ (coef[:, None] * self.landmarks) - points * (slope @ coef)[:, None]
+            total += (gradient**2).mean(axis=0) / error
+        return np.sqrt(total) * self.stretch
+
+
+@dataclass(frozen=True, eq=False)
+class KernelRidge:
+    """A kernel whose `bandwidth` is relative to the spread of the features times `relevance`."""
+
+    relevance: Array
+    bandwidth: float
+    smooth: bool
+
+    def _expand(
+        self, problem: Problem, rows: Array, batch: Sequence[int], count: int
+    ) -> tuple[Expansion, Ridge]:
+        x = problem.x[rows]
+        spread = np.sqrt(x.var(axis=0) @ self.relevance**2) or 1.0
+        stretch = self.relevance / (spread * self.bandwidth)
+        landmarks = np.unique(x[:count], axis=0) * stretch
+        inner = _kernel(landmarks, landmarks, self.smooth) + 1e-9 * np.eye(len(landmarks))
+        lower = np.linalg.cholesky(inner)
+        whitened = linalg.solve_triangular(
+            lower, _kernel(x * stretch, landmarks, self.smooth).T, lower=True, overwrite_b=True
+        )
+        fit = _fit(problem, whitened.T, rows, batch)
+        coef = linalg.solve_triangular(lower.T, fit.coef)
+        return Expansion(stretch, self.smooth, landmarks, coef, fit.intercept), fit
+
+    @classmethod
+    def trial(
+        cls, problem: Problem, held: Array, outputs: Sequence[int]
+    ) -> tuple[KernelRidge, Array]:
+        """Choose the features' relevance, the kernel and its bandwidth by left-out error."""
+        batches, d = problem.batches(outputs), problem.x.shape[1]
+        rows = [problem.sample(_PILOT[0], problem.seen(batch) & ~held) for batch in batches]
+
+        def measure(kernel: KernelRidge) -> tuple[float, KernelRidge, list[Array]]:
+            fits = [kernel._expand(problem, r, b, _PILOT[1]) for r, b in zip(rows, batches)]
+            error = np.log(np.concatenate([fit.errors for _, fit in fits]) + 1e-300).mean()
+            slopes = [
+                model.relevance(problem.x[r[:300]], fit.errors + 1e-300)
+                for r, (model, fit) in zip(rows, fits)
+            ]
+            return float(error), kernel, slopes
+
+        best = measure(cls(np.ones(d), 3.0, False))
+        # Relevance is learned from all these rows, so it must win by more than chance would give.
+        for _ in range(3):
+            relevance = np.sqrt(np.sum(np.square(best[2]), axis=0))
+            if not 0 < relevance.max() < np.inf:
+                break
+            trial = measure(replace(best[1], relevance=relevance / relevance.max()))
+            if trial[0] > best[0] - 0.002 - 0.5 * d / len(rows[0]):
+                break
+            best = trial
+        last = start = measure(replace(best[1], bandwidth=2.0, smooth=True))
+        for factor in (0.5, 2.0):
+            for _ in range(5 if last is start else 0):
+                trial = measure(replace(last[1], bandwidth=last[1].bandwidth * factor))
+                if trial[0] > last[0] - 0.002:
+                    break
+                last = trial
+        kernel = min(best, last, key=lambda found: found[0])[1]
+
+        predicted = np.empty((held.sum(), problem.y.shape[1]))
+        for batch in batches:
+            train = problem.sample(len(problem), problem.seen(batch) & ~held)
+            model = kernel._expand(problem, train, batch, 2 * _PILOT[1])[0]
+            predicted[:, batch] = model.predict(problem.x[held])
+        return kernel, predicted[:, outputs]
+
+    def jobs(self, problem: Problem, outputs: Sequence[int]) -> list[Job]:
+        batches = _narrow(problem.batches(outputs))
+        # The time goes as rows × landmarks², for each batch.
+        count = min(int((8e9 / len(batches) / min(len(problem), _FULL[0])) ** 0.5), _FULL[1])
+        return [partial(self._job, problem, batch, max(count, 2 * _PILOT[1])) for batch in batches]
+
+    def _job(self, problem: Problem, batch: Sequence[int], count: int) -> Piece:
+        rows = problem.sample(_FULL[0], problem.seen(batch))
+        model, fit = self._expand(problem, rows, batch, count)
+        return _piece(problem, batch, model, rows, fit)

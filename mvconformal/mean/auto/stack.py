@@ -1,0 +1,247 @@
+"""Race the learners on a pilot sample, fit those that help, and weigh them on out-of-fold error."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import optimize
+
+from ...arrays import Array, chunks
+from ...exceptions import DataError
+from ...parallel import Workers
+from ...rows import Rows
+from ...scaling import Scaling
+from ..crossfit import FOLDS
+from ..protocol import FittedMean, Mean
+from .ensembles import Boosting, ExtraTrees
+from .problem import Job, Learner, Model, Piece, Problem, Trial
+from .ridge import KernelRidge, Linear
+
+NAMES = ("linear", "extra trees", "boosting", "kernel ridge")
+_BOOSTING = NAMES.index("boosting")
+_TRIALS: tuple[Trial, ...] = (ExtraTrees.trial, Boosting.trial, KernelRidge.trial)
+
+#: The race is run on this many rows and outputs. With fewer rows than `_FEWEST`, there is none.
+_PILOT_ROWS, _PILOT_OUTPUTS, _FEWEST = 6000, 4, 40
+#: A learner stays in the race if the squared error is this much larger without it. Boosting, which
+#: costs as much again for each output, must earn more where there are many.
+_WORTH = 0.01
+
+
+@dataclass(frozen=True)
+class AutoMean(Mean):
+    """The specification behind ``mean="auto"``."""
+
+    def _fit(self, rows: Rows, workers: Workers) -> tuple[FittedStack, Array]:
+        raw, (n, k) = rows.predictors(), rows.y.shape
+        for name, count in zip(rows.outputs, (~np.isnan(rows.y)).sum(axis=0)):
+            if count < 3:
+                raise DataError(f"The output '{name}' has {count} training row(s), and needs 3.")
+        scaling = Scaling.learn(raw, indicators=True)
+        level, unit = np.nanmean(rows.y, axis=0), np.nanstd(rows.y, axis=0)
+        problem = Problem(
+            scaling.plain(raw),
+            (rows.y - level) / unit,
+            rows.unit_weights(),
+            rows.folds(FOLDS, workers.seed),
+            np.random.default_rng([workers.seed, 1]).permutation(n),
+            rows.groups is not None or rows.time is not None,
+            workers.seed,
+        )
+        held_out = np.full((len(NAMES), n, k), np.nan)
+        pieces = [(0, p) for p in workers.run(Linear().jobs(problem, range(k)), "Linear mean")]
+        _collect(held_out, pieces)
+        # Rounded, so that no tree's choice of split hangs on the outputs' units.
+        problem = replace(problem, x=scaling.tamed(raw), y=np.round(problem.y * 2.0**36) / 2.0**36)
+        errors = np.full((len(NAMES), k), np.nan)
+        learners = _race(problem, held_out[0], errors, workers) if len(scaling.used) else []
+        pieces += _fit_all(problem, learners, workers)
+        _collect(held_out, pieces)
+
+        weights, center = np.zeros((len(NAMES), k)), np.empty((n, k), order="F")
+        for j in range(k):
+            ran = np.flatnonzero(~np.isnan(held_out[:, 0, j]))
+            predicted, seen = held_out[ran, :, j].T, problem.seen([j])
+            y, mass = problem.y[seen, j], problem.weights[seen]
+            errors[ran, j] = mass @ (predicted[seen] - y[:, None]) ** 2 / mass.sum()
+            weights[ran, j] = _weigh(predicted[seen], y, mass)
+            center[:, j] = predicted @ weights[ran, j]
+        members = _members(pieces, weights)
+        stack = FittedStack(scaling, level, unit, members, weights, np.sqrt(errors) * unit)
+        return stack, center * unit + level
+
+
+def _fit_all(
+    problem: Problem, learners: Sequence[tuple[int, Learner, list[int]]], workers: Workers
+) -> list[tuple[int, Piece]]:
+    """Fit the learners side by side.
+
+    Boosting holds Python's lock, so two threads of it are slower than one. It gets one thread to
+    itself, or processes where there is enough of it to repay their start.
+    """
+    jobs = [(i, job) for i, one, outputs in learners[::-1] for job in one.jobs(problem, outputs)]
+    locked = [job for i, job in jobs if i == _BOOSTING]
+    free = [(i, job) for i, job in jobs if i != _BOOSTING]
+    tasks: list[Callable[[], Any]] = [job for _, job in free]
+    if len(locked) * (len(problem) + 10_000) > 600_000:
+        boosted = workers.run(locked, "Boosting", prefer="processes")
+        fitted = workers.run(tasks, "Fitting the mean")
+    else:
+        stop = threading.Event() if workers.in_threads() else None
+        try:
+            tasks.insert(0, partial(_in_turn, locked, stop))
+            boosted, *fitted = workers.run(tasks, "Fitting the mean")
+        finally:
+            if stop is not None:
+                stop.set()
+    return [(_BOOSTING, p) for p in boosted] + [(i, p) for (i, _), p in zip(free, fitted)]
+
+
+def _in_turn(jobs: Sequence[Job], stop: threading.Event | None) -> list[Piece]:
+    """One job after another, until Ctrl-C sets `stop`."""
+    return [job() for job in jobs if stop is None or not stop.is_set()]
+
+
+def _collect(held_out: Array, pieces: Sequence[tuple[int, Piece]]) -> None:
+    for learner, piece in pieces:
+        held_out[learner][piece.rows[:, None], piece.batch] = piece.predicted
+
+
+def _combine(predicted: Array, y: Array, mass: Array) -> tuple[Array, float]:
+    """Non-negative least squares: the weights and the squared error."""
+    root = np.sqrt(mass)
+    square: Any = np.linalg.qr(np.column_stack([predicted, y]) * root[:, None], mode="r")
+    weights, norm = optimize.nnls(square[:, :-1], square[:, -1], maxiter=1000)
+    return weights, norm**2
+
+
+def _weigh(predicted: Array, y: Array, mass: Array) -> Array:
+    """The stack's weights. The linear learner, which is first, stands unless clearly beaten."""
+    weights = _combine(predicted, y, mass)[0]
+    weights = np.where(weights < 0.005, 0.0, weights)
+    gain = mass * ((y - predicted[:, 0]) ** 2 - (y - predicted @ weights) ** 2)
+    share = gain.sum() / (mass @ (y - predicted[:, 0]) ** 2 + 1e-300)
+    # One wild row can hide a large gain from the t statistic.
+    clear = gain.sum() > 1.5 * np.sqrt(len(gain)) * gain.std() or share > 0.1 + 10 / len(gain)
+    return weights if clear else np.eye(len(weights))[0]
+
+
+def _race(
+    problem: Problem, linear: Array, errors: Array, workers: Workers
+) -> list[tuple[int, Learner, list[int]]]:
+    """The learners worth a full fit, with their outputs. Pilot errors are written to `errors`."""
+    folds, seen = np.unique(problem.folds), ~np.isnan(problem.y)
+    counts = np.array([seen[problem.folds == fold].sum(axis=0) for fold in folds])
+    able = np.flatnonzero(counts.sum(axis=0) - counts.max(axis=0) >= 0.8 * _FEWEST)
+    if not len(able):
+        return []
+    probes = able[np.unique(np.linspace(0, len(able) - 1, _PILOT_OUTPUTS).astype(int))]
+    # The rarest outputs first, so that the pilot has enough of each.
+    rows = np.unique(
+        [row for j in probes for row in problem.sample(2 * _FEWEST, seen[:, j])]
+        + list(problem.sample(_PILOT_ROWS))
+    )
+    pilot = problem.take(rows)
+    inside = np.array([seen[rows][pilot.folds == fold][:, probes].sum(axis=0) for fold in folds])
+    fair = np.minimum(inside, inside.sum(axis=0) - inside)
+    fold = int(fair.min(axis=1).argmax())
+    probes, held = probes[fair[fold] > 1], pilot.folds == folds[fold]
+    if not len(probes):
+        return []
+    pilot = replace(pilot, y=np.where(np.isin(np.arange(seen.shape[1]), probes), pilot.y, 0.0))
+    tasks = [partial(trial, pilot, held, probes.tolist()) for trial in _TRIALS]
+    trials = workers.run(tasks, "Racing the learners")
+    predicted = np.stack([linear[np.ix_(rows[held], probes)], *(p for _, p in trials)], axis=2)
+    helps = np.zeros((len(NAMES), len(probes)), bool)
+    for place, j in enumerate(probes):
+        known = seen[rows[held], j]
+        table, y, mass = (
+            predicted[known, place],
+            pilot.y[held, j][known],
+            pilot.weights[held][known],
+        )
+        errors[:, j] = mass @ (table - y[:, None]) ** 2 / mass.sum()
+        staying = list(range(len(NAMES)))
+        for i in (_BOOSTING, 3, 1):
+            worth = _WORTH * (max(len(able) / 1.5, 1) if i == _BOOSTING else 1)
+            without = [other for other in staying if other != i]
+            with_it, alone = (_combine(table[:, some], y, mass)[1] for some in (staying, without))
+            helps[i, place] = alone > with_it * (1 + worth)
+            staying = staying if helps[i, place] else without
+    # A pilot of a few hundred rows can't tell, and a full fit of them is quick.
+    helps |= len(problem) * len(able) <= 3000
+    learners = []
+    for i, (learner, _) in enumerate(trials, 1):
+        outputs = able.tolist() if helps[i].any() else []
+        if isinstance(learner, Boosting):
+            others = np.setdiff1d(able, probes) if helps[i].mean() > 0.5 else able[:0]
+            outputs = sorted([*probes[helps[i]].tolist(), *others.tolist()])
+        if outputs:
+            learners.append((i, learner, outputs))
+    return learners
+
+
+@dataclass(frozen=True, eq=False)
+class Member:
+    """A model that adds its prediction, times `weights`, to the outputs `batch`."""
+
+    model: Model
+    batch: tuple[int, ...]
+    weights: Array
+    linear: bool
+
+
+def _members(pieces: Sequence[tuple[int, Piece]], weights: Array) -> tuple[Member, ...]:
+    """The models with any weight. The folds' models of one learner share its weight."""
+    keys = [(learner, piece.batch) for learner, piece in pieces]
+    return tuple(
+        Member(piece.model, batch, weights[i, list(batch)] / keys.count((i, batch)), i == 0)
+        for (i, batch), (_, piece) in zip(keys, pieces)
+        if weights[i, list(batch)].any()
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class FittedStack(FittedMean):
+    """`weights` and `errors` (learners, k) are for the summary; the `members` predict."""
+
+    scaling: Scaling
+    level: Array
+    unit: Array
+    members: tuple[Member, ...]
+    weights: Array
+    errors: Array
+
+    def predict(self, rows: Rows, workers: Workers) -> Array:
+        raw, total = rows.predictors(), np.zeros(rows.y.shape)
+        quiet = workers if len(rows) > 200 else workers.serial()
+        for part in chunks(len(rows), 1, size=1 << 17):
+            features = self.scaling.tamed(raw[part]), self.scaling.plain(raw[part])
+            tasks = [partial(m.model.predict, features[m.linear]) for m in self.members]
+            for member, predicted in zip(self.members, quiet.run(tasks, "Predicting the mean")):
+                total[part, member.batch] += predicted * member.weights
+        return total * self.unit + self.level
+
+    def describe(self) -> tuple[str, list[str]]:
+        return "auto", [
+            "The learners are weighted by non-negative least squares on out-of-fold predictions. "
+            "One that lost a race on a pilot sample has weight 0, and its error on that sample "
+            "(nan for an output that was not raced)."
+        ]
+
+    def tables(
+        self, outputs: Sequence[str], alpha: float
+    ) -> dict[str, dict[str, dict[str, float]]]:
+        titles = {
+            "Mean: weight of each learner": self.weights,
+            "Mean: RMSE of each learner": self.errors,
+        }
+        return {
+            title: {name: dict(zip(outputs, row)) for name, row in zip(NAMES, values)}
+            for title, values in titles.items()
+        }

@@ -1,0 +1,138 @@
+"""Extra trees as plain arrays: compact, easy to prune, and free of scikit-learn's own format."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from sklearn.tree import ExtraTreeRegressor
+
+from .arrays import Array, chunks
+
+
+def single(features: Array) -> Array:
+    """Standardised features in the precision and layout that the trees use."""
+    return np.ascontiguousarray(features, np.float32)
+
+
+def grow(
+    features: Array, targets: Array, weights: Array | None, share: float, leaf: int, seed: int
+) -> ExtraTreeRegressor:
+    """One extra tree that tries a `share` of the features, with at least `leaf` rows a leaf."""
+    tried = min(max(round(share * features.shape[1]), 2), features.shape[1], 64)
+    tree = ExtraTreeRegressor(max_features=tried, min_samples_leaf=leaf, random_state=seed)
+    return tree.fit(features, targets, sample_weight=weights, check_input=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Trees:
+    """The nodes of several trees, laid end to end. Each tree starts at one of `roots`.
+
+    A row goes to ``children[node, 1]`` if its `feature` exceeds `threshold`, and otherwise to
+    ``children[node, 0]``. A leaf has feature -1, and its number among the leaves as its children.
+    """
+
+    roots: Array
+    feature: Array
+    threshold: Array
+    children: Array
+
+    @classmethod
+    def of(cls, grown: ExtraTreeRegressor, smallest: int = 0) -> tuple[Trees, Array, Array]:
+        """A tree in which no node of fewer than `smallest` rows is split.
+
+        Also returns the grown tree's node behind each leaf, and the leaf that holds each node.
+        """
+        tree = grown.tree_
+        pair = np.column_stack([tree.children_left, tree.children_right])
+        splits = (pair[:, 0] >= 0) & (tree.n_node_samples >= smallest)
+        kept = np.zeros(len(pair), bool)
+        kept[0], kept[pair[splits]] = True, True
+        ends = kept & ~splits
+        # Nodes are numbered depth first, so those that are cut follow the leaf that holds them.
+        leaf, place = np.cumsum(ends) - 1, np.cumsum(kept) - 1
+        children = np.where(splits[:, None], place[pair], leaf[:, None])[kept].astype(np.int32)
+        # Rounded down, a threshold parts single-precision values as the exact one does.
+        threshold = tree.threshold.astype(np.float32)
+        threshold = np.where(
+            threshold > tree.threshold, np.nextafter(threshold, -np.inf), threshold
+        )
+        feature = np.where(splits, tree.feature, -1)[kept].astype(np.int32)
+        trees = cls(np.zeros(1, np.int32), feature, threshold[kept], children)
+        return trees, np.flatnonzero(ends), leaf
+
+    @classmethod
+    def join(cls, parts: Sequence[Trees]) -> Trees:
+        """One set of trees from several."""
+        roots, children, nodes, leaves = [], [], 0, 0
+        for part in parts:
+            shift = np.where(part.feature < 0, leaves, nodes).astype(np.int32)
+            roots.append(part.roots + nodes)
+            children.append(part.children + shift[:, None])
+            nodes, leaves = nodes + len(shift), leaves + part.leaf_count
+        feature = np.concatenate([part.feature for part in parts])
+        threshold = np.concatenate([part.threshold for part in parts])
+        return cls(np.concatenate(roots), feature, threshold, np.concatenate(children))
+
+    @property
+    def leaf_count(self) -> int:
+        """The leaves of all the trees."""
+        return (len(self.feature) + len(self.roots)) // 2
+
+    def leaves(self, features: Array) -> Array:
+        """The leaf (n, trees) in which each row ends."""
+        (n, d), flat, children = features.shape, single(features).ravel(), self.children.ravel()
+        result = np.empty((len(self.roots), n), np.int32)
+        for part in _batches(len(self.roots), n):
+            out, roots = result[part].reshape(-1), self.roots[part]
+            node, start = np.repeat(roots, n), np.tile(np.arange(n) * d, len(roots))
+            live = np.arange(len(node))
+            for _ in range(len(self.feature)):
+                feature = self.feature.take(node)
+                ended = feature < 0
+                if ended.any():
+                    out[live[ended]], going = children.take(2 * node[ended]), np.flatnonzero(~ended)
+                    if not len(going):
+                        break
+                    live, node, start, feature = (
+                        a.take(going) for a in (live, node, start, feature)
+                    )
+                node = children.take(
+                    2 * node + (flat.take(start + feature) > self.threshold.take(node))
+                )
+        return result.T
+
+
+def _batches(count: int, n: int) -> list[slice]:
+    """Few enough trees at a time that their nodes and the rows' places stay in the cache."""
+    step = max(32_768 // max(n, 1), 1)
+    return [slice(start, start + step) for start in range(0, count, step)]
+
+
+@dataclass(frozen=True, eq=False)
+class Averaged:
+    """A forest's prediction: the mean over `trees` of ``values (leaves, m)``."""
+
+    trees: Trees
+    values: Array
+
+    @classmethod
+    def of(cls, grown: ExtraTreeRegressor) -> Averaged:
+        """From one grown tree."""
+        trees, nodes, _ = Trees.of(grown)
+        return cls(trees, grown.tree_.value[nodes, :, 0].astype(np.float32))
+
+    @classmethod
+    def join(cls, parts: Sequence[Averaged]) -> Averaged:
+        """One forest from several."""
+        trees = Trees.join([part.trees for part in parts])
+        return cls(trees, np.concatenate([part.values for part in parts]))
+
+    def predict(self, features: Array) -> Array:
+        """(n, m)."""
+        total = np.zeros((len(features), self.values.shape[1]))
+        for part in chunks(len(features), 1, size=16_384):
+            for leaves in self.trees.leaves(features[part]).T:
+                total[part] += self.values.take(leaves, axis=0)
+        return total / len(self.trees.roots)
