@@ -1,0 +1,107 @@
+"""Markdown tables from the results that paper.py keeps."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from protocol import PAPER
+
+
+def collect(folder: Path) -> pd.DataFrame:
+    """A row for each finished job."""
+    records = [json.loads(path.read_text()) for path in sorted(folder.glob("*.json"))]
+    return pd.DataFrame(records or {"job": [], "data": [], "seed": []})
+
+
+def markdown(table: pd.DataFrame) -> str:
+    rows = [["", *table.columns], ["---"] + ["---:"] * table.shape[1]]
+    rows += [[label, *row] for label, row in zip(table.index, table.fillna("").to_numpy())]
+    return "\n".join(f"| {' | '.join(map(str, row))} |" for row in rows)
+
+
+def _mean(runs: pd.DataFrame, column: str, percent: bool = False) -> pd.Series:
+    """The mean over seeds, with its standard error in brackets."""
+
+    def show(values: pd.Series) -> str:
+        values = values.astype(float) * (100 if percent else 1)
+        if values.isna().any():
+            return "n/a"
+        digits = 1 if percent or column.endswith("seconds") else 3
+        error = f" ({values.sem():.{digits}f})" if len(values) > 1 else ""
+        return f"{values.mean():.{digits}f}{error}"
+
+    return runs.reindex(columns=["data", column]).groupby("data")[column].agg(show)
+
+
+def _ours(runs: pd.DataFrame, paper: pd.DataFrame) -> dict[str, dict]:
+    def share(column: str) -> pd.Series:
+        return _mean(runs, column, percent=True)
+
+    return {
+        "All outputs": {
+            "seeds": runs.groupby("data").size(),
+            "coverage %": share("coverage"),
+            "width": _mean(runs, "width"),
+            "paper's width": paper["width"],
+            "ERT %": share("ert"),
+            "paper's ERT %": paper["ert"],
+            "our own ERT %": share("own_ert"),
+            "worst slab %": share("wsc"),
+        },
+        "Revealed outputs": {
+            "coverage %": share("revealed_coverage"),
+            "width": _mean(runs, "revealed_width"),
+            "paper's width": paper["revealed_width"],
+            "ERT %": share("revealed_ert"),
+            "paper's ERT %": paper["revealed_ert"],
+        },
+        "Projected outputs": {
+            "coverage %": share("projected_coverage"),
+            "width": _mean(runs, "projected_width"),
+            "width of the full set's shadow": _mean(runs, "shadow_width"),
+            "ERT %": share("projected_ert"),
+        },
+        "Missing outputs: coverage %": {
+            "at random: observed part": share("random_observed"),
+            "full vector": share("random_full"),
+            "paper's full vector": paper["full_coverage"].astype(str).str.replace(r"(\.\d)0$", r"\1", regex=True),
+            "extremes: observed part": share("extreme_observed"),
+            "full vector ": share("extreme_full"),
+        },
+    }
+
+
+def _peer(runs: pd.DataFrame) -> dict:
+    times = runs.groupby("data")[["seconds", "own_seconds"]].mean()
+    return {
+        "coverage %": _mean(runs, "coverage", percent=True),
+        "width": _mean(runs, "width"),
+        "our width": _mean(runs, "own_width"),
+        "ERT %": _mean(runs, "ert", percent=True),
+        "seconds": _mean(runs, "seconds"),
+        "our seconds": _mean(runs, "own_seconds"),
+        "ratio": (times["seconds"] / times["own_seconds"]).map("{:.1f}".format),
+    }
+
+
+def methods(runs: pd.DataFrame) -> list[str]:
+    """The rows that `mvc.compare` gave."""
+    return [column.split(":")[0] for column in runs.columns if column.endswith(":coverage")]
+
+
+def report(records: pd.DataFrame, alpha: float) -> str:
+    """Every table for which there are results."""
+    sections: dict[str, dict] = {}
+    paper = (PAPER if alpha == 0.1 else PAPER * np.nan).map("{:.2f}".format)
+    for job, runs in records.groupby("job", sort=False):
+        if job == "ours":
+            sections = _ours(runs, paper.loc[sorted(set(runs["data"]))]) | sections
+        elif job == "baselines":
+            for column, title in (("width", "width"), ("ert", "our own ERT %"), ("coverage", "coverage %")):
+                sections[f"Baselines: {title}"] = {
+                    method: _mean(runs, f"{method}:{column}", "%" in title) for method in methods(runs)
+                }
+        else:
+            sections[f"Peer: {job}"] = _peer(runs)
+    return "\n\n".join(f"## {t}\n\n{markdown(pd.DataFrame(c))}" for t, c in sections.items())
