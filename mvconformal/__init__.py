@@ -4,26 +4,33 @@ from . import datasets, exceptions
 from .compare import compare
 from .covariance import Constant, Forest, Kernel, LogCholesky, LowRank
 from .elliptical import StudentT
+from .io import load
+from .lags import lag
 from .mean import Prefit
 from .model import ConformalRegression, mvreg
-from .results import ConformalResults, Diagnostics, Ellipsoids
+from .results import Backtest, ConformalResults, Diagnostics, Ellipsoids, Equation, anova
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Backtest",
     "ConformalRegression",
     "ConformalResults",
     "Constant",
     "Diagnostics",
     "Ellipsoids",
+    "Equation",
     "Forest",
     "Kernel",
     "LogCholesky",
     "LowRank",
     "Prefit",
     "StudentT",
+    "anova",
     "compare",
     "datasets",
     "exceptions",
+    "lag",
+    "load",
     "mvreg",
 ]

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .arrays import Array, take_rows
-from .conformal import Calibration
+from .conformal import Calibration, Labels
 from .conformal.overlap import fingerprints, reused_rows
 from .elliptical import Moments
 from .exceptions import CalibrationWarning, DataError, GuaranteeWarning, warn
@@ -20,6 +21,63 @@ from .training import Trained
 
 Caveat = tuple[str, str]
 
+IN_TIME = (
+    "approximate",
+    "Rows ordered in time are not exchangeable; backtest() shows what is covered.",
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Portion:
+    """Some calibration rows, read: a split's, a fold's, a frame's or a Dask partition's.
+
+    `labels` holds their raw ``groups``, ``time`` and ``strata``. `dropped` counts the rows of a
+    separate frame that cannot be used, and `empty` those of them that only lack outputs.
+    """
+
+    moments: Moments
+    y: Array
+    weights: Array | None
+    labels: pd.DataFrame
+    unseen: Array
+    unseen_levels: Mapping[str, list[Any]]
+    fingerprints: Array
+    dropped: int = 0
+    empty: int = 0
+
+    @classmethod
+    def at(
+        cls,
+        trained: Trained,
+        frame: pd.DataFrame,
+        screen: Screen,
+        positions: Array,
+        strata: str | None,
+    ) -> Portion:
+        """The rows of `frame` at `positions`."""
+        held = frame if np.array_equal(positions, np.arange(len(frame))) else frame.iloc[positions]
+        batch, schema = trained.reader.read(held, unseen="flag"), trained.schema
+        names = {"groups": schema.groups, "time": schema.time, "strata": strata}
+        labels = {
+            role: column_of(held, n, role).array for role, n in names.items() if n is not None
+        }
+        return cls(
+            trained.moments(batch),
+            take_rows(screen.y, positions),
+            None if screen.weights is None else screen.weights[positions],
+            pd.DataFrame(labels, index=pd.RangeIndex(len(held))),
+            batch.unseen,
+            dict(batch.unseen_levels),
+            fingerprints(screen.attach(batch.rows, positions), held.index),
+        )
+
+    @classmethod
+    def of_frame(cls, trained: Trained, frame: pd.DataFrame, strata: str | None) -> Portion:
+        """All the usable rows of a frame."""
+        screen = trained.schema.screen(frame)
+        portion = cls.at(trained, frame, screen, np.flatnonzero(screen.usable), strata)
+        return replace(portion, dropped=len(frame) - len(portion.y), empty=int(screen.empty.sum()))
+
 
 def strata_codes(column: pd.Series, levels: tuple[Any, ...]) -> Array:
     """Each row's place among `levels`; -1 for a stratum that is new or missing."""
@@ -28,81 +86,70 @@ def strata_codes(column: pd.Series, levels: tuple[Any, ...]) -> Array:
     return np.array([*(place.get(level, -1) for level in found.tolist()), -1])[codes]
 
 
-def assemble(
-    trained: Trained,
-    frame: pd.DataFrame,
-    screen: Screen,
-    positions: Array,
-    laws: tuple[tuple[Moments, ...], Array, Array],
-    strata: str | None,
-    caveats: list[Caveat],
-) -> Calibration:
-    """The calibration by the rows of `frame` at `positions`.
-
-    `laws` holds their moments, which of them are unseen, and their fingerprints.
-    """
-    codes, levels = None, ()
-    if strata is not None:
-        column = column_of(frame, strata, "strata")
-        levels = tuple(pd.factorize(column.iloc[positions], sort=True)[1].tolist())
-        if not levels:
-            raise DataError(f"strata='{strata}' is missing in every calibration row.")
-        codes = strata_codes(column, levels)
-    schema = trained.schema
-    if schema.time is not None:
-        reason = "Rows ordered in time are not exchangeable; backtest() shows what is covered."
-        caveats = [*caveats, ("approximate", reason)]
-    labels = schema.labels(screen, positions, codes)
-    y = take_rows(screen.y, positions)
-    return Calibration(laws[0], y, laws[1], laws[2], labels, levels, tuple(caveats))
+def _joined(portions: Sequence[Portion], name: str, axis: int = 0) -> Array:
+    parts = [getattr(portion, name) for portion in portions]
+    return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=axis)
 
 
-def warn_of_unseen(count: int, levels: Any) -> None:
-    """Say that some calibration rows have no law."""
-    if count:
-        listed = "; ".join(f"'{name}': {list(values)[:5]}" for name, values in levels.items())
+def _labels(portions: Sequence[Portion]) -> pd.DataFrame:
+    return pd.concat([p.labels for p in portions if len(p.y)], ignore_index=True)
+
+
+def assemble(portions: Sequence[Portion], strata: str | None, caveats: list[Caveat]) -> Calibration:
+    """The calibration by all these rows."""
+    dropped, portions = sum(p.dropped for p in portions), [p for p in portions if len(p.y)]
+    raw, unseen = _labels(portions), _joined(portions, "unseen")
+    if unseen.any():
+        found = {name: v for portion in portions for name, v in portion.unseen_levels.items()}
+        listed = "; ".join(f"'{name}': {list(values)[:5]}" for name, values in found.items())
         warn(
-            f"{count} calibration row(s) have a level that no training row has ({listed}). They "
-            "count as misses, which widens the sets. Merge rare levels.",
+            f"{unseen.sum()} calibration row(s) have a level that no training row has ({listed}). "
+            "They count as misses, which widens the sets. Merge rare levels.",
             CalibrationWarning,
         )
+    codes, levels, groups, latest = None, (), None, None
+    if strata is not None:
+        codes, distinct = pd.factorize(raw["strata"], sort=True)
+        levels = tuple(distinct.tolist())
+        if not levels:
+            raise DataError(f"strata='{strata}' is missing in every calibration row.")
+    if "time" in raw:
+        # Under a split in time, groups do not share a mass.
+        caveats = [*caveats, IN_TIME]
+        latest = pd.factorize(raw["time"], sort=True)[1][-1]
+    elif "groups" in raw:
+        groups = pd.factorize(raw["groups"], sort=True)[0]
+    weights = None if portions[0].weights is None else _joined(portions, "weights")
+    return Calibration(
+        tuple(portion.moments for portion in portions),
+        _joined(portions, "y"),
+        unseen,
+        _joined(portions, "fingerprints", axis=1),
+        Labels(weights, groups, codes),
+        levels,
+        tuple(caveats),
+        dropped,
+        latest=latest,
+    )
 
 
-def on_held_out(
-    trained: Trained,
-    frame: pd.DataFrame,
-    screen: Screen,
-    positions: Array,
-    strata: str | None,
-    *,
-    separate: bool = False,
+def of_separate_data(
+    trained: Trained, portions: Sequence[Portion], strata: str | None
 ) -> Calibration:
-    """Calibrate on the rows at `positions`. A `separate` frame is checked against training."""
-    held = frame if len(positions) == len(frame) else frame.iloc[positions]
-    batch = trained.reader.read(held, unseen="flag")
-    warn_of_unseen(int(batch.unseen.sum()), batch.unseen_levels)
-    caveats, prints = [], fingerprints(screen.attach(batch.rows, positions), held.index)
-    if separate:
-        caveats = _separate_frame_caveats(trained, held, prints)
-        if screen.empty.any():
-            reason = f"{screen.empty.sum()} calibration row(s) have no output, and were left out."
-            caveats.append(("observed outputs only", reason))
-    laws = (trained.moments(batch),), batch.unseen, prints
-    return assemble(trained, frame, screen, positions, laws, strata, caveats)
-
-
-def on_frame(trained: Trained, data: Any, strata: str | None) -> Calibration:
-    """Calibrate on data of the user's choosing."""
-    frame = trained.schema.frame(data)
-    screen = trained.schema.screen(frame)
-    if not screen.usable.any():
+    """Calibrate on data of the user's choosing, which are checked against the training rows."""
+    if not any(len(portion.y) for portion in portions):
         raise DataError(
-            f"The calibration data have {len(frame)} rows, of which 0 have their predictors and "
-            "an output. At least 1 is needed."
+            f"The calibration data have {sum(p.dropped for p in portions)} rows, of which 0 have "
+            "their predictors and an output. At least 1 is needed."
         )
-    positions = np.flatnonzero(screen.usable)
-    calibration = on_held_out(trained, frame, screen, positions, strata, separate=True)
-    return replace(calibration, dropped=len(frame) - len(positions))
+    caveats = _overlap(trained, _labels(portions), _joined(portions, "fingerprints", axis=1))
+    for _, reason in caveats:
+        warn(reason, GuaranteeWarning)
+    empty = sum(portion.empty for portion in portions)
+    if empty:
+        reason = f"{empty} calibration row(s) have no output, and were left out."
+        caveats.append(("observed outputs only", reason))
+    return assemble(portions, strata, caveats)
 
 
 def seen_before(trained: Trained, calibration: Calibration, rows: Rows, index: pd.Index) -> int:
@@ -111,25 +158,21 @@ def seen_before(trained: Trained, calibration: Calibration, rows: Rows, index: p
     return reused_rows(known, fingerprints(rows, index))
 
 
-def _separate_frame_caveats(trained: Trained, held: pd.DataFrame, prints: Array) -> list[Caveat]:
-    reused = reused_rows(trained.fingerprints, prints)
-    schema, caveat = trained.schema, None
+def _overlap(trained: Trained, labels: pd.DataFrame, prints: Array) -> list[Caveat]:
+    reused, schema = reused_rows(trained.fingerprints, prints), trained.schema
     if reused:
-        caveat = (
-            "none",
-            f"{reused} of the {len(held)} calibration rows are training rows, so the sets have no "
-            "guarantee and are too small. Calibrate on other rows, or pass a share.",
+        reason = (
+            f"{reused} of the {len(labels)} calibration rows are training rows, so the sets have "
+            "no guarantee and are too small. Calibrate on other rows, or pass a share."
         )
-    elif schema.groups is not None and schema.time is None:
+        return [("none", reason)]
+    if schema.groups is not None and schema.time is None:
         known = column_of(trained.frame, schema.groups, "groups").iloc[trained.positions]
-        shared = column_of(held, schema.groups, "groups").isin(known.unique())
-        if shared.any():
-            caveat = (
-                "approximate",
-                f"{shared.sum()} calibration rows belong to groups of '{schema.groups}' that were "
-                "trained on, so a new group may be covered less often. Calibrate on other groups.",
+        shared = labels["groups"].isin(known.unique()).sum()
+        if shared:
+            reason = (
+                f"{shared} calibration rows belong to groups of '{schema.groups}' that were "
+                "trained on, so a new group may be covered less often. Calibrate on other groups."
             )
-    if caveat is None:
-        return []
-    warn(caveat[1], GuaranteeWarning)
-    return [caveat]
+            return [("approximate", reason)]
+    return []

@@ -8,9 +8,8 @@ from functools import partial
 import numpy as np
 
 from .arrays import Array
-from .calibrating import assemble, warn_of_unseen
+from .calibrating import Portion, assemble
 from .conformal import Calibration
-from .elliptical import Moments
 from .exceptions import DataError, quietly
 from .fitting import Procedure
 from .training import Trained
@@ -28,35 +27,26 @@ def cross_validate(trained: Trained, procedure: Procedure, strata: str | None) -
     held_out = [folds == fold for fold in np.unique(folds)]
     if len(held_out) < 2:
         raise DataError('calibration="cv" needs at least 2 groups or dates, and there is 1.')
-    tasks = [partial(_score_fold, trained, procedure, held) for held in held_out]
+    tasks = [partial(_score_fold, trained, procedure, held, strata) for held in held_out]
     # Small fits are all Python, and statsmodels is not safe in threads.
     spread = procedure.threadsafe and n > 2000
-    scored = (workers if spread else replace(workers, n_jobs=1)).run(tasks, "Cross-validating")
-    unseen = np.concatenate([flags for _, flags, _ in scored])
-    warn_of_unseen(int(unseen.sum()), {k: v for _, _, levels in scored for k, v in levels.items()})
+    portions = (workers if spread else replace(workers, n_jobs=1)).run(tasks, "Cross-validating")
     reason = (
         f"Scores from {len(held_out)} refits, each without some rows, stand in for those of the "
         "fit on all rows."
     )
-    positions = np.concatenate([trained.positions[held] for held in held_out])
-    laws = tuple(law for law, _, _ in scored), unseen, trained.fingerprints[:, :0]
-    caveats = [("approximate", reason)]
-    calibration = assemble(trained, trained.frame, trained.screen, positions, laws, strata, caveats)
-    return replace(calibration, cross_validated=True)
+    calibration = assemble(portions, strata, [("approximate", reason)])
+    return replace(calibration, fingerprints=calibration.fingerprints[:, :0], cross_validated=True)
 
 
-def _score_fold(
-    trained: Trained, procedure: Procedure, held: Array
-) -> tuple[Moments, Array, dict[str, list[object]]]:
-    frame, workers = trained.frame, trained.workers.serial()
+def _score_fold(trained: Trained, procedure: Procedure, held: Array, strata: str | None) -> Portion:
+    frame, screen, workers = trained.frame, trained.screen, trained.workers.serial()
     with quietly():
         try:
-            refit = Trained.on(
-                frame, trained.positions[~held], trained.screen, trained.schema, procedure, workers
-            )
+            rest = trained.positions[~held]
+            refit = Trained.on(frame, rest, screen, trained.schema, procedure, workers)
         except DataError as error:
             raise DataError(
                 f'Under calibration="cv", a refit without one fold failed. {error}'
             ) from error
-        batch = refit.reader.read(frame.iloc[trained.positions[held]], unseen="flag")
-        return refit.moments(batch), batch.unseen, dict(batch.unseen_levels)
+        return Portion.at(refit, frame, screen, trained.positions[held], strata)

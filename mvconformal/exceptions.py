@@ -17,6 +17,7 @@ __all__ = [
     "ConvergenceWarning",
     "DataError",
     "DataWarning",
+    "FileFormatError",
     "FormulaError",
     "GuaranteeWarning",
     "IdentificationWarning",
@@ -26,6 +27,7 @@ __all__ = [
     "NotAvailableError",
     "NotCalibratedError",
     "TooLargeError",
+    "UntrustedFileError",
 ]
 
 
@@ -59,6 +61,14 @@ class NotAvailableError(MvconformalError, ValueError):
 
 class TooLargeError(MvconformalError, ValueError):
     """The request would exhaust memory."""
+
+
+class FileFormatError(MvconformalError, ValueError):
+    """A file is damaged, is not a saved fit, or comes from a later release."""
+
+
+class UntrustedFileError(MvconformalError, ValueError):
+    """Opening a saved fit would run code from it, and ``trusted=True`` was not given."""
 
 
 class MvconformalWarning(UserWarning):

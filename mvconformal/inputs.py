@@ -152,6 +152,19 @@ def column_of(frame: pd.DataFrame, key: Any, argument: str) -> pd.Series:
     return key if isinstance(key, pd.Series) else pd.Series(key, index=frame.index)
 
 
+def snapshot(frame: pd.DataFrame) -> pd.DataFrame:
+    """A copy that the user's later edits do not reach. From pandas 3 on, a shallow one does."""
+    return frame.copy(deep=pd.__version__ < "3")
+
+
+def with_column(frame: pd.DataFrame, name: str, values: Any) -> pd.DataFrame:
+    """A copy in which the column called `name` holds `values`, row for row."""
+    changed = frame.copy(deep=False)
+    label = next((label for label in frame.columns if str(label) == name), name)
+    changed[label] = getattr(values, "array", values)
+    return changed
+
+
 def has_column(frame: pd.DataFrame, name: str) -> bool:
     """Whether `column_of` would find `name`."""
     return name in map(str, frame.columns) or name in frame.index.names

@@ -2,32 +2,36 @@
 
 from __future__ import annotations
 
+import copy
 import math
+import os
 from collections.abc import Mapping
-from numbers import Integral, Real
+from dataclasses import replace
 from time import perf_counter
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from . import calibrating
 from .arrays import Array
-from .conformal.quantile import check_alpha
+from .calibrating import Portion, assemble
 from .conformal.splits import hold_out
-from .covariance import as_covariance
+from .covariance import Covariance, as_covariance
 from .cross_validating import cross_validate
 from .elliptical import StudentT
 from .exceptions import ArgumentError, ArgumentTypeError, DataError
 from .fitting import Procedure
 from .formula import Outputs, Terms, as_frame, caller_namespace, parse_formula
-from .inputs import Layout, column_of, with_label_columns
+from .inputs import Layout, column_of, snapshot, with_label_columns
 from .mean import as_mean
-from .parallel import Workers
 from .reader import FRAME, Schema
+from .request import ELSEWHERE, Request
 from .results import ConformalResults
-from .results.robust import Errors
+from .results.estimates import Estimates
+from .results.robust import Errors, aligned
 from .training import Trained
+from .updating import RESPLITS, revise, same_split
 
 
 class ConformalRegression:
@@ -152,26 +156,30 @@ class ConformalRegression:
         namespace: Mapping[str, object],
         layout: Layout | None,
         options: Mapping[str, Any],
+        kept: Mapping[str, Terms] | None = None,
     ) -> None:
-        outputs, terms = sides[0], {"mean": sides[1]}
+        outputs, terms = sides[0], {"mean": sides[1], **(kept or {})}
         if options["missing"] not in ("drop", "raise", "impute"):
             raise ArgumentError(
                 f'missing must be "drop", "raise" or "impute"; got {options["missing"]!r}.'
             )
         mean, covariance = as_mean(options["mean"]), as_covariance(options["covariance"])
-        self._procedure = Procedure(mean, covariance, _degrees_of_freedom(options["family"]))
-        self._procedure.check_size(len(frame), len(outputs.names))
+        procedure = Procedure(mean, covariance, _degrees_of_freedom(options["family"]))
+        procedure.check_size(len(frame), len(outputs.names))
         labels = options["groups"], options["time"], options["sampling_weights"]
         omit = [*(s for sources in outputs.sources for s in sources), *filter(None, labels)]
         for role, text in covariance._formulas().items():
-            terms[role] = Terms.parse(text, frame, namespace, omit)
+            if role not in terms:
+                terms[role] = Terms.parse(text, frame, namespace, omit)
         raw = None if mean is None else mean._frame_columns(terms["mean"].variables)
         if raw is not None:
             terms[FRAME] = Terms.of_columns(list(dict.fromkeys(raw)))
-        self._schema = Schema(outputs, terms, options["missing"], *labels, layout)
-        # From pandas 3 on, a shallow copy is already safe from the user's later edits.
-        self._frame = frame.copy(deep=pd.__version__ < "3")
-        self._screen = self._schema.screen(self._frame)
+        schema = Schema(outputs, terms, options["missing"], *labels, layout)
+        self._take(snapshot(frame), schema, procedure)
+
+    def _take(self, frame: pd.DataFrame, schema: Schema, procedure: Procedure) -> None:
+        self._frame, self._schema, self._procedure = frame, schema, procedure
+        self._screen, self.data = schema.screen(frame), SimpleNamespace()
         #: The formula as it was written; None for a model built from arrays.
         self.formula: str | None = None
 
@@ -220,26 +228,26 @@ class ConformalRegression:
         -------
         ConformalResults
         """
-        alpha = check_alpha(alpha)
-        if n_jobs is not None and (not isinstance(n_jobs, Real) or n_jobs % 1 or n_jobs == 0):
-            raise ArgumentError(f"n_jobs must be None, -1 or a positive integer; got {n_jobs!r}.")
-        workers = Workers(_seed(random_state), None if n_jobs is None else int(n_jobs), progress)
-        held = np.zeros(len(self._frame), bool)
-        if isinstance(calibration, Real | str) and calibration != "cv":
-            held[self._screen.usable] = self._hold_out(calibration, workers.seed)
-            calibration = "split"
-        return self._fit(calibration, held, alpha, strata, (cov_type, cov_kwds), workers)
+        request = Request.of(
+            calibration=calibration,
+            alpha=alpha,
+            strata=strata,
+            random_state=random_state,
+            cov_type=cov_type,
+            cov_kwds=cov_kwds,
+            n_jobs=n_jobs,
+            progress=progress,
+        )
+        return self._fit(request)
 
-    def _hold_out(self, share: Any, seed: int) -> Array:
-        if isinstance(share, str | bool) or not 0 < share < 1:
-            raise ArgumentError(
-                'calibration must be a share strictly between 0 and 1, a frame, "cv" or None; '
-                f"got {share!r}."
-            )
-        screen, usable = self._screen, self._screen.usable
-        self._require_rows(usable)
-        labels = (None if v is None else v[usable] for v in (screen.groups, screen.time))
-        return hold_out(int(usable.sum()), float(share), seed, *labels)
+    def _hold_out(self, request: Request) -> Array:
+        screen, usable, held = self._screen, self._screen.usable, np.zeros(len(self._frame), bool)
+        if request.source == "split":
+            self._require_rows(usable)
+            labels = (None if v is None else v[usable] for v in (screen.groups, screen.time))
+            count = int(usable.sum())
+            held[usable] = hold_out(count, request.calibration, request.random_state, *labels)
+        return held
 
     def _require_rows(self, used: Array) -> None:
         if used.sum() < 2:
@@ -252,38 +260,99 @@ class ConformalRegression:
                 + (f" ({', '.join(map(repr, gaps))} in every row)." if gaps else ".")
             )
 
-    def _fit(
-        self,
-        calibration: Any,
-        held: Array,
-        alpha: float,
-        strata: str | None,
-        robust: tuple[str | None, Mapping[str, Any] | None],
-        workers: Workers,
-    ) -> ConformalResults:
-        """Fit with the split decided: `calibration` is "split" (by `held`), "cv", data or None."""
+    def _fit(self, request: Request, held: Array | None = None) -> ConformalResults:
+        """Fit. Under a split, `held` may say which rows calibrate."""
         frame, screen, start = self._frame, self._screen, perf_counter()
-        if strata is not None:
-            if not isinstance(strata, str):
-                raise ArgumentTypeError("strata must be a column name: new rows need it too.")
-            if calibration is None:
-                raise ArgumentError("strata= needs calibration rows; pass it to calibrate().")
+        held = self._hold_out(request) if held is None else held
+        strata, schema, procedure = request.strata, self._schema, self._procedure
+        if isinstance(request.calibration, tuple) and request.calibration == ELSEWHERE:
+            raise ArgumentError("The calibration data were not saved. Pass them as calibration=.")
+        if strata is not None and request.source != "frame":
+            column_of(frame, strata, "strata")
         self._require_rows(screen.usable & ~held)
         positions = np.flatnonzero(screen.usable & ~held)
-        errors = Errors.of(*robust, frame, screen, positions, self._schema, self._procedure)
-        trained = Trained.on(frame, positions, screen, self._schema, self._procedure, workers)
-        results = ConformalResults(self, trained, errors, alpha)
-        if isinstance(calibration, str) and calibration == "cv":
-            rows = cross_validate(trained, self._procedure, strata)
-            results = results._calibrated(rows, strata, "cv", np.zeros(0, int))
-        elif isinstance(calibration, str):
+        request = replace(request, cov_kwds=aligned(request.cov_kwds, frame))
+        errors = Errors.of(
+            request.cov_type, request.cov_kwds, frame, screen, positions, schema, procedure
+        )
+        trained = Trained.on(frame, positions, screen, schema, procedure, request.workers)
+        results = ConformalResults(self, trained, errors, request)
+        if request.source == "cv":
+            results = results._calibrated(cross_validate(trained, procedure, strata))
+        elif request.source == "split":
             positions = np.flatnonzero(screen.usable & held)
-            rows = calibrating.on_held_out(trained, frame, screen, positions, strata)
-            results = results._calibrated(rows, strata, "split", positions)
-        elif calibration is not None:
-            results = results.calibrate(calibration, strata=strata)
+            if not len(positions):
+                raise DataError("None of the calibration rows can be used. Split the rows afresh.")
+            portion = Portion.at(trained, frame, screen, positions, strata)
+            results = results._calibrated(assemble([portion], strata, []), _held=positions)
+        elif request.source == "frame":
+            results = results.calibrate(request.calibration, strata=strata)
         results._seconds = perf_counter() - start
+        results.model = self._naming(list(results.params.index))
         return results
+
+    def _naming(self, names: list[str]) -> ConformalRegression:
+        """This model with ``data.param_names``, where statsmodels' tables look for them.
+
+        Two fits of one model can have different parameters; the later one then gets a copy.
+        """
+        model = self if getattr(self.data, "param_names", names) == names else copy.copy(self)
+        model.data = SimpleNamespace(param_names=names)
+        return model
+
+    @classmethod
+    def _of(cls, frame: pd.DataFrame, schema: Schema, procedure: Procedure) -> ConformalRegression:
+        """A model from parts that have been read already."""
+        model = cls.__new__(cls)
+        model._take(frame, schema, procedure)
+        return model
+
+    def _save(self, results: ConformalResults, path: str | os.PathLike[str]) -> None:
+        # io builds models, and so imports this module.
+        from .io import save
+
+        save(results, path)
+
+    def _updated(
+        self,
+        results: Estimates,
+        formula: str | None,
+        changes: Mapping[str, Any],
+        namespace: Mapping[str, object],
+        covariance: Covariance | None = None,
+        *,
+        sets: bool = True,
+    ) -> ConformalResults:
+        """The work of `update`. A `covariance` takes the old one's place, with the same terms.
+
+        Without `sets`, the same rows train and nothing calibrates.
+        """
+        schema, procedure = self._schema, self._procedure
+        frame = schema.frame(changes["data"]) if "data" in changes else self._frame
+        if changes.get("subset") is not None:
+            frame = _subset(frame, changes["subset"])
+        options = {
+            "mean": procedure.mean or "linear",
+            "covariance": covariance or procedure.covariance,
+            "family": "gaussian" if procedure.df == math.inf else StudentT(procedure.df),
+            "missing": schema.missing,
+            "groups": schema.groups,
+            "time": schema.time,
+            "sampling_weights": schema.weights,
+        }
+        new = revise(frame, schema, options, results._request, formula, changes, namespace)
+        model = type(self).__new__(type(self))
+        model._set_up(new.frame, new.sides, namespace, schema.layout, new.options, new.kept)
+        model.formula = new.formula or self.formula
+        if not sets:
+            held = ~np.isin(np.arange(len(frame)), results._trained.positions)
+            return model._fit(replace(new.request, calibration=None, strata=None), held)
+        if new.request.source != "split" or any(name in changes for name in RESPLITS):
+            return model._fit(new.request)
+        trained = results._trained.positions
+        return model._fit(
+            new.request, same_split(model._screen, trained, results._held, new.request)
+        )
 
 
 def _degrees_of_freedom(family: object) -> float | None:
@@ -292,21 +361,6 @@ def _degrees_of_freedom(family: object) -> float | None:
     if isinstance(family, str) and family == "gaussian":
         return math.inf
     raise ArgumentError(f'family must be "gaussian" or mvc.StudentT(df=None); got {family!r}.')
-
-
-def _seed(random_state: Any) -> int:
-    """A seed that scikit-learn accepts too. R passes whole numbers as floats."""
-    if isinstance(random_state, np.random.RandomState):
-        return int(random_state.randint(2**31))
-    if random_state is None or isinstance(random_state, np.random.Generator):
-        return int(np.random.default_rng(random_state).integers(2**31))
-    whole = isinstance(random_state, Integral | float) and random_state % 1 == 0
-    if not whole or not 0 <= random_state < 2**32:
-        raise ArgumentError(
-            f"random_state must be an integer from 0 to 2**32 - 1, a generator or None; got "
-            f"{random_state!r}."
-        )
-    return int(random_state)
 
 
 def _subset(frame: pd.DataFrame, subset: Any) -> pd.DataFrame:

@@ -10,8 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .arrays import Array
-from .conformal import Labels
-from .exceptions import DataError
+from .exceptions import DataError, FormulaError
 from .formula import Design, Outputs, Terms, numeric_column
 from .inputs import Layout, column_of, new_frame, time_codes
 from .rows import Rows
@@ -123,11 +122,6 @@ class Schema:
             incomplete |= weights == 0
         return Screen(y, weights, groups, time, incomplete, np.isnan(y).all(axis=1) & ~incomplete)
 
-    def labels(self, screen: Screen, positions: Array, strata: Array | None) -> Labels:
-        """The labels that calibrate. Under a split in time, groups do not share a mass."""
-        groups = screen.groups if self.time is None else None
-        return Labels(screen.weights, groups, strata).take(positions)
-
     def learn(self, train: pd.DataFrame) -> Reader:
         """Learn levels, knots, centres and medians from the training rows."""
         designs: dict[str, Design] = {}
@@ -139,7 +133,25 @@ class Schema:
                 designs[role] = designs["mean"]
             elif self.missing == "impute":
                 designs[role] = terms.learn(train, self.missing)
+        if self.groups is not None and self.time is None:
+            self._refuse_nested(train, designs.values())
         return Reader(self, designs)
+
+    def _refuse_nested(self, train: pd.DataFrame, designs: Iterable[Design]) -> None:
+        """A category that is nested in the groups has no coefficient for any new group."""
+        groups = pd.Series(self.read_groups(train))
+        for factor in (factor for design in designs for factor in design.factors):
+            if factor.levels is None or len(factor.expression.columns) != 1:
+                continue
+            codes, levels = pd.factorize(column_of(train, factor.expression.columns[0], ""))
+            nested = groups[codes >= 0].groupby(codes[codes >= 0]).nunique().max() == 1
+            if nested and 1 < len(levels) <= len(factor.levels):
+                raise FormulaError(
+                    f"The term {factor.expression.name} is nested in groups='{self.groups}', so a "
+                    "new group has no coefficient. Leave it out to predict new groups. For later "
+                    "rows of the same groups, add time=. For clustered errors alone, pass "
+                    'cov_type="cluster" to fit() in place of groups=.'
+                )
 
 
 @dataclass(frozen=True, eq=False)

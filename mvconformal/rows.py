@@ -10,6 +10,7 @@ import numpy as np
 from .arrays import Array, take_rows
 
 #: Designs that need no formula: a column of ones, and the mean's terms with an intercept.
+#: After `update`, the latter is a design of its own, with the terms that the mean used to have.
 INTERCEPT = "intercept"
 MEAN_TERMS = "mean terms"
 
@@ -58,9 +59,10 @@ class Rows:
             return np.ones((len(self), 1))
         if role != MEAN_TERMS:
             return self.designs[role]
-        if "Intercept" in self.columns["mean"]:
-            return self.designs["mean"]
-        return np.vstack([np.ones(len(self)), self.designs["mean"].T]).T
+        source = role if role in self.designs else "mean"
+        if "Intercept" in self.columns[source]:
+            return self.designs[source]
+        return np.vstack([np.ones(len(self)), self.designs[source].T]).T
 
     def names(self, role: str) -> tuple[str, ...]:
         """The column names of `design`."""
@@ -68,7 +70,7 @@ class Rows:
             return ("Intercept",)
         if role != MEAN_TERMS:
             return self.columns[role]
-        mean = self.columns["mean"]
+        mean = self.columns[role if role in self.columns else "mean"]
         return mean if "Intercept" in mean else ("Intercept", *mean)
 
     def predictors(self, role: str = "mean") -> Array:

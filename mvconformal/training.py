@@ -76,6 +76,12 @@ class Trained:
         """Hashes by which a training row is known again."""
         return fingerprints(self.rows, self.frame.index[self.positions])
 
+    def portable(self) -> Trained:
+        """For prediction on another machine: without the training rows, and on one core."""
+        first = self.frame.iloc[self.positions[:1]].copy()
+        fit = replace(self.fit, center=self.fit.center[:1].copy())
+        return Trained(first, np.zeros(1, int), self.reader, fit, self.workers.serial())
+
     def _stand_ins(self, batch: Batch) -> Rows:
         """The batch with a usable row in place of each other one, so that no model meets NaN."""
         n = len(batch.usable)

@@ -47,18 +47,23 @@ class Trees:
         tree = grown.tree_
         pair = np.column_stack([tree.children_left, tree.children_right])
         splits = (pair[:, 0] >= 0) & (tree.n_node_samples >= smallest)
-        kept = np.zeros(len(pair), bool)
+        return cls.of_nodes(pair, splits, tree.feature, tree.threshold)
+
+    @classmethod
+    def of_nodes(
+        cls, pair: Array, splits: Array, columns: Array, exact: Array
+    ) -> tuple[Trees, Array, Array]:
+        """As `of`, from each node's children, whether it splits, its feature and its threshold."""
+        kept, pair = np.zeros(len(pair), bool), pair.astype(np.intp)
         kept[0], kept[pair[splits]] = True, True
         ends = kept & ~splits
         # Nodes are numbered depth first, so those that are cut follow the leaf that holds them.
         leaf, place = np.cumsum(ends) - 1, np.cumsum(kept) - 1
         children = np.where(splits[:, None], place[pair], leaf[:, None])[kept].astype(np.int32)
         # Rounded down, a threshold parts single-precision values as the exact one does.
-        threshold = tree.threshold.astype(np.float32)
-        threshold = np.where(
-            threshold > tree.threshold, np.nextafter(threshold, -np.inf), threshold
-        )
-        feature = np.where(splits, tree.feature, -1)[kept].astype(np.int32)
+        threshold = exact.astype(np.float32)
+        threshold = np.where(threshold > exact, np.nextafter(threshold, -np.inf), threshold)
+        feature = np.where(splits, columns.astype(np.intp), -1)[kept].astype(np.int32)
         trees = cls(np.zeros(1, np.int32), feature, threshold[kept], children)
         return trees, np.flatnonzero(ends), leaf
 

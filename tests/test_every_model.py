@@ -10,8 +10,15 @@ from cases import COVARIANCES, FORMULA, MEANS, OUTPUTS, assert_level, draw, maha
 
 import mvconformal as mvc
 
-FAMILIES = {"gaussian": "gaussian"}
-MODELS = [(m, c, f) for m in MEANS for c in COVARIANCES for f in FAMILIES]
+FAMILIES = {"gaussian": "gaussian", "t": mvc.StudentT()}
+MODELS = [
+    *((mean, covariance, "gaussian") for mean in ("linear", "tree") for covariance in COVARIANCES),
+    *((mean, "default", "gaussian") for mean in MEANS if mean not in ("linear", "tree")),
+    *(("linear", covariance, "t") for covariance in COVARIANCES),
+    ("auto", "auto", "gaussian"),
+    ("rlm", "kernel", "t"),
+    ("prefit", "low_rank", "t"),
+]
 
 
 def build(names, data):
@@ -30,7 +37,7 @@ def fitted(names):
 
 
 def test_coverage_over_repeated_calibration(fitted):
-    data, coverages = draw(60 * 99, seed=5, noise="exponential"), []
+    data, coverages = draw(70 * 99, seed=5, noise="exponential"), []
     for start in range(0, len(data), 99):
         held, test = data[start : start + 29], data[start + 29 : start + 99]
         coverages.append(fitted.calibrate(held).get_prediction(test).contains(test).mean())

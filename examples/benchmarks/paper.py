@@ -105,10 +105,14 @@ JOBS = {
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--data", type=Path, required=True, help="the folder of the data sets")
-    parser.add_argument("--datasets", nargs="+", default=list(protocol.OUTPUTS), choices=protocol.OUTPUTS)
+    parser.add_argument(
+        "--datasets", nargs="+", default=list(protocol.OUTPUTS), choices=protocol.OUTPUTS
+    )
     parser.add_argument("--seeds", type=int, default=5, help="splits for our own method")
     parser.add_argument("--peer-seeds", type=int, default=1, help="splits for peers and baselines")
-    parser.add_argument("--jobs", nargs="*", default=list(JOBS), choices=JOBS, help="none: tables only")
+    parser.add_argument(
+        "--jobs", nargs="*", default=list(JOBS), choices=JOBS, help="none: tables only"
+    )
     parser.add_argument("--alpha", type=float, default=0.1)
     parser.add_argument("--out", type=Path, default=Path("benchmark-results"))
     args = parser.parse_args()

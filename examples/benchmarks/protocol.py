@@ -66,7 +66,9 @@ def split(folder: Path, name: str, seed: int, *, at_least: int = 2) -> Split:
     return Split(frame[:first], frame[first:second], frame[second:], predictors, outputs)
 
 
-def hide_at_random(frame: pd.DataFrame, outputs: list[str], rng: np.random.Generator) -> pd.DataFrame:
+def hide_at_random(
+    frame: pd.DataFrame, outputs: list[str], rng: np.random.Generator
+) -> pd.DataFrame:
     """In each row, from 1 to k - 1 outputs go missing."""
     n, k = len(frame), len(outputs)
     hidden = rng.random((n, k)).argsort(axis=1) < rng.integers(1, k, (n, 1))

@@ -65,7 +65,9 @@ def _ours(runs: pd.DataFrame, paper: pd.DataFrame) -> dict[str, dict]:
         "Missing outputs: coverage %": {
             "at random: observed part": share("random_observed"),
             "full vector": share("random_full"),
-            "paper's full vector": paper["full_coverage"].astype(str).str.replace(r"(\.\d)0$", r"\1", regex=True),
+            "paper's full vector": paper["full_coverage"]
+            .astype(str)
+            .str.replace(r"(\.\d)0$", r"\1", regex=True),
             "extremes: observed part": share("extreme_observed"),
             "full vector ": share("extreme_full"),
         },
@@ -98,9 +100,14 @@ def report(records: pd.DataFrame, alpha: float) -> str:
         if job == "ours":
             sections = _ours(runs, paper.loc[sorted(set(runs["data"]))]) | sections
         elif job == "baselines":
-            for column, title in (("width", "width"), ("ert", "our own ERT %"), ("coverage", "coverage %")):
+            for column, title in (
+                ("width", "width"),
+                ("ert", "our own ERT %"),
+                ("coverage", "coverage %"),
+            ):
                 sections[f"Baselines: {title}"] = {
-                    method: _mean(runs, f"{method}:{column}", "%" in title) for method in methods(runs)
+                    method: _mean(runs, f"{method}:{column}", "%" in title)
+                    for method in methods(runs)
                 }
         else:
             sections[f"Peer: {job}"] = _peer(runs)

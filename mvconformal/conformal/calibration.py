@@ -33,7 +33,7 @@ class Calibration:
     A row that is `unseen` has a level that training never saw, and so no law: it counts as a miss.
     `caveats` are the reasons, as (guarantee, sentence), that hold whatever the view. `dropped`
     counts the rows of a separate frame that could not be used. `cross_validated` rows are the
-    training rows themselves, each under the fit that left it out.
+    training rows themselves, each under the fit that left it out. `latest` is their last date.
     """
 
     batches: tuple[Moments, ...]
@@ -45,6 +45,7 @@ class Calibration:
     caveats: tuple[tuple[str, str], ...] = ()
     dropped: int = 0
     cross_validated: bool = False
+    latest: object = None
 
     def __len__(self) -> int:
         return len(self.y)

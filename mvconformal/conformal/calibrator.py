@@ -131,7 +131,7 @@ class Calibrator:
             return self.laws.distance_at(threshold)
         return threshold if self.on_distances else distance_at(threshold, self.rank, df)
 
-    def _score(self, seen: Distances) -> Array:
+    def score(self, seen: Distances) -> Array:
         """New rows on the scale of the calibration scores."""
         if not self.on_distances:
             return _surprisal(seen, self.laws)
@@ -143,15 +143,20 @@ class Calibrator:
         return scores
 
     def contains(self, seen: Distances, threshold: Array) -> Array:
-        """Whether each row is inside. A point off the set's subspace never is."""
-        return (self._score(seen) <= threshold * (1 + TIE)) & (seen.d2 < np.inf)
+        """Whether each row is inside."""
+        return within(self.score(seen), threshold)
 
     def pvalues(self, seen: Distances, labels: Labels) -> Array:
         """Conformal p-values: a row is inside exactly when its p-value exceeds α."""
-        scores, result = self._score(seen), np.ones(len(seen.d2))
+        scores, result = self.score(seen), np.ones(len(seen.d2))
         for sample, rows, own in self._by_stratum(labels, len(scores)):
             result[rows] = sample.pvalue(scores[rows], own)
         return np.where(seen.dim > 0, result, np.nan)
+
+
+def within(scores: Array, threshold: Array) -> Array:
+    """Whether scores are at most their thresholds. An infinite one is off the set's subspace."""
+    return (scores <= threshold * (1 + TIE)) & (scores < np.inf)
 
 
 def _surprisal(seen: Distances, laws: DistanceLaws | None) -> Array:

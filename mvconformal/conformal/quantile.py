@@ -76,8 +76,8 @@ class Scores:
             rank = np.full(np.shape(own), conformal_rank(len(self), alpha) if alpha > 0 else 2**62)
         else:
             rank = np.searchsorted(self.mass, (1 - alpha) * (self.mass[-1] + own) * (1 - 1e-12))
-        padded = np.concatenate([[-np.inf], self.sorted, [np.inf]])
-        return padded[np.clip(rank, 0, len(self) + 1)]
+        found = self.sorted[np.clip(rank, 1, len(self)) - 1] if len(self) else np.inf
+        return np.where(rank < 1, -np.inf, np.where(rank > len(self), np.inf, found))
 
     def pvalue(self, scores: Array, own: Array | float = 1.0) -> Array:
         """The share of the mass, a new row's `own` included, that scores at least as high."""

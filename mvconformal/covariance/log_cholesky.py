@@ -80,6 +80,9 @@ class LogCholesky(Covariance):
     def _roles(self) -> tuple[str, str]:
         return role_of("scale", self.scale), role_of("dependence", self.dependence or "~ 1")
 
+    def _follows_mean(self) -> bool:
+        return self.scale is None
+
     def _formulas(self) -> dict[str, str]:
         written = {"scale": self.scale or "", "dependence": self.dependence}
         return {role: text for role, text in written.items() if role in self._roles()}

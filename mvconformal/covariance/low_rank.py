@@ -62,6 +62,9 @@ class LowRank(Covariance):
             raise ArgumentError(f"rank must be a whole number from 1 up; got {rank!r}.")
         object.__setattr__(self, "rank", int(rank))
 
+    def _follows_mean(self) -> bool:
+        return self.scale is None
+
     def _formulas(self) -> dict[str, str]:
         return {"scale": self.scale or ""} if role_of("scale", self.scale) == "scale" else {}
 

@@ -116,6 +116,10 @@ class Covariance(ABC):
         """The formula behind each design that it needs, by role."""
         return {}
 
+    def _follows_mean(self) -> bool:
+        """Whether its variance terms are the mean's, for want of a formula."""
+        return False
+
     @abstractmethod
     def _fit(
         self, rows: Rows, center: Array | None, df: float | None, workers: Workers

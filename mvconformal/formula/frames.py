@@ -34,6 +34,12 @@ def as_frame(data: Any) -> pd.DataFrame:
     if _is_polars(data, "DataFrame"):
         return pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
     remedy = "Call .collect() first." if kind == "LazyFrame" else "Wrap it in pd.DataFrame."
+    if type(data).__module__.startswith("dask"):
+        kind = "a Dask frame"
+        remedy = (
+            "Call .compute() first. Only predict, get_intervals, impute, conformal_pvalues and "
+            "calibrate work partition by partition."
+        )
     raise ArgumentTypeError(
         "The data must be a pandas or polars frame, a dict of columns or of scalars, or a Series "
         f"for one row, not {kind}. {remedy}"

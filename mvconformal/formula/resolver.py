@@ -48,7 +48,7 @@ _UNSUPPORTED = {
     **dict.fromkeys(
         ("lag", "lead", "diff"),
         "rows are split and shuffled, so their order is lost. Add the lagged column to the frame "
-        "first, with .shift() or .diff()",
+        'first, with mvc.lag(data, "x", time="date")',
     ),
     **dict.fromkeys(("rank", "cumsum", "cumprod", "length"), _ACROSS_ROWS),
     **dict.fromkeys(("cr", "cc", "te", "s"), "use ns(x, df=4) or bs(x, df=5) for a spline"),

@@ -14,6 +14,7 @@ from mvconformal.formula.functions import CONTRASTS
 from mvconformal.formula.outputs import Outputs
 from mvconformal.formula.scope import is_plain
 from mvconformal.formula.terms import Terms
+from mvconformal.formula.tokens import Tokens, tokenize
 
 _NUMPY = {"pi", "e", "inf", "nan", "where", "clip", "round"}
 _INERT = (
@@ -25,7 +26,7 @@ _INERT = (
 def untrusted_parts(record: Outputs | Terms | Design) -> list[str]:
     """List what evaluating `record` would use besides data, arithmetic and our own functions.
 
-    The stored code is examined, not the formula's text, and nothing is run. numpy's ufuncs count
+    The stored code and text are examined, and nothing is run. numpy's ufuncs count
     as our own.
 
     Examples
@@ -51,7 +52,24 @@ def untrusted_parts(record: Outputs | Terms | Design) -> list[str]:
             parts += _untrusted(ast.parse(expression.code, mode="eval").body)
         except (SyntaxError, ValueError, TypeError, RecursionError):
             parts.append(str(expression.code))
+    if not parts:
+        for expression in expressions:
+            parts += _attributes(tokenize(expression.text), {*expression.columns, *scope.values})
     return list(dict.fromkeys(parts))
+
+
+def _attributes(tokens: Tokens, known: set[str]) -> Iterator[str]:
+    """Dotted names in a formula's text. `update` reads it again, and only they reach other code."""
+    for token in tokens:
+        name = token.text
+        if token.kind in ("name", "dot") and "." in name and name not in known:
+            short = name.rpartition(".")[2]
+            ours = name.replace(".", "_") in FUNCTIONS
+            module = name.rpartition(".")[0] in ("np", "numpy", "math", "patsy")
+            numpy = _is_numpy(ast.Attribute(ast.Name("np"), short))
+            if not (ours or (module and (numpy or short in FUNCTIONS))):
+                yield name
+        yield from _attributes(token.inner, known)
 
 
 def _reads(node: ast.AST) -> str | None:

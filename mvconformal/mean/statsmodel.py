@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import special, stats
 
 from ..arrays import Array
 from ..basis import Basis, named_basis
-from ..exceptions import MeanModelWarning, warn
+from ..exceptions import MeanModelWarning, NotAvailableError, warn
 from ..parallel import Workers
 from ..rows import Rows
 from .crossfit import cross_fit
@@ -26,9 +27,62 @@ def is_model_class(value: object) -> bool:
     return isinstance(inner, type) and issubclass(inner, Model)
 
 
+_LINKS: dict[str, Callable[[Array], Array]] = {
+    "identity": np.positive,
+    "log": np.exp,
+    "logit": special.expit,
+    "probit": special.ndtr,
+}
+
+
 def _predict(fitted: tuple[Any, Array], rows: Rows) -> Array:
     results, kept = fitted
     return np.asarray(results.predict(rows.design("mean")[:, kept]), float)
+
+
+def _needs_trust(what: str) -> NotAvailableError:
+    return NotAvailableError(
+        f"{what} needs statsmodels' own objects, which a saved fit keeps as a pickle. Open it with "
+        "mvc.load(path, trusted=True), or refit with update(mean=...)."
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Estimated:
+    """One output's fit as plain numbers, on the design columns `kept`. `df` is that of its tests.
+
+    `link` is None unless the prediction is a known function of ``design @ coef``.
+    """
+
+    kept: Array
+    coef: Array
+    errors: Array
+    df: float
+    link: str | None
+
+    @classmethod
+    def of(cls, fitted: tuple[Any, Array], rows: Rows) -> Estimated:
+        """From statsmodels' results, whose link is told by their predictions for `rows`."""
+        results, kept = fitted
+        coef, errors = (np.asarray(v, float)[: len(kept)] for v in (results.params, results.bse))
+        index, predicted = rows.design("mean")[:, kept] @ coef, _predict(fitted, rows)
+        with np.errstate(over="ignore"):
+            same = (n for n, f in _LINKS.items() if np.allclose(f(index), predicted, 1e-12, 0))
+            link = next(same, None)
+        return cls(kept, coef, errors, float(results.df_resid) if results.use_t else np.inf, link)
+
+    def table(self, alpha: float) -> dict[str, Array]:
+        """The columns of a table of coefficients."""
+        letter, ratio = "t" if np.isfinite(self.df) else "z", self.coef / self.errors
+        half = self.errors * stats.t.isf(alpha / 2, self.df)
+        return {
+            "coef": self.coef,
+            "std err": self.errors,
+            letter: ratio,
+            f"P>|{letter}|": 2 * stats.t.sf(np.abs(ratio), self.df),
+            f"[{alpha / 2:g}": self.coef - half,
+            f"{1 - alpha / 2:g}]": self.coef + half,
+        }
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +90,9 @@ class StatsmodelsMean(Mean):
     """``factory(endog, exog).fit()`` for each output, on the design with its intercept."""
 
     factory: Any
+
+    def _optional(self) -> tuple[str, ...]:
+        return ("factory",)
 
     def _fit_one(self, rows: Rows, batch: Sequence[int]) -> tuple[Any, Array]:
         from statsmodels.discrete.discrete_model import DiscreteModel
@@ -46,6 +103,8 @@ class StatsmodelsMean(Mean):
         return model.fit(**({"disp": 0} if isinstance(model, DiscreteModel) else {})), kept
 
     def _fit(self, rows: Rows, workers: Workers) -> tuple[FittedStatsmodels, Array]:
+        if self.factory is None:
+            raise _needs_trust("A refit")
         named_basis(rows, "mean")
         if rows.weights is not None:
             warn(
@@ -56,40 +115,48 @@ class StatsmodelsMean(Mean):
         batches = [[j] for j in range(rows.y.shape[1])]
         # statsmodels changes the warning filters as it works, which is not safe in threads.
         models, center = cross_fit(rows, batches, self._fit_one, _predict, workers.serial())
-        return FittedStatsmodels(tuple(models), rows.names("mean")), center
+        equations = tuple(Estimated.of(model, rows) for model in models)
+        name, results = type(models[0][0].model).__name__, tuple(model[0] for model in models)
+        return FittedStatsmodels(name, rows.names("mean"), equations, results), center
 
 
 @dataclass(frozen=True, eq=False)
 class FittedStatsmodels(FittedMean):
-    """For each output, statsmodels' results and the design columns that they use."""
+    """An equation for each output. `results` are statsmodels' own; None after an untrusted load."""
 
-    models: tuple[tuple[Any, Array], ...]
+    name: str
     terms: tuple[str, ...]
+    equations: tuple[Estimated, ...]
+    results: tuple[Any, ...] | None
+
+    def _optional(self) -> tuple[str, ...]:
+        return ("results",) if all(equation.link for equation in self.equations) else ()
 
     def predict(self, rows: Rows, workers: Workers) -> Array:
-        return np.column_stack([_predict(model, rows) for model in self.models])
+        design, columns = rows.design("mean"), []
+        for j, equation in enumerate(self.equations):
+            if equation.link is not None:
+                columns.append(_LINKS[equation.link](design[:, equation.kept] @ equation.coef))
+            else:
+                assert self.results is not None
+                columns.append(_predict((self.results[j], equation.kept), rows))
+        return np.column_stack(columns)
 
     def describe(self) -> tuple[str, list[str]]:
-        name = type(self.models[0][0].model).__name__
-        return name, [f"The mean's coefficients and standard errors are {name}'s own."]
+        return self.name, [f"The mean's coefficients and standard errors are {self.name}'s own."]
 
     def estimators(self, outputs: Sequence[str]) -> dict[str, Any]:
-        return {name: results for name, (results, _) in zip(outputs, self.models)}
+        if self.results is None:
+            raise _needs_trust("mean_estimators")
+        return dict(zip(outputs, self.results))
 
     def tables(
         self, outputs: Sequence[str], alpha: float
     ) -> dict[str, dict[str, dict[str, float]]]:
-        tables = {}
-        for name, (results, kept) in zip(outputs, self.models):
-            terms, bounds = [self.terms[i] for i in kept], results.conf_int(alpha)
-            letter = "t" if results.use_t else "z"
-            columns = {
-                "coef": results.params,
-                "std err": results.bse,
-                letter: results.tvalues,
-                f"P>|{letter}|": results.pvalues,
-                f"[{alpha / 2:g}": bounds[:, 0],
-                f"{1 - alpha / 2:g}]": bounds[:, 1],
+        return {
+            f"Mean of {name}": {
+                column: {self.terms[i]: value for i, value in zip(equation.kept, values)}
+                for column, values in equation.table(alpha).items()
             }
-            tables[f"Mean of {name}"] = {key: dict(zip(terms, v)) for key, v in columns.items()}
-        return tables
+            for name, equation in zip(outputs, self.equations)
+        }

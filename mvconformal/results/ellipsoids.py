@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .. import plots
 from ..arrays import Array
 from ..conformal import Calibrator, View
-from ..elliptical import Moments
+from ..elliptical import DenseMoments, Moments
 from ..exceptions import ArgumentError, DataError, DataWarning, TooLargeError, warn
 from ..formula import Outputs, numeric_column
 from ..inputs import has_column, on_columns
@@ -188,8 +189,7 @@ class Ellipsoids:
             Nullable booleans. A row with some outputs missing is judged on the rest, and is
             ``<NA>`` where there is nothing to judge.
         """
-        sources = {name for names in self._outputs.sources for name in names}
-        frame = self._lined_up(on_columns(y, self._view.names, "y", sources))
+        frame = self._lined_up(self._points(y))
         sets = self[np.zeros(len(frame), int)] if len(self) == 1 != len(frame) else self
         seen = self._view.score(sets._law, sets._target(frame))
         inside = self._calibrator.contains(seen, sets._threshold)
@@ -269,6 +269,51 @@ class Ellipsoids:
             raise DataError(f"There are {len(self)} sets, but {len(direction)} rows in w.")
         reach = half_widths(self._radius, self._law.spread(direction))
         return self._series((direction * self._law.center).sum(axis=1) + reach, "support")
+
+    def plot(self, y: Any = None, *, ax: Any = None) -> Any:
+        """Draw the sets: intervals for one axis, ellipses for two, and beyond that a grid of pairs.
+
+        A pair shows each set's shadow, so a point can be inside every shadow and yet outside the
+        set. At most 200 intervals or 30 ellipses are drawn, on at most 6 axes; the title says so.
+
+        Parameters
+        ----------
+        y : DataFrame or array_like, optional
+            The observed points, as for `contains`.
+        ax : Axes or array of Axes, optional
+            One, or for a grid of p axes, (p - 1) × (p - 1).
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        module, p = plots.load("sets"), len(self._view.names)
+        count, axes = min(len(self), 200 if p == 1 else 30), np.arange(min(p, 6))
+        if not count:
+            raise DataError("There are no sets to draw.")
+        sets, points, inside = self[:count], None, None
+        if y is not None:
+            frame = self._lined_up(self._points(y))
+            frame = frame if len(self) == 1 else frame.iloc[:count]
+            judges = sets[np.zeros(len(frame), int)] if len(self) == 1 else sets
+            target = judges._target(frame)
+            points, inside = (
+                target[:, axes],
+                judges.contains(target).to_numpy(float, na_value=np.nan),
+            )
+        law = sets._law
+        if p > len(axes):
+            law = law.embed(np.eye(p)[axes]) if isinstance(law, DenseMoments) else law.select(axes)
+        title = f"{100 * (1 - self.alpha):g}% sets" + f", first {count} of {len(self)}" * (
+            count < len(self)
+        )
+        title += f", first 6 of {p} axes" * (p > 6)
+        drawn = module.Drawn(self._view.names[:6], sets._index, law.center, law.cov(), sets._radius)
+        return module.sets(drawn, points, inside, title, ax)
+
+    def _points(self, y: Any) -> pd.DataFrame:
+        sources = {name for names in self._outputs.sources for name in names}
+        return on_columns(y, self._view.names, "y", sources)
 
     def summary_frame(self) -> pd.DataFrame:
         """The centre and bounding box on each axis, then the radius, volume and width."""

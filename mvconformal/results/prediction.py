@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -20,6 +21,7 @@ from ..inputs import column_of, has_column
 from ..rows import Rows
 from ..training import Trained
 from .ellipsoids import Ellipsoids, half_widths, interval_frame
+from .links import Inverses
 
 PARTIAL = (
     "observed outputs only",
@@ -63,7 +65,7 @@ class Predictor:
     def _remember(self, key: object, compute: Callable[[], Any]) -> Any:
         if key not in self._memory:
             if len(self._memory) >= _REMEMBERED:
-                self._memory.clear()
+                self._memory = dict(list(self._memory.items())[-4:])
             self._memory[key] = compute()
         return self._memory[key]
 
@@ -81,6 +83,23 @@ class Predictor:
         lens = self.lens(view)
         learn = None if self._evening is None else partial(self._evening.laws, lens)
         return self._remember(("set", view.key), lambda: self.calibration.of_set(view, lens, learn))
+
+    def radii(self, alpha: float, *, quiet: bool = True) -> Array:
+        """The least and the greatest radius of the full set, over strata and weights."""
+        calibrator = self.calibrator(View.of_outputs(self.trained.schema.outputs.names))
+        own = replace(self.calibration.labels, groups=None)
+        limits = calibrator.threshold(alpha, own, len(self.calibration), quiet=quiet)
+        limits = limits if own.strata is None else limits[own.strata >= 0]
+        ends = np.array([limits.min(), limits.max()])
+        return calibrator.radius(ends, self.trained.fit.covariance.df)
+
+    def portable(self) -> Predictor:
+        """For another machine: the views asked for so far, without the rows behind them."""
+        twin = copy.copy(self)
+        twin.trained, twin._memory = self.trained.portable(), dict(self._memory)
+        twin.calibration = replace(self.calibration, batches=(), y=self.calibration.y[:0].copy())
+        twin._evening = self._evening and Evening(twin.trained)
+        return twin
 
     def guarantee(self, calibrators: Iterable[Calibrator], more: Iterable[str] = ()) -> str:
         """What sets from these scores promise."""
@@ -138,9 +157,11 @@ class Predictor:
             new.y[:, list(view.given)],
         )
 
-    def intervals(self, new: NewRows, alpha: float, view: View) -> pd.DataFrame:
+    def intervals(
+        self, frame: pd.DataFrame, alpha: float, view: View, inverses: Inverses = None
+    ) -> pd.DataFrame:
         """An interval for each axis of the view, calibrated by itself."""
-        lens = self.lens(view)
+        new, lens = self.read(frame, view.given), self.lens(view)
         calibrators = self._remember(
             ("axes", view.key), lambda: self.calibration.of_axes(view, lens)
         )
@@ -148,11 +169,14 @@ class Predictor:
         radii = [c.radius(c.threshold(alpha, new.labels, len(law)), law.df) for c in calibrators]
         half = half_widths(np.column_stack(radii), law.variances())
         guarantee = self.guarantee(calibrators, new.caveats)
-        return _intervals(view.names, new.index, law.center, half, guarantee)
+        return _intervals(view.names, new.index, law.center, half, guarantee, inverses)
 
-    def imputations(self, new: NewRows, alpha: float) -> pd.DataFrame:
+    def imputations(self, frame: pd.DataFrame, alpha: float, inverses: Inverses) -> pd.DataFrame:
         """An interval for each missing cell, given the rest of its row."""
-        calibrators = self._remember("cells", self.calibration.of_cells)
+        new, calibrators = (
+            self.read(frame, None),
+            self._remember("cells", self.calibration.of_cells),
+        )
         law, missing = new.moments.condition(new.y), np.isnan(new.y)
         radii = np.zeros(missing.shape)
         for j in np.flatnonzero(missing.any(axis=0)):
@@ -161,10 +185,13 @@ class Predictor:
             )
         half = np.where(missing, half_widths(radii, law.variances()), 0.0)
         center, names = np.where(missing, law.center, new.y), self.trained.schema.outputs.names
-        return _intervals(names, new.index, center, half, self.guarantee([], ["approximate"]))
+        return _intervals(
+            names, new.index, center, half, self.guarantee([], ["approximate"]), inverses
+        )
 
-    def pvalues(self, new: NewRows, view: View) -> pd.Series:
+    def pvalues(self, frame: pd.DataFrame, view: View) -> pd.Series:
         """The conformal p-value of each row."""
+        new = self.read(frame, None)
         seen = view.score(self.lens(view)(new.moments, new.y), view.target(new.y))
         calibrator = self.calibrator(view)
         result = pd.Series(calibrator.pvalues(seen, new.labels), new.index, name="pvalue")
@@ -172,9 +199,29 @@ class Predictor:
         return result
 
 
+def means(trained: Trained, frame: pd.DataFrame, view: View) -> pd.DataFrame:
+    """The mean of the view's outputs, given those that it reveals."""
+    batch = trained.reader.read(frame)
+    if view.given:
+        y = trained.schema.outputs.evaluate(frame, view.given)
+        center = view.law(trained.moments(batch), y).center
+    else:
+        center = trained.predict(batch)
+    return pd.DataFrame(center, index=frame.index, columns=list(view.names))
+
+
 def _intervals(
-    names: tuple[str, ...], index: pd.Index, center: Array, half: Array, guarantee: str
+    names: tuple[str, ...],
+    index: pd.Index,
+    center: Array,
+    half: Array,
+    guarantee: str,
+    inverses: Inverses,
 ) -> pd.DataFrame:
-    frame = interval_frame(names, index, center, center - half, center + half)
+    bounds = np.stack([center, center - half, center + half])
+    with np.errstate(over="ignore"):
+        for j, inverse in enumerate(inverses or ()):
+            bounds[:, :, j] = inverse(bounds[:, :, j])
+    frame = interval_frame(names, index, *bounds)
     frame.attrs = {"guarantee": guarantee}
     return frame

@@ -2,47 +2,40 @@
 
 from __future__ import annotations
 
-import math
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+import os
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
-from .. import calibrating
+from .. import partitions
 from ..arrays import Array
-from ..conformal import Calibration, Labels, View
+from ..calibrating import Portion, of_separate_data
+from ..conformal import Calibration, View
 from ..conformal.quantile import check_alpha
-from ..elliptical.family import is_gaussian
-from ..exceptions import GuaranteeWarning, NotAvailableError, NotCalibratedError, warn
+from ..exceptions import GuaranteeWarning, NotCalibratedError, warn
+from ..formula import caller_namespace
+from ..inputs import snapshot
+from ..request import check_strata, seed_of
 from ..training import Trained
+from . import links, pictures, prediction, verbs
 from .axes import view_of
+from .backtest import Backtest
 from .diagnostics import Diagnostics
 from .ellipsoids import Ellipsoids, dense_cov
-from .inference import Inference
+from .estimates import Estimates
 from .prediction import Predictor
-from .robust import Errors
+from .robust import Errors, aligned
 from .summary import summarise
 from .tables import Summary
 
-if TYPE_CHECKING:
-    from ..model import ConformalRegression
-
-_STATE = (
-    "model",
-    "alpha",
-    "_trained",
-    "_errors",
-    "_calibration",
-    "_strata",
-    "_source",
-    "_held",
-    "_seconds",
-)
+_STATE = ("model", "_trained", "_errors", "_request", "_calibration", "_held", "_seconds")
 
 
-class ConformalResults:
+class ConformalResults(Estimates):
     """A fitted model, as returned by `ConformalRegression.fit`.
 
     Wherever a method takes new rows, they may be a frame, a dict of columns or of scalars, or,
@@ -52,8 +45,6 @@ class ConformalResults:
     ----------
     model : ConformalRegression
         The model that was fitted.
-    alpha : float
-        The default miss rate of the sets.
 
     Examples
     --------
@@ -65,17 +56,8 @@ class ConformalResults:
     (1, 2)
     """
 
-    def __init__(
-        self, model: ConformalRegression, trained: Trained, errors: Errors, alpha: float
-    ) -> None:
-        self.model, self.alpha = model, alpha
-        self._trained, self._errors = trained, errors
-        self._calibration: Calibration | None = None
-        self._strata: str | None = None
-        #: Where the calibration came from: "split" (the rows at `_held`), "frame" or "cv".
-        self._source: str | None = None
-        self._held: Array = np.zeros(0, int)
-        self._seconds = 0.0
+    _calibration: Calibration | None = None
+    _seconds = 0.0
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in _STATE}
@@ -83,28 +65,30 @@ class ConformalResults:
     def __repr__(self) -> str:
         return f"<ConformalResults: {self.model.endog_names}; {self.nobs} training rows>"
 
+    @property
+    def alpha(self) -> float:
+        """The default miss rate of the sets."""
+        return self._request.alpha
+
     def _changed(self, **state: Any) -> ConformalResults:
         """A copy with some state replaced, which shares what the fit has computed so far."""
         new = object.__new__(type(self))
-        vars(new).update(self.__getstate__(), _inference=self._inference, **state)
+        vars(new).update({**self.__getstate__(), "_inference": self._inference, **state})
         for _, reason in new._dependence_caveats():
             warn(reason, GuaranteeWarning)
         return new
 
-    def _calibrated(
-        self, calibration: Calibration, strata: str | None, source: str, held: Array
-    ) -> ConformalResults:
-        new = self._changed(_calibration=calibration, _strata=strata, _source=source, _held=held)
-        labels = calibration.labels
-        own = Labels(labels.weights, None, labels.strata)
+    def _calibrated(self, calibration: Calibration, **state: Any) -> ConformalResults:
+        new = self._changed(_calibration=calibration, **state)
         # Asked now, so that too few rows are reported by the call that can mend it.
-        new._predictor.calibrator(new._view()).threshold(self.alpha, own, len(calibration))
+        new._predictor.radii(self.alpha, quiet=False)
         return new
 
     def _dependence_caveats(self) -> list[tuple[str, str]]:
         """Errors that allow for dependent rows contradict a split that ignores the dependence."""
         errors, trained = self._errors, self._trained
-        if self._source != "split" or trained.schema.time or errors.kind not in ("cluster", "HAC"):
+        at_random = self._request.source == "split" and trained.schema.time is None
+        if not at_random or errors.kind not in ("cluster", "HAC"):
             return []
         groups = trained.rows.groups
         if (
@@ -124,17 +108,15 @@ class ConformalResults:
         return [("approximate", reason)]
 
     @cached_property
-    def _inference(self) -> Inference:
-        return Inference(self._trained)
-
-    @cached_property
     def _predictor(self) -> Predictor:
         if self._calibration is None:
             raise NotCalibratedError(
                 "These results are not calibrated, because fit had calibration=None. Call "
                 "res = res.calibrate(data) with rows that did not train, or fit with a share."
             )
-        return Predictor(self._trained, self._calibration, self._strata, self._dependence_caveats())
+        return Predictor(
+            self._trained, self._calibration, self._request.strata, self._dependence_caveats()
+        )
 
     def _view(self, given: Any = None, transform: Any = None) -> View:
         return view_of(self._trained.schema.outputs.names, given, transform)
@@ -145,137 +127,83 @@ class ConformalResults:
     def _frame(self, data: Any) -> pd.DataFrame:
         return self._trained.schema.frame(data)
 
-    # Estimates
+    def _apply(self, task: Callable[..., Any], owner: Trained | Predictor, data: Any) -> Any:
+        """``task(owner, frame)``; lazily, on each partition, for a Dask frame."""
+        if not partitions.is_dask(data):
+            return task(owner, self._frame(data))
+        # This call checks the columns here, and leaves the view's calibration with `owner`.
+        meta = task(owner, partitions.empty_like(data))
+        return partitions.lazily(partial(task, owner.portable()), data, meta)
 
-    @property
-    def output_names(self) -> list[str]:
-        """The names of the outputs, as ``given`` and ``transform`` use them."""
-        return list(self._trained.schema.outputs.names)
-
-    @property
-    def params(self) -> pd.Series:
-        """The coefficients, named like ``y1:x``, ``logvar(y1):x`` and ``dep(y2|y1):Intercept``."""
-        return self._inference.params.copy()
-
-    @cached_property
-    def _cov(self) -> pd.DataFrame:
-        return self._inference.cov(self._errors)
-
-    def cov_params(self) -> pd.DataFrame:
-        """The covariance of `params`, under `cov_type`."""
-        return self._cov.copy()
-
-    @property
-    def cov_type(self) -> str:
-        """The kind of standard errors."""
-        return self._errors.kind
-
-    @property
-    def bse(self) -> pd.Series:
-        """The standard errors of `params`."""
-        return pd.Series(np.sqrt(np.diag(self._cov)), index=self._cov.index)
-
-    @property
-    def tvalues(self) -> pd.Series:
-        """`params` over `bse`."""
-        return self.params / self.bse
-
-    @property
-    def _df_inference(self) -> float:
-        return self._inference.df_inference(self._errors)
-
-    @property
-    def use_t(self) -> bool:
-        """Whether tests and intervals use Student's t, as ``lm`` does, or else the normal law."""
-        return math.isfinite(self._df_inference)
-
-    @property
-    def df_resid(self) -> int:
-        """Training rows less the coefficients of one linear mean equation."""
-        return self._inference.df_resid
-
-    @property
-    def pvalues(self) -> pd.Series:
-        """Two-sided p-values of `params`."""
-        tvalues = self.tvalues
-        return pd.Series(2 * stats.t.sf(tvalues.abs(), self._df_inference), index=tvalues.index)
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Wald intervals for `params`, in the columns 0 and 1, as in statsmodels."""
-        half = self.bse * stats.t.isf(check_alpha(alpha, of_sets=False) / 2, self._df_inference)
-        return pd.DataFrame({0: self.params - half, 1: self.params + half})
-
-    @property
-    def llf(self) -> float:
-        """The log-likelihood of the training rows, without any penalty."""
-        return self._inference.llf
-
-    @property
-    def aic(self) -> float:
-        """Akaike's criterion, counting every parameter as R does; NaN for a flexible model."""
-        return self._inference.criterion("AIC", 2.0)
-
-    @property
-    def bic(self) -> float:
-        """Schwarz's criterion; see `aic`."""
-        return self._inference.criterion("BIC", math.log(self.nobs))
-
-    @property
-    def converged(self) -> bool:
-        """Whether the likelihood reached its maximum."""
-        return self._trained.fit.converged
-
-    @property
-    def llf_history(self) -> Array:
-        """The objective being maximised, penalty included, at each iteration."""
-        return np.array(self._trained.fit.history or [self.llf])
-
-    @property
-    def mean_estimators(self) -> dict[str, Any]:
-        """For each output, the fitted scikit-learn or statsmodels object behind its mean."""
-        return self._trained.fit.mean.estimators(self.output_names)
+    # Reporting
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The fit as a statsmodels ``Summary``, with ``1 - alpha`` intervals for coefficients."""
         return summarise(self, check_alpha(alpha, of_sets=False))
 
-    # Rows
+    def glance(self) -> pd.DataFrame:
+        """The fit in one row, as R's broom gives it."""
+        return verbs.glance(self)
 
-    @property
-    def split(self) -> pd.Series:
-        """For each input row: ``"train"``, ``"calibration"`` or ``"dropped"``."""
-        codes = np.full(len(self._trained.frame), 2)
-        codes[self._held], codes[self._trained.positions] = 1, 0
-        labels = np.array(["train", "calibration", "dropped"], object)[codes]
-        return pd.Series(labels, index=self._trained.frame.index, name="split")
+    def augment(self, data: Any = None, *, alpha: float | None = None) -> pd.DataFrame:
+        """`data` with the fit's answers as new columns, whose names start with a dot.
 
-    @property
-    def nobs(self) -> int:
-        """The number of training rows."""
-        return len(self._trained.positions)
-
-    def _on_training_rows(self, values: Array) -> pd.DataFrame:
-        index = self._trained.frame.index[self._trained.positions]
-        return pd.DataFrame(values, index=index, columns=self.output_names, copy=True)
-
-    @property
-    def fittedvalues(self) -> pd.DataFrame:
-        """The mean of the training rows; out of fold for a flexible mean."""
-        return self._on_training_rows(self._trained.fit.center)
-
-    @property
-    def resid(self) -> pd.DataFrame:
-        """The outputs of the training rows less `fittedvalues`."""
-        return self._on_training_rows(self._trained.rows.y - self._trained.fit.center)
-
-    @property
-    def resid_standardized(self) -> pd.DataFrame:
-        """`resid` whitened by the Cholesky factor of Σ(x).
-
-        Each column is standardised given the observed columns before it, so a row's sum of
-        squares is its squared Mahalanobis distance.
+        Each output gets ``.fitted_y``; its own interval, ``.lower_y`` and ``.upper_y``; and where
+        it is present, ``.resid_y``. ``.p.value`` and ``.inside`` judge the row's outputs together.
+        Without `data`, the model's own rows get ``.split``, fitted values and residuals.
         """
-        return self._on_training_rows(self._trained.own_moments.innovations(self._trained.rows.y))
+        return verbs.augment(self, data, alpha)
+
+    def plot_diagnostics(self, *, ax: Any = None) -> Any:
+        """The Q-Q plot of the training rows' squared distances, and their scale-location plot.
+
+        `ax` is a pair of axes, or one for the Q-Q plot alone. Returns the figure.
+        """
+        return pictures.residuals(self, ax)
+
+    def plot_covariance(self, predictor: str, *, at: Any = None, ax: Any = None) -> Any:
+        """Standard deviations and correlations along a predictor, for up to six outputs.
+
+        The others are held at their median or commonest level, or as in the dict `at`. A
+        parametric fit gets 95% bands. `ax` is a pair of axes, or one for the standard deviations
+        alone. Returns the figure.
+        """
+        return pictures.covariance(self, predictor, at or {}, ax)
+
+    # Other fits
+
+    def get_robustcov_results(self, cov_type: str = "HC1", **kwds: Any) -> ConformalResults:
+        """These results with other standard errors. `kwds` are the ``cov_kwds`` of `fit`."""
+        trained = self._trained
+        options = aligned({**kwds.pop("cov_kwds", {}), **kwds}, trained.frame)
+        errors = Errors.of(
+            cov_type, options, trained.frame, trained.screen, trained.positions,
+            trained.schema, self.model._procedure,
+        )  # fmt: skip
+        request = replace(self._request, cov_type=cov_type, cov_kwds=options)
+        return self._changed(_errors=errors, _request=request)
+
+    def update(self, formula: str | None = None, **changes: Any) -> ConformalResults:
+        """Refit with a changed formula, or any changed argument of `mvreg` or `fit`.
+
+        The split is kept unless ``data``, ``subset``, ``groups``, ``time``, ``calibration`` or
+        ``random_state`` changes. The variance terms are kept unless ``covariance`` does, even
+        where they had only followed the mean's.
+
+        Parameters
+        ----------
+        formula : str, optional
+            As in R, a dot stands for the old side: ``". ~ . + x"``.
+        """
+        namespace = caller_namespace(changes.pop("eval_env", 0), 1)
+        return self.model._updated(self, formula, changes, namespace)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write these results to a file that `mvconformal.load` opens, in this or a later release.
+
+        The file holds the model's rows, in the columns that it uses.
+        """
+        self.model._save(self, path)
 
     # Moments
 
@@ -290,14 +218,7 @@ class ConformalResults:
             Outputs whose values are read from `new`. The answer is then the conditional mean of
             the others.
         """
-        frame, trained, view = self._frame(new), self._trained, self._view(given)
-        batch = trained.reader.read(frame)
-        if view.given:
-            y = trained.schema.outputs.evaluate(frame, view.given)
-            center = view.law(trained.moments(batch), y).center
-        else:
-            center = trained.predict(batch)
-        return pd.DataFrame(center, index=frame.index, columns=list(view.names))
+        return self._apply(partial(prediction.means, view=self._view(given)), self._trained, new)
 
     def predict_cov(self, new: Any) -> Array:
         """The covariance of the outputs, (n, k, k). Under Student's t, df/(df - 2) times Σ."""
@@ -305,14 +226,12 @@ class ConformalResults:
         cov = dense_cov(self._trained.moments(self._trained.reader.read(self._frame(new))))
         return cov if factor == 1 else np.multiply(cov, factor, out=cov)
 
-    def _covariance_factor(self) -> float:
-        df = self._trained.fit.covariance.df
-        if df <= 2:
-            raise NotAvailableError(
-                f"Student's t with df = {df:.3g} has no covariance. get_prediction(new).cov holds "
-                "its scatter matrix; or fix df above 2 with mvc.StudentT(df)."
-            )
-        return 1.0 if is_gaussian(df) else df / (df - 2)
+    def simulate(self, new: Any, nsim: int = 1, *, random_state: Any = 0) -> pd.DataFrame:
+        """Draws from the fitted law of each new row, in the columns ``(output, "sim_1")``, ...
+
+        They rest on the family, and have no coverage guarantee.
+        """
+        return verbs.simulate(self, self._frame(new), nsim, seed_of(random_state))
 
     # Sets
 
@@ -331,8 +250,15 @@ class ConformalResults:
         strata : str, optional
             A column within each of whose values coverage must hold.
         """
-        calibration = calibrating.on_frame(self._trained, data, strata)
-        return self._calibrated(calibration, strata, "frame", self._held)
+        check_strata(strata)
+        if partitions.is_dask(data):
+            task = partial(Portion.of_frame, self._trained.portable(), strata=strata)
+            portions = partitions.gathered(task, data)
+        else:
+            data = snapshot(self._frame(data))
+            portions = [Portion.of_frame(self._trained, data, strata)]
+        request = replace(self._request, calibration=data, strata=strata)
+        return self._calibrated(of_separate_data(self._trained, portions, strata), _request=request)
 
     def get_prediction(
         self, new: Any, *, alpha: float | None = None, given: Any = None, transform: Any = None
@@ -357,12 +283,20 @@ class ConformalResults:
         )
 
     def get_intervals(
-        self, new: Any, *, alpha: float | None = None, given: Any = None, transform: Any = None
+        self,
+        new: Any,
+        *,
+        alpha: float | None = None,
+        given: Any = None,
+        transform: Any = None,
+        back_transform: bool = False,
     ) -> pd.DataFrame:
         """An interval for each output, calibrated by itself.
 
         Each covers its own output at the level. For bounds that hold for all outputs at once, use
         `Ellipsoids.lower` and `Ellipsoids.upper`. The arguments are those of `get_prediction`.
+        With `back_transform`, an output under ``log``, ``log1p`` or ``sqrt`` is given in its
+        source's units, under its own name; its centre is then a median, not a mean.
 
         Returns
         -------
@@ -370,24 +304,28 @@ class ConformalResults:
             With the columns ``(output, "center" / "lower" / "upper")``, and the guarantee in
             ``attrs["guarantee"]``.
         """
-        predictor, view = self._predictor, self._view(given, transform)
-        rows = predictor.read(self._frame(new), view.given)
-        return predictor.intervals(rows, self._level(alpha), view)
+        view = self._view(given, transform)
+        inverses = links.inverses(self._trained.schema.outputs, view) if back_transform else None
+        task = partial(Predictor.intervals, alpha=self._level(alpha), view=view, inverses=inverses)
+        return self._apply(task, self._predictor, new)
 
-    def impute(self, data: Any, *, alpha: float | None = None) -> pd.DataFrame:
+    def impute(
+        self, data: Any, *, alpha: float | None = None, back_transform: bool = False
+    ) -> pd.DataFrame:
         """An interval for each missing output, given the rest of its row.
 
         The frame is that of `get_intervals`; an observed cell is its own centre and bounds. Each
         output's radius comes from the calibration rows where it is observed, so the intervals can
         miss badly unless cells are missing completely at random.
         """
-        predictor = self._predictor
-        return predictor.imputations(predictor.read(self._frame(data), None), self._level(alpha))
+        outputs = self._trained.schema.outputs
+        inverses = links.inverses(outputs, self._view()) if back_transform else None
+        task = partial(Predictor.imputations, alpha=self._level(alpha), inverses=inverses)
+        return self._apply(task, self._predictor, data)
 
     def conformal_pvalues(self, data: Any) -> pd.Series:
         """How ordinary each row's outputs are. A row is outside its set when p ≤ alpha."""
-        predictor = self._predictor
-        return predictor.pvalues(predictor.read(self._frame(data), None), self._view())
+        return self._apply(partial(Predictor.pvalues, view=self._view()), self._predictor, data)
 
     def diagnose(
         self,
@@ -411,3 +349,33 @@ class ConformalResults:
         """
         view = self._view(given, transform)
         return Diagnostics._of(self._predictor, self._frame(test), self._level(alpha), view, by)
+
+    def backtest(
+        self,
+        data: Any,
+        *,
+        alpha: float | None = None,
+        gamma: float = 0.01,
+        horizon: int = 1,
+        given: Any = None,
+        transform: Any = None,
+    ) -> Backtest:
+        """Walk forward through later data, with adaptive conformal inference.
+
+        Once a date's outcomes are known, the running miss rate moves by ``gamma * (alpha - share
+        missed)``. It is never clipped, so a set may be the whole space, or empty. The model and
+        the calibration scores stay as they are.
+
+        Parameters
+        ----------
+        data : DataFrame
+            Rows with their outputs, dated after all that trained or calibrated.
+        gamma : float
+            The step. With 0 the radius is fixed.
+        horizon : int
+            A date's outcomes are known this many dates later.
+        alpha, given, transform
+            As in `get_prediction`.
+        """
+        view, level = self._view(given, transform), self._level(alpha)
+        return Backtest._of(self._predictor, self._frame(data), level, gamma, horizon, view)

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from ..arrays import Array, chunks
 from ..covariance import Constant
-from ..exceptions import ArgumentError, DataError
+from ..exceptions import ArgumentError, ArgumentTypeError, DataError
 from ..fitting import Procedure
 from ..inputs import column_of
 from ..reader import Schema, Screen
@@ -48,7 +48,7 @@ class Errors:
         schema: Schema,
         procedure: Procedure,
     ) -> Errors:
-        """Check the arguments of `fit`, and line their labels up with the training rows."""
+        """Check the arguments of `fit`, once `aligned`, and keep the training rows' labels."""
         kind, options = _kind(cov_type, schema, procedure), dict(cov_kwds or {})
         allowed = {"cluster": ["groups"], "HAC": ["groups", "maxlags"]}.get(kind, []) + ["use_t"]
         for key in set(options) - set(allowed):
@@ -169,12 +169,15 @@ def _kind(cov_type: str | None, schema: Schema, procedure: Procedure) -> str:
     return kind
 
 
-def _clusters(
-    groups: Any, frame: pd.DataFrame, positions: Array
-) -> tuple[tuple[str, ...], list[Array]]:
-    """The names of the ways to cluster, and their codes for all the model's rows."""
+def aligned(cov_kwds: Mapping[str, Any] | None, frame: pd.DataFrame) -> dict[str, Any] | None:
+    """A copy of `cov_kwds`, whose groups are a list of column names and Series."""
+    if cov_kwds is None:
+        return None
+    if not isinstance(cov_kwds, Mapping):
+        raise ArgumentTypeError('cov_kwds must be a dict, such as {"groups": "firm"}.')
+    options, groups = dict(cov_kwds), cov_kwds.get("groups")
     if groups is None:
-        return (), []
+        return options
     if isinstance(groups, pd.DataFrame):
         ways = [groups.iloc[:, j] for j in range(groups.shape[1])]
     elif isinstance(groups, list | tuple) and len(groups) < min(len(frame), 4):
@@ -183,6 +186,19 @@ def _clusters(
         ways = list(np.asarray(groups).T) if np.ndim(groups) == 2 else [groups]
     if len(ways) not in (1, 2):
         raise ArgumentError(f"Clustering is one-way or two-way; got {len(ways)} sets of groups.")
+    options["groups"] = [
+        way if isinstance(way, str) else column_of(frame, way, "groups").copy() for way in ways
+    ]
+    return options
+
+
+def _clusters(
+    groups: Any, frame: pd.DataFrame, positions: Array
+) -> tuple[tuple[str, ...], list[Array]]:
+    """The names of the ways to cluster, and their codes for all the model's rows."""
+    if groups is None:
+        return (), []
+    ways = [groups] if isinstance(groups, str) else groups
     columns = [column_of(frame, way, "groups") for way in ways]
     names = tuple("groups" if column.name is None else str(column.name) for column in columns)
     codes = [pd.factorize(column)[0] for column in columns]

@@ -8,15 +8,17 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from ..conformal import Labels, View
+from ..conformal import View
 from ..covariance.protocol import Block
 from ..elliptical.family import DF_RANGE, is_gaussian
 from ..inputs import column_of
 from ..mean import Prefit
+from ..rows import MEAN_TERMS
 from .prediction import PARTIAL
 from .tables import Summary, Table
 
 if TYPE_CHECKING:
+    from .estimates import Estimates
     from .results import ConformalResults
 
 #: With more parameters, a summary leaves out its coefficient tables and what needs their errors.
@@ -82,11 +84,7 @@ def _radius(res: ConformalResults) -> str:
     """The radius of the full set, or its range over strata and weights."""
     if res._calibration is None:
         return "none yet"
-    labels = res._calibration.labels
-    calibrator = res._predictor.calibrator(View.of_outputs(tuple(res.output_names)))
-    own = Labels(labels.weights, None, labels.strata)
-    limits = np.unique(calibrator.threshold(res.alpha, own, len(res._calibration), quiet=True))
-    radii = calibrator.radius(limits[[0, -1]], res._trained.fit.covariance.df)
+    radii = res._predictor.radii(res.alpha)
     return " to ".join(dict.fromkeys(f"{radius:.4f}" for radius in radii))
 
 
@@ -124,7 +122,7 @@ def _title(block: Block, first: str) -> str:
 
 
 def coefficient_tables(
-    res: ConformalResults, blocks: list[tuple[Block, slice]], alpha: float
+    res: Estimates, blocks: list[tuple[Block, slice]], alpha: float
 ) -> list[Table]:
     """One table for each mean and log-variance, and one for all of the dependence."""
     letter, bounds = "t" if res.use_t else "z", res.conf_int(alpha)
@@ -150,9 +148,12 @@ def _estimation_notes(res: ConformalResults) -> list[str]:
     notes = []
     if res.model.formula is not None:
         notes.append(f"Formula: {textwrap.shorten(res.model.formula, 400, placeholder=' ...')}")
+    if MEAN_TERMS in res._trained.schema.terms:
+        kept = textwrap.shorten(res._trained.schema.terms[MEAN_TERMS].text, 400, placeholder=" ...")
+        notes.append(f"The variance terms were kept from before update(): {kept}")
     if not inference.linear:
-        source = "its" if isinstance(fit.mean, Prefit) else "out-of-fold"
-        estimator = f"The covariance is fitted to the mean's residuals ({source} errors)."
+        source = "" if isinstance(fit.mean, Prefit) else "out-of-fold "
+        estimator = f"The covariance is fitted to the mean's {source}residuals."
         estimator += " Its standard errors take the mean as given." * bool(len(res.params))
     elif inference.inflation is not None:
         estimator = "Estimator: least squares for each output, as in R's lm."
@@ -229,13 +230,13 @@ def _split_note(res: ConformalResults) -> str:
         ends = column.iloc[positions[[codes.argmin(), codes.argmax()]]].astype(str)
         return " to ".join(ends)
 
-    if res._source != "split":
+    if res._request.source != "split":
         dates = "" if schema.time is None else f" ({schema.time} {span(trained.positions)})"
         then = {
             "cv": "out-of-fold scores calibrate",
             "frame": "separate data calibrate",
             None: "call calibrate(data) to get sets",
-        }[res._source]
+        }[res._request.source]
         return f"The estimates use {res.nobs} rows{dates}; {then}."
     if schema.time is not None:
         return (

@@ -11,7 +11,7 @@ import numpy as np
 from sklearn.ensemble import HistGradientBoostingRegressor
 
 from ...arrays import Array
-from ...trees import Averaged, grow, single
+from ...trees import Averaged, Trees, grow, single
 from .problem import Job, Piece, Problem
 
 #: The most rows that one tree, and one boosted model, learn from.
@@ -89,7 +89,28 @@ class Boosted:
     estimator: Any
 
     def predict(self, features: Array) -> Array:
-        return self.estimator.predict(features)[:, None]
+        return self.estimator.predict(single(features))[:, None]
+
+    def _for_saving(self) -> Averaged | Boosted:
+        """As plain arrays, which no later scikit-learn can fail to read, if its insides allow."""
+        try:
+            parts, level = [], self.estimator._baseline_prediction.item()
+            for (tree,) in self.estimator._predictors:
+                nodes = tree.nodes
+                pair, splits = (
+                    np.column_stack([nodes["left"], nodes["right"]]),
+                    nodes["is_leaf"] == 0,
+                )
+                trees = Trees.of_nodes(pair, splits, nodes["feature_idx"], nodes["num_threshold"])[
+                    0
+                ]
+                values = nodes["value"][~splits, None] * self.estimator.n_iter_ + level
+                parts.append(Averaged(trees, values))
+            plain = Averaged.join(parts)
+        except (AttributeError, KeyError, TypeError, ValueError):
+            return self
+        probe = np.random.default_rng(0).standard_normal((64, self.estimator.n_features_in_))
+        return plain if np.allclose(plain.predict(probe), self.predict(probe), 0, 1e-10) else self
 
 
 def _boost(problem: Problem, j: int, held: Array, rounds: int, rate: float, key: int) -> Any:
@@ -105,7 +126,9 @@ def _boost(problem: Problem, j: int, held: Array, rounds: int, rate: float, key:
         early_stopping=False,
         random_state=(problem.seed + key) % 2**32,
     )
-    return estimator.fit(problem.x[rows], problem.y[rows, j], weights if np.ptp(weights) else None)
+    return estimator.fit(
+        single(problem.x[rows]), problem.y[rows, j], weights if np.ptp(weights) else None
+    )
 
 
 @dataclass(frozen=True)
@@ -121,7 +144,7 @@ class Boosting:
         rounds, rate, path, predicted = 40, 0.3, {}, []
         for j in outputs:
             estimator = _boost(problem, j, held, rounds, rate, 0)
-            stages = np.array(list(estimator.staged_predict(problem.x[held])))
+            stages = np.array(list(estimator.staged_predict(single(problem.x[held]))))
             best = int(np.nanmean((stages - problem.y[held, j]) ** 2, axis=1).argmin())
             # Still improving near the end, it has further to go than this trial shows.
             path[int(j)] = rate * (best + 1) * (2.0 if best > 0.7 * rounds else 1.3)

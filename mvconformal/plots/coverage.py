@@ -1,0 +1,65 @@
+"""Coverage by group, along predictors, and through time."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.ticker import PercentFormatter
+
+from .style import BLUE, GREY, ORANGE, categories, legend, panels, positions, text
+
+
+def _level(ax: Any, level: float) -> None:
+    ax.axhline(level, color=GREY, ls="--", lw=1, label="level")
+    ax.yaxis.set_major_formatter(PercentFormatter(1.0))
+
+
+def coverage(tables: Sequence[tuple[str, pd.DataFrame]], level: float, ax: Any) -> Any:
+    """A panel for each table of ``coverage``, ``lower`` and ``upper``."""
+    columns = len(tables) if len(tables) < 4 else 2 if len(tables) == 4 else 3
+    figure, axes = panels(ax, -(-len(tables) // columns), columns, (4.2, 3.6))
+    low = min(level, *(table["lower"].min() for _, table in tables))
+    for one, (name, table) in zip(axes, tables):
+        x = categories(one, list(table.index))
+        band = table["upper"] - table["lower"]
+        one.bar(x, band, 0.5, table["lower"], color=BLUE, alpha=0.25, label="95% interval")
+        one.plot(x, table["coverage"], "o", color=BLUE, label="coverage")
+        _level(one, level)
+        one.set(xlabel=text(name), ylabel="Coverage", ylim=(low - 0.02, 1.005))
+    for one in axes[len(tables) :] if ax is None else ():
+        one.set_axis_off()
+    legend(axes[0])
+    return figure
+
+
+def backtest(table: pd.DataFrame, level: float, ax: Any) -> Any:
+    """Rolling coverage above, and the sets' width below."""
+    figure, axes = panels(ax, 2, 1, (7.5, 2.9))
+    window = int(np.clip(len(table) // 10, min(20, len(table)), 500))
+    rolling = table[["coverage", "fixed"]].rolling(window, min_periods=(window + 1) // 2).mean()
+    x = positions(axes[0], table.index)
+    axes[0].plot(x, rolling["coverage"], color=BLUE, label="adaptive")
+    axes[0].plot(x, rolling["fixed"], color=ORANGE, ls=":", label="fixed radius")
+    _level(axes[0], level)
+    axes[0].set(xlabel=text(table.index.name), ylabel=f"Coverage, last {window} dates")
+    legend(axes[0])
+    for one in axes[1:2]:
+        x, width = positions(one, table.index), table["width"].to_numpy()
+        infinite = np.isinf(width)
+        one.plot(x, np.where(infinite, np.nan, width), color=BLUE, lw=0.8, label="finite sets")
+        if infinite.any():
+            top = np.full(infinite.sum(), 0.97)
+            one.plot(
+                x[infinite],
+                top,
+                "|",
+                color=ORANGE,
+                transform=one.get_xaxis_transform(),
+                label="whole space",
+            )
+            legend(one)
+        one.set(xlabel=text(table.index.name), ylabel="Width", xlim=axes[0].get_xlim())
+    return figure

@@ -1,0 +1,94 @@
+"""What `fit` was asked for, kept so that `update` can ask again."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from .conformal.quantile import check_alpha
+from .exceptions import ArgumentError, ArgumentTypeError
+from .parallel import Workers
+
+#: In a saved fit, this stands for a Dask frame that calibrated it.
+ELSEWHERE = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """The arguments of `fit`, checked. `calibration` is a share, "cv", None, or a frame."""
+
+    calibration: Any
+    alpha: float
+    strata: str | None
+    random_state: int
+    cov_type: str | None
+    cov_kwds: Mapping[str, Any] | None
+    n_jobs: int | None
+    progress: bool | None
+
+    def __post_init__(self) -> None:
+        share, n_jobs = self.calibration, self.n_jobs
+        if isinstance(share, Real | str) and share != "cv":
+            if isinstance(share, str | bool) or not 0 < float(share) < 1:
+                raise ArgumentError(
+                    'calibration must be a share strictly between 0 and 1, a frame, "cv" or None; '
+                    f"got {share!r}."
+                )
+            vars(self)["calibration"] = float(share)
+        if n_jobs is not None and (not isinstance(n_jobs, Real) or n_jobs % 1 or n_jobs == 0):
+            raise ArgumentError(f"n_jobs must be None, -1 or a positive integer; got {n_jobs!r}.")
+        check_strata(self.strata)
+        if self.strata is not None and share is None:
+            raise ArgumentError("strata= needs calibration rows; pass it to calibrate().")
+        vars(self).update(
+            random_state=seed_of(self.random_state), n_jobs=None if n_jobs is None else int(n_jobs)
+        )
+
+    @classmethod
+    def of(cls, **arguments: Any) -> Request:
+        """From the user's own values, of which an odd `alpha` gets its warning once."""
+        return cls(**{**arguments, "alpha": check_alpha(arguments["alpha"])})
+
+    @property
+    def source(self) -> str | None:
+        """Where the calibration rows come from: "split", "cv", "frame" or None."""
+        if self.calibration is None or isinstance(self.calibration, str):
+            return self.calibration
+        return "split" if isinstance(self.calibration, float) else "frame"
+
+    @property
+    def workers(self) -> Workers:
+        """How the fit's work is run."""
+        return Workers(self.random_state, self.n_jobs, self.progress)
+
+
+def check_strata(strata: object) -> None:
+    """Refuse strata that new rows could not supply."""
+    if strata is not None and not isinstance(strata, str):
+        raise ArgumentTypeError("strata must be one column's name: new rows need it too.")
+
+
+def counted(value: Any, name: str) -> int:
+    """A whole number from 1 up, which R passes as a float."""
+    if isinstance(value, bool) or not isinstance(value, Real) or value < 1 or value % 1:
+        raise ArgumentError(f"{name} must be a whole number from 1 up; got {value!r}.")
+    return int(float(value))
+
+
+def seed_of(random_state: Any) -> int:
+    """A seed that scikit-learn accepts too. R passes whole numbers as floats."""
+    if isinstance(random_state, np.random.RandomState):
+        return int(random_state.randint(2**31))
+    if random_state is None or isinstance(random_state, np.random.Generator):
+        return int(np.random.default_rng(random_state).integers(2**31))
+    whole = isinstance(random_state, Integral | float) and random_state % 1 == 0
+    if not whole or not 0 <= random_state < 2**32:
+        raise ArgumentError(
+            f"random_state must be an integer from 0 to 2**32 - 1, a generator or None; got "
+            f"{random_state!r}."
+        )
+    return int(random_state)

@@ -1,0 +1,137 @@
+"""`margins`: average effects of the predictors on means, standard deviations and correlations."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array
+from ..exceptions import DataError, DataWarning, MeanModelWarning, warn
+from ..formula import numeric_column
+from ..inputs import column_of, with_column
+from ..mean import FittedLinear
+from ..reader import FRAME, Reader
+from ..rows import INTERCEPT
+from . import spreads
+from .verbs import no_coefficients, with_inference
+
+if TYPE_CHECKING:
+    from .estimates import Estimates
+
+#: A term's name, the variable's values after and before the change, and the change's size.
+Change = tuple[str, Any, Any, Array]
+
+
+def _changes(name: str, frame: pd.DataFrame, reader: Reader) -> Iterator[Change]:
+    """A category goes from its first level to each other one; a number moves a little."""
+    column, designs = column_of(frame, name, ""), reader.designs.values()
+    factors = [f for design in designs for f in design.factors if name in f.expression.columns]
+    stepped = [factor for factor in factors if factor.levels is not None]
+    distinct = column.dropna().drop_duplicates()
+    if stepped or pd.api.types.is_bool_dtype(column):
+        if len(distinct) > max([len(f.levels or ()) for f in stepped] + [2]):
+            raise DataError(f"{stepped[0].expression.name} is a step function of it")
+        order = (
+            {str(level): i for i, level in enumerate(stepped[0].levels or ())} if stepped else {}
+        )
+        levels = pd.factorize(distinct, sort=True)[1]
+        texts = [f"{v:g}" if isinstance(v, float) else str(v) for v in levels]
+        first, *others = sorted(range(len(levels)), key=lambda i: order.get(texts[i], i))
+        for i in others:
+            after, before = (levels[np.full(len(frame), place)] for place in (i, first))
+            yield f"{name}[{texts[i]} - {texts[first]}]", after, before, np.ones(len(frame))
+    elif column.dtype.kind in "mM":
+        hour = pd.Timedelta(hours=1)
+        yield name, column + hour, column - hour, np.where(column.isna(), np.nan, 1 / 12)
+    else:
+        x = numeric_column(column.to_frame(name), name)
+        # Near zero the step shrinks, so that a logarithm or a root stays defined.
+        spread = np.nanstd(x) or 1.0
+        near = np.where(x == 0, spread, np.clip(np.abs(x), 1e-8 * spread, spread))
+        step = np.maximum(1e-4 * near, 1e-13 * np.abs(x))
+        yield name, x + step, x - step, (x + step) - (x - step)
+
+
+def _effects(
+    res: Estimates, frame: pd.DataFrame, name: str, change: Change, spread: bool | None
+) -> tuple[Array, Array]:
+    """The effects of one change, and their gradient. With `spread` False, Σ does not move."""
+    trained, k, size = res._trained, len(res.output_names), change[3]
+    weights = trained.rows.unit_weights() * ~np.isnan(size)
+    weights = weights / weights.sum() / np.nan_to_num(size, nan=1.0)
+    after, before = (trained.reader.read(with_column(frame, name, v)).rows for v in change[1:3])
+    values, gradients, mean = [], [], trained.fit.mean
+    if isinstance(mean, FittedLinear):
+        shift = (weights @ (after.design("mean") - before.design("mean")))[mean.kept]
+        gradient = np.zeros((k, len(res.params)))
+        gradient[:, : k * len(shift)] = np.kron(np.eye(k), shift)
+        values.append(shift @ mean.coef[mean.kept])
+        gradients.append(gradient)
+    if spread:
+        high, low = (spreads.weighted_sum(res, rows, weights) for rows in (after, before))
+        # What cancels down to rounding does not depend on the predictor at all.
+        size = np.where(np.arange(len(high[0])) < k, high[0], weights.sum())
+        moves = np.abs(high[0] - low[0]) > 1e-13 * size
+        values.append((high[0] - low[0]) * moves)
+        gradients.append((high[1] - low[1]) * moves[:, None])
+    elif spread is False:
+        values.append(np.zeros(k * (k + 1) // 2))
+        gradients.append(np.zeros((k * (k + 1) // 2, len(res.params))))
+    return np.concatenate(values), np.vstack(gradients)
+
+
+def margins(res: Estimates, alpha: float) -> pd.DataFrame:
+    """A row for each predictor and quantity."""
+    trained, inference, outputs = res._trained, res._inference, res.output_names
+    fit, designs = inference.cholesky if inference.joint else None, trained.reader.designs
+    if fit is None and not inference.linear:
+        raise no_coefficients(res, "margins()")
+    if not inference.linear:
+        warn(
+            f"Only the covariance has margins. {no_coefficients(res, 'effect on it')}",
+            MeanModelWarning,
+        )
+    elif fit is None:
+        warn(
+            "Only the mean has margins: this covariance has no coefficients with standard errors. "
+            "plot_covariance() shows how it moves.",
+            DataWarning,
+        )
+    quantities = [("mean", name) for name in outputs] * inference.linear
+    quantities += [] if fit is None else spreads.labels(outputs)
+    roles = [role for role in (fit.roles if fit else ()) if role != INTERCEPT]
+    moving = {v for role in roles for v in designs.get(role, designs["mean"]).terms.variables}
+    named = (terms.variables for role, terms in trained.schema.terms.items() if role != FRAME)
+    frame = trained.frame.iloc[trained.positions]
+    labels, values, errors = [], [np.zeros(0)], [np.zeros(0)]
+    for name in dict.fromkeys(v for variables in named for v in variables):
+        if name == "const" and trained.schema.layout is not None:
+            continue
+        spread = None if fit is None else name in moving
+        try:
+            found = [
+                (change[0], *_effects(res, frame, name, change, spread))
+                for change in _changes(name, frame, trained.reader)
+            ]
+        except DataError as error:
+            warn(f"'{name}' has no derivative, so its margins are NaN: {error}", DataWarning)
+            found = [
+                (
+                    name,
+                    np.full(len(quantities), np.nan),
+                    np.zeros((len(quantities), len(res.params))),
+                )
+            ]
+        for term, effects, gradient in found:
+            labels += [(response, component, term) for component, response in quantities]
+            values.append(effects)
+            errors.append(spreads.standard_errors(res, gradient) + 0 * effects)
+    table = pd.DataFrame(labels, columns=["response", "component", "term"])
+    table = with_inference(
+        table, np.concatenate(values), np.concatenate(errors), res._df_inference, alpha
+    )
+    order = np.argsort(np.arange(len(table)) % len(quantities), kind="stable")
+    return table.iloc[order].reset_index(drop=True)

@@ -1,0 +1,94 @@
+"""`Equation`: one equation of a fit, shaped like the results of a single regression."""
+
+from __future__ import annotations
+
+from types import SimpleNamespace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from ..exceptions import ArgumentError
+from .axes import output_numbers
+from .summary import coefficient_tables
+from .tables import Summary
+from .verbs import no_coefficients
+
+if TYPE_CHECKING:
+    from .estimates import Estimates
+
+
+class Equation:
+    """One equation, with bare term names. It comes from `ConformalResults.equation`.
+
+    It stands beside OLS fits in statsmodels' ``summary_col``, and in stargazer.
+
+    Attributes
+    ----------
+    params, bse, tvalues, pvalues : Series
+        As in the whole fit.
+    nobs, df_resid, df_model : int
+        Training rows in which the output is observed, less the coefficients; and the slopes.
+    fittedvalues, resid : Series
+        On those rows. Only a mean equation has them.
+    rsquared, rsquared_adj : float
+        Only a mean equation has them.
+
+    Examples
+    --------
+    >>> import mvconformal as mvc
+    >>> res = mvc.mvreg("cbind(glucose, ldl) ~ age", mvc.datasets.diabetes()).fit()
+    >>> list(res.equation("ldl").params.index)
+    ['Intercept', 'age']
+    """
+
+    def __init__(self, res: Estimates, name: str) -> None:
+        blocks = {block.label: (block, where) for block, where in res._inference.blocks}
+        outputs = tuple(res.output_names)
+        if name not in blocks:
+            try:
+                name = outputs[output_numbers([name], outputs, "equation")[0]]
+            except ArgumentError:
+                known = list(dict.fromkeys([*outputs, *filter(None, blocks)]))[:30]
+                raise ArgumentError(f"There is no equation {name!r}. There are {known}.") from None
+            if name not in blocks:
+                raise no_coefficients(res, f"equation for {name!r}")
+        self._res, (self._block, self._where) = res, blocks[name]
+        self._terms = list(self._block.terms)
+        self.params, self.bse, self.tvalues, self.pvalues = (
+            values.iloc[self._where].set_axis(self._terms)
+            for values in (res.params, res.bse, res.tvalues, res.pvalues)
+        )
+        self.cov_type, self.use_t = res.cov_type, res.use_t
+        self.model = SimpleNamespace(
+            endog_names=name, exog_names=self._terms, data=SimpleNamespace(param_names=self._terms)
+        )
+        response = self._block.response or outputs[0]
+        seen = res.resid[response].notna().to_numpy()
+        constant = any(term in ("Intercept", "const") for term in self._terms)
+        self.nobs, self.df_model = int(seen.sum()), len(self._terms) - constant
+        self.df_resid = self.nobs - len(self._terms)
+        if self._block.component == "mean":
+            self.fittedvalues, self.resid = res.fittedvalues[name][seen], res.resid[name][seen]
+            y, weights = self.fittedvalues + self.resid, res._trained.rows.unit_weights()[seen]
+            y -= np.average(y, weights=weights) if constant else 0.0
+            unexplained = float(weights @ self.resid**2 / (weights @ y**2))
+            self.rsquared = 1 - unexplained
+            self.rsquared_adj = 1 - unexplained * (self.nobs - constant) / max(self.df_resid, 1)
+
+    def __repr__(self) -> str:
+        return f"<Equation: {self.model.endog_names}; {len(self._terms)} terms>"
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Wald intervals, in the columns 0 and 1."""
+        return self._res.conf_int(alpha).iloc[self._where].set_axis(self._terms)
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance of `params`."""
+        block = self._res._cov.to_numpy()[self._where, self._where]
+        return pd.DataFrame(block, index=self._terms, columns=self._terms, copy=True)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The equation's table of coefficients."""
+        tables = coefficient_tables(self._res, [(self._block, self._where)], alpha)
+        return Summary(tables, [self._res._errors.describe()])

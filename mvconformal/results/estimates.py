@@ -1,0 +1,258 @@
+"""The half of the results that is about parameters and training rows."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from ..arrays import Array
+from ..conformal.quantile import check_alpha
+from ..elliptical.family import is_gaussian
+from ..exceptions import NotAvailableError
+from ..request import Request
+from ..training import Trained
+from . import effects, score_tests, verbs, wald
+from .equation import Equation
+from .inference import Inference
+from .robust import Errors
+
+if TYPE_CHECKING:
+    from ..model import ConformalRegression
+
+
+class Estimates:
+    """The base of `ConformalResults`. The work is done in the modules beside it."""
+
+    def __init__(
+        self, model: ConformalRegression, trained: Trained, errors: Errors, request: Request
+    ) -> None:
+        self.model, self._trained, self._errors, self._request = model, trained, errors, request
+        #: The positions of the model's rows that were held out to calibrate.
+        self._held: Array = np.zeros(0, int)
+
+    @cached_property
+    def _inference(self) -> Inference:
+        return Inference(self._trained)
+
+    @cached_property
+    def _unpenalised(self) -> Estimates:
+        return wald.without_penalty(self)
+
+    def _covariance_factor(self) -> float:
+        df = self._trained.fit.covariance.df
+        if df <= 2:
+            raise NotAvailableError(
+                f"Student's t with df = {df:.3g} has no covariance. get_prediction(new).cov holds "
+                "its scatter matrix; or fix df above 2 with mvc.StudentT(df)."
+            )
+        return 1.0 if is_gaussian(df) else df / (df - 2)
+
+    # Estimates
+
+    @property
+    def output_names(self) -> list[str]:
+        """The names of the outputs, as ``given`` and ``transform`` use them."""
+        return list(self._trained.schema.outputs.names)
+
+    @property
+    def params(self) -> pd.Series:
+        """The coefficients, named like ``y1:x``, ``logvar(y1):x`` and ``dep(y2|y1):Intercept``."""
+        return self._inference.params.copy()
+
+    @cached_property
+    def _cov(self) -> pd.DataFrame:
+        return self._inference.cov(self._errors)
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance of `params`, under `cov_type`."""
+        return self._cov.copy()
+
+    @property
+    def cov_type(self) -> str:
+        """The kind of standard errors."""
+        return self._errors.kind
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors of `params`."""
+        return pd.Series(np.sqrt(np.diag(self._cov)), index=self._cov.index)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """`params` over `bse`."""
+        return self.params / self.bse
+
+    @property
+    def _df_inference(self) -> float:
+        return self._inference.df_inference(self._errors)
+
+    @property
+    def use_t(self) -> bool:
+        """Whether tests and intervals use Student's t, as ``lm`` does, or else the normal law."""
+        return math.isfinite(self._df_inference)
+
+    @property
+    def df_resid(self) -> int:
+        """Training rows less the coefficients of one linear mean equation."""
+        return self._inference.df_resid
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values of `params`."""
+        tvalues = self.tvalues
+        return pd.Series(2 * stats.t.sf(tvalues.abs(), self._df_inference), index=tvalues.index)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Wald intervals for `params`, in the columns 0 and 1, as in statsmodels."""
+        half = self.bse * stats.t.isf(check_alpha(alpha, of_sets=False) / 2, self._df_inference)
+        return pd.DataFrame({0: self.params - half, 1: self.params + half})
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood of the training rows, without any penalty."""
+        return self._inference.llf
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, counting every parameter as R does; NaN for a flexible model."""
+        return self._inference.criterion("AIC", 2.0)
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion; see `aic`."""
+        return self._inference.criterion("BIC", math.log(self.nobs))
+
+    @property
+    def converged(self) -> bool:
+        """Whether the likelihood reached its maximum."""
+        return self._trained.fit.converged
+
+    @property
+    def llf_history(self) -> Array:
+        """The objective being maximised, penalty included, at each iteration."""
+        return np.array(self._trained.fit.history or [self.llf])
+
+    @property
+    def mean_estimators(self) -> dict[str, Any]:
+        """For each output, the fitted scikit-learn or statsmodels object behind its mean."""
+        return self._trained.fit.mean.estimators(self.output_names)
+
+    # Rows
+
+    @property
+    def split(self) -> pd.Series:
+        """For each input row: ``"train"``, ``"calibration"`` or ``"dropped"``."""
+        codes = np.full(len(self._trained.frame), 2)
+        codes[self._held], codes[self._trained.positions] = 1, 0
+        labels = np.array(["train", "calibration", "dropped"], object)[codes]
+        return pd.Series(labels, index=self._trained.frame.index, name="split")
+
+    @property
+    def nobs(self) -> int:
+        """The number of training rows."""
+        return len(self._trained.positions)
+
+    def _on_training_rows(self, values: Array) -> pd.DataFrame:
+        index = self._trained.frame.index[self._trained.positions]
+        return pd.DataFrame(values, index=index, columns=self.output_names, copy=True)
+
+    @property
+    def fittedvalues(self) -> pd.DataFrame:
+        """The mean of the training rows; out of fold for a flexible mean."""
+        return self._on_training_rows(self._trained.fit.center)
+
+    @property
+    def resid(self) -> pd.DataFrame:
+        """The outputs of the training rows less `fittedvalues`."""
+        return self._on_training_rows(self._trained.rows.y - self._trained.fit.center)
+
+    @property
+    def resid_standardized(self) -> pd.DataFrame:
+        """`resid` whitened by the Cholesky factor of Σ(x).
+
+        Each column is standardised given the observed columns before it, so a row's sum of
+        squares is its squared Mahalanobis distance.
+        """
+        return self._on_training_rows(self._trained.own_moments.innovations(self._trained.rows.y))
+
+    # Tests and effects
+
+    def t_test(self, hypotheses: Any) -> Any:
+        """Test linear hypotheses one by one.
+
+        A hypothesis about a penalised covariance is tested on a refit without the penalty.
+
+        Parameters
+        ----------
+        hypotheses : str, list of str, matrix or (matrix, values)
+            Such as ``"y1:age = y2:age"``, in the names of `params`. Commas separate several.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return wald.t_test(self, hypotheses)
+
+    def wald_test(self, hypotheses: Any, *, use_f: bool | None = None, scalar: bool = True) -> Any:
+        """Test linear hypotheses jointly; see `t_test`.
+
+        The statistic is F if `use_f`, which follows `use_t` by default, and otherwise χ². It is
+        always a scalar: `scalar` is accepted because statsmodels asks for it.
+        """
+        return wald.wald_test(self, hypotheses, use_f)
+
+    def anova(self) -> pd.DataFrame:
+        """A Wald test of each term over all outputs, given every other term.
+
+        There is a row for each term of the mean, of the log-variances and of the dependence.
+        ``statistic`` is on the χ² scale. Under `use_t` the p-value is that of the column ``F``,
+        which for ``lm`` is the Hotelling-Lawley test.
+        """
+        return wald.term_table(self)
+
+    def test_heteroskedasticity(self) -> Any:
+        """A studentised score test that no log-variance depends on the predictors.
+
+        The predictors are those of a written ``scale``, and otherwise the mean's. The test follows
+        `cov_type`. With one output and plain errors it is Koenker's Breusch-Pagan test.
+        """
+        return score_tests.heteroskedasticity(self)
+
+    def test_independence(self) -> Any:
+        """A studentised score test that the outputs' errors are uncorrelated, under `cov_type`."""
+        return score_tests.independence(self)
+
+    def margins(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The average effect of each predictor on each mean, standard deviation and correlation.
+
+        For a number it is the derivative, and for a category the difference from its first level,
+        averaged over the training rows. Standard errors are by the delta method.
+
+        Returns
+        -------
+        DataFrame
+            With the columns of `tidy`. ``component`` is ``"mean"``, ``"sd"`` or ``"corr"``.
+        """
+        return effects.margins(self, check_alpha(alpha, of_sets=False))
+
+    # R's verbs
+
+    def coef(self) -> pd.DataFrame:
+        """The mean's coefficients, as terms × outputs. An aliased term has NaN, as in R."""
+        return verbs.coef(self)
+
+    def tidy(self, conf_int: bool = False, alpha: float = 0.05) -> pd.DataFrame:
+        """A row for each parameter, with broom's columns, ``response`` and ``component``."""
+        return verbs.tidy(self, check_alpha(alpha, of_sets=False) if conf_int else None)
+
+    def equation(self, name: str) -> Equation:
+        """One equation with bare term names, to stand beside other fits in a table.
+
+        `name` is an output, or the label of a block such as ``"logvar(y1)"``.
+        """
+        return Equation(self, name)

@@ -1,0 +1,122 @@
+"""Score tests whose variance is estimated from the scores, so that they need no Gaussian errors."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..arrays import Array, chunks, cross
+from ..basis import Basis
+from ..covariance import Constant
+from ..covariance.cholesky_information import Derivatives
+from ..covariance.log_cholesky import FittedCholesky
+from ..exceptions import NotAvailableError, quietly
+from ..rows import MEAN_TERMS
+from .wald import JointTest, quadratic_form, too_few
+
+if TYPE_CHECKING:
+    from .estimates import Estimates
+
+Scores = Callable[[slice], Array]
+
+_MOST_CONSTRAINTS = 3000
+
+
+def _check_count(res: Estimates, count: int) -> None:
+    units = res._errors.group_count() or res.nobs
+    if count >= units or count > _MOST_CONSTRAINTS:
+        what = "clusters" if res._errors.group_count() else "rows"
+        raise NotAvailableError(
+            f"This test has {count} constraints, too many for {units} {what} (and it takes at most "
+            f"{_MOST_CONSTRAINTS}). Use fewer outputs or terms."
+        )
+
+
+def _test(res: Estimates, title: str, scores: Scores, count: int, cov: Array | None) -> JointTest:
+    total = np.sum([scores(part).sum(axis=0) for part in chunks(res.nobs, count)], axis=0)
+    cov = res._errors.meat(scores, res.nobs, count) if cov is None else cov
+    chi2 = quadratic_form(total, cov)
+    if np.isnan(chi2):
+        raise NotAvailableError(too_few(res, count))
+    note = f"A studentised score test, with cov_type={res.cov_type!r}."
+    return JointTest(title, [note], chi2, count)
+
+
+def _outer(values: Array, design: Array) -> Scores:
+    def scores(part: slice) -> Array:
+        return (values[part, :, None] * design[part, None]).reshape(len(values[part]), -1)
+
+    return scores
+
+
+def heteroskedasticity(res: Estimates) -> JointTest:
+    """The scores of the log-variances' slopes, at the fit with a constant covariance."""
+    trained, linear = res._trained, res._inference.linear
+    rows, (n, k), weights = trained.rows, trained.rows.y.shape, trained.rows.unit_weights()
+    design = rows.design("scale" if "scale" in rows.designs else MEAN_TERMS)
+    z = Basis.of(np.column_stack([np.ones(n), design])).values
+    slopes = z[:, 1:] - weights @ z[:, 1:] / n
+    count = k * slopes.shape[1]
+    if not count:
+        raise NotAvailableError("The model has no predictors for the variance to depend on.")
+    _check_count(res, count)
+    with quietly():
+        given = None if linear else trained.fit.center
+        null = Constant()._fit(rows, given, res.model._procedure.df, trained.workers)
+    fit = null.covariance
+    assert isinstance(fit, FittedCholesky)
+    center = rows.design("mean") @ null.coef if linear else trained.fit.center
+    x, ones = Basis.of(rows.design("mean") if linear else z[:, :0]).values, np.ones((n, 1))
+    incomplete = bool(np.isnan(rows.y).any())
+    derivatives = Derivatives(
+        rows.y - center, fit.gamma @ ones.T, fit.lam @ ones.T,
+        (x, z, ones) if incomplete else (x[:, :0], ones, ones[:, :0]), weights, fit.df, False,
+    )  # fmt: skip
+    title = "Test of constant variances"
+    if incomplete:
+        # Where gaps follow the predictors, the slopes' scores move with every other parameter.
+        information = derivatives.information()
+        tested = k * x.shape[1] + np.flatnonzero(np.arange(k * z.shape[1]) % z.shape[1])
+        others = np.setdiff1d(np.arange(len(information)), tested)
+        net = np.eye(len(information))[:, tested]
+        net[others] = -np.linalg.lstsq(
+            information[np.ix_(others, others)], information[np.ix_(others, tested)], rcond=None
+        )[0]
+        return _test(res, title, lambda part: derivatives.scores(part) @ net, count, None)
+    values = np.vstack([derivatives.scores(part) for part in chunks(n, k * k)])
+    koenker = np.kron(values.T @ values / n, cross(slopes, weights, slopes))
+    plain = res.cov_type == "nonrobust"
+    return _test(res, title, _outer(values, slopes), count, koenker if plain else None)
+
+
+def independence(res: Estimates) -> JointTest:
+    """The scores of the dependence at zero: products of residuals, each over its own spread."""
+    trained = res._trained
+    rows, (n, k), weights = trained.rows, trained.rows.y.shape, trained.rows.unit_weights()
+    if k < 2:
+        raise NotAvailableError("A test of independence needs two or more outputs.")
+    w = np.ones((n, 1))
+    if "dependence" in rows.designs:
+        w = Basis.of(np.column_stack([w, rows.design("dependence")])).values
+    _check_count(res, k * (k - 1) // 2 * w.shape[1])
+    sd = np.sqrt(trained.own_moments.variances())
+    standard = (rows.y - trained.fit.center) / sd
+    x = Basis.of(rows.design("mean")).values if res._inference.linear else w[:, :1]
+    products = []
+    for pair in zip(*np.tril_indices(k, -1)):
+        both = ~np.isnan(standard[:, pair]).any(axis=1)
+        if both.sum() <= x.shape[1] + w.shape[1]:
+            continue
+        values = np.where(both[:, None], standard[:, pair], 0.0)
+        # Among the rows that have both, a residual's mean need not be zero.
+        for side in () if both.all() else (0, 1):
+            scaled = x * (both * np.sqrt(weights) / sd[:, pair[side]])[:, None]
+            fitted = np.linalg.lstsq(scaled, values[:, side] * np.sqrt(weights), rcond=None)[0]
+            values[:, side] -= scaled @ fitted / np.sqrt(weights)
+        products.append(weights * values.prod(axis=1))
+    if not products:
+        raise NotAvailableError("No two outputs are observed together often enough to test.")
+    scores = _outer(np.column_stack(products), w)
+    return _test(res, "Test of uncorrelated errors", scores, len(products) * w.shape[1], None)

@@ -1,0 +1,86 @@
+"""Objects of other packages: scikit-learn's through skops, and all others through pickle."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..exceptions import FileFormatError
+
+#: Beyond what skops trusts by itself: scikit-learn's own classes, none of which reads a file or
+#: runs text, and the plain types that they hold.
+_HARMLESS = re.compile(
+    r"sklearn\.(?!datasets|externals|utils\._testing|utils\.parallel)[\w.]*\._*[A-Z]\w*"
+    r"|numpy\.(dtype|dtypes\.\w+|random\.[\w.]*[A-Z]\w*)"
+    r"|scipy\.interpolate\.[\w.]*BSpline|collections\.OrderedDict"
+    r"|sklearn\.[\w.]*\.(_?[a-z]*_?(linear_kernel|rbf_kernel|f_regression|r_regression))"
+)
+
+
+def dump_estimator(estimator: Any) -> bytes | None:
+    """An estimator in skops' format; None if it would not come back from it, or is not harmless."""
+    from skops import io
+
+    try:
+        payload: bytes = io.dumps(estimator)
+        names = io.get_untrusted_types(data=payload)
+        # skops keeps a function by its name, which another process may not have.
+        if not all(_HARMLESS.fullmatch(name) for name in names):
+            return None
+        io.loads(payload, trusted=names)
+    except Exception:
+        return None
+    return payload
+
+
+def untrusted_types(payload: bytes) -> list[str]:
+    """The types in a skops payload that are not known to be harmless."""
+    from skops import io
+
+    return [name for name in io.get_untrusted_types(data=payload) if not _HARMLESS.fullmatch(name)]
+
+
+def load_estimator(payload: bytes) -> Any:
+    """The estimator, whose types the caller has accepted."""
+    from skops import io
+
+    estimator = io.loads(payload, trusted=io.get_untrusted_types(data=payload))
+    for part, width in _parts(estimator, 0, set()):
+        _check_tree(part, width)
+    return estimator
+
+
+def _parts(value: Any, width: int, seen: set[int]) -> Iterator[tuple[Any, int]]:
+    """Everything inside an estimator, with the number of features that its owner is given."""
+    if id(value) in seen or isinstance(value, type):
+        return
+    seen.add(id(value))
+    yield value, width
+    inner: Any = getattr(value, "__dict__", value)
+    if isinstance(inner, dict):
+        width, inner = inner.get("n_features_in_", width), list(inner.values())
+    elif isinstance(inner, np.ndarray) and inner.dtype == object:
+        inner = inner.ravel().tolist()
+    for item in inner if isinstance(inner, list | tuple) else ():
+        yield from _parts(item, width, seen)
+
+
+def _check_tree(part: Any, width: int) -> None:
+    """scikit-learn follows a tree's indices unchecked, so a damaged one would crash Python."""
+    kind = type(part).__name__
+    if kind == "Tree":
+        nodes = part.__getstate__()["nodes"]
+        splits, columns = nodes["left_child"] != -1, ("left_child", "right_child", "feature")
+    elif kind == "TreePredictor":
+        nodes = part.nodes
+        splits, columns = nodes["is_leaf"] == 0, ("left", "right", "feature_idx")
+    else:
+        return
+    left, right, feature = (nodes[name][splits].astype(np.int64) for name in columns)
+    forward = np.minimum(left, right) > np.flatnonzero(splits)
+    inside = (np.maximum(left, right) < len(nodes)) & (feature >= 0) & (feature < width)
+    if not len(nodes) or not (forward & inside).all():
+        raise FileFormatError("a tree points outside itself")

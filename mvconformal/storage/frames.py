@@ -1,0 +1,133 @@
+"""pandas objects as plain containers of arrays, and back, whatever the version of pandas."""
+
+from __future__ import annotations
+
+import contextlib
+import datetime as dt
+import decimal
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+
+def _zone(tz: Any) -> str | float | None:
+    """A time zone's name, or else its offset in seconds."""
+    if tz is None:
+        return None
+    name = getattr(tz, "key", None) or getattr(tz, "zone", None)
+    if name is None and "zoneinfo/" in getattr(tz, "_filename", ""):
+        name = tz._filename.rpartition("zoneinfo/")[2]
+    return name or pd.Timestamp("2000-01-01", tz=tz).utcoffset().total_seconds()
+
+
+def _tz(zone: str | float) -> Any:
+    return zone if isinstance(zone, str) else dt.timezone(dt.timedelta(seconds=zone))
+
+
+def _column(values: Any) -> tuple[Any, ...]:
+    """A Series or an Index, without its labels."""
+    dtype, array = values.dtype, values.array
+    if isinstance(dtype, np.dtype) and not dtype.hasobject:
+        return "numpy", values.to_numpy()
+    if isinstance(dtype, pd.CategoricalDtype):
+        return "category", array.codes, array.categories, bool(array.ordered)
+    if isinstance(dtype, pd.DatetimeTZDtype):
+        return "zoned", array.tz_convert(None).to_numpy(), _zone(dtype.tz)
+    if isinstance(dtype, pd.PeriodDtype):
+        return "period", array.asi8, str(dtype)
+    if dtype.kind in "biufmM":
+        plain = dtype.numpy_dtype
+        filled = array.to_numpy(plain, na_value=np.zeros((), plain)[()])
+        zone = _zone(getattr(getattr(dtype, "pyarrow_dtype", None), "tz", None))
+        return "nullable", filled, np.asarray(array.isna()), str(dtype), zone
+    codes, distinct = pd.factorize(np.asarray(array, object))
+    return "objects", codes, list(distinct), str(dtype)
+
+
+def _values(kind: str, data: Any, *rest: Any) -> Any:
+    """The inverse of `_column`, as a Series."""
+    if kind == "numpy":
+        return pd.Series(data)
+    if kind == "category":
+        return pd.Series(pd.Categorical.from_codes(data, *rest))
+    if kind == "zoned":
+        return pd.Series(data).dt.tz_localize("UTC").dt.tz_convert(_tz(rest[0]))
+    if kind == "period":
+        return pd.Series(pd.arrays.PeriodArray(data, dtype=pd.api.types.pandas_dtype(rest[0])))
+    if kind == "nullable":
+        plain = pd.Series(data) if rest[2] is None else _values("zoned", data, rest[2])
+        values, dtype = (
+            plain.convert_dtypes(convert_integer=data.dtype.kind != "f").mask(rest[0]),
+            rest[1],
+        )
+    else:
+        values, dtype = pd.Series([*rest[0], None], dtype=object).iloc[data], rest[1]
+    # The type may need pyarrow, or a later pandas; the values do not.
+    with contextlib.suppress(TypeError, ValueError, ImportError, NotImplementedError):
+        values = values if dtype == "str" and pd.__version__ < "3" else values.astype(dtype)
+    return values.reset_index(drop=True)
+
+
+def _frame(index: pd.Index, labels: pd.Index, columns: list[Any]) -> pd.DataFrame:
+    data = {j: _values(*column) for j, column in enumerate(columns)}
+    return (
+        pd.DataFrame(data, index=pd.RangeIndex(len(index))).set_axis(index).set_axis(labels, axis=1)
+    )
+
+
+def _index(column: Any, name: Any) -> pd.Index:
+    values = _values(*column)
+    return pd.Index(values, dtype=values.dtype, name=name, tupleize_cols=False)
+
+
+def _timestamp(value: pd.Timestamp) -> list[Any]:
+    return [value.asm8, _zone(value.tz)]
+
+
+def _from_timestamp(value: Any, zone: Any) -> pd.Timestamp:
+    stamp = pd.Timestamp(value)
+    return stamp if zone is None else stamp.tz_localize("UTC").tz_convert(_tz(zone))
+
+
+#: By name: the type, how to take a value apart, and how to build it from the parts. A subclass
+#: comes before its base.
+KINDS: dict[str, tuple[type, Callable[[Any], list[Any]], Callable[..., Any]]] = {
+    "frame": (
+        pd.DataFrame,
+        lambda v: [v.index, v.columns, [_column(v.iloc[:, j]) for j in range(v.shape[1])]],
+        _frame,
+    ),
+    "series": (
+        pd.Series,
+        lambda v: [v.index, v.name, _column(v)],
+        lambda index, name, column: _values(*column).set_axis(index).rename(name),
+    ),
+    "range_index": (
+        pd.RangeIndex,
+        lambda v: [v.start, v.stop, v.step, v.name],
+        lambda start, stop, step, name: pd.RangeIndex(start, stop, step, name=name),
+    ),
+    "multi_index": (
+        pd.MultiIndex,
+        lambda v: [list(v.levels), [np.asarray(codes) for codes in v.codes], list(v.names)],
+        lambda levels, codes, names: pd.MultiIndex(levels, codes, names=names),
+    ),
+    "index": (pd.Index, lambda v: [_column(v), v.name], _index),
+    "na": (type(pd.NA), lambda v: [], lambda: pd.NA),
+    "nat": (type(pd.NaT), lambda v: [], lambda: pd.NaT),
+    "timestamp": (pd.Timestamp, _timestamp, _from_timestamp),
+    "pandas_timedelta": (pd.Timedelta, lambda v: [v.asm8], pd.Timedelta),
+    "period": (
+        pd.Period,
+        lambda v: [v.ordinal, v.freqstr],
+        lambda ordinal, freq: pd.Period(ordinal=ordinal, freq=freq),
+    ),
+    "interval": (pd.Interval, lambda v: [v.left, v.right, v.closed], pd.Interval),
+    "datetime": (dt.datetime, lambda v: [v.isoformat()], dt.datetime.fromisoformat),
+    "date": (dt.date, lambda v: [v.isoformat()], dt.date.fromisoformat),
+    "time": (dt.time, lambda v: [v.isoformat()], dt.time.fromisoformat),
+    "timedelta": (dt.timedelta, lambda v: [v.days, v.seconds, v.microseconds], dt.timedelta),
+    "decimal": (decimal.Decimal, lambda v: [str(v)], decimal.Decimal),
+}

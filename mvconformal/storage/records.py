@@ -1,0 +1,87 @@
+"""The name under which each kind of record is saved.
+
+These names, and the records' field names, are the file format. A class may move or be renamed
+freely. A new field needs a default; any other change of fields needs a new format version, and an
+entry in `MIGRATIONS`. ``tests/saving/format.json`` holds the fields as they were released.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from .. import reader, scaling, trees
+from ..conformal import Calibration, Labels
+from ..covariance import blend, cholesky_fit, forest, kernel, log_cholesky, low_rank, smoother
+from ..covariance.rescale import Rescaling
+from ..elliptical import DenseMoments, LowRankMoments
+from ..fitting import Fit, Procedure
+from ..formula import design, expression, scope, variables
+from ..formula.outputs import Outputs
+from ..formula.terms import Terms
+from ..inputs import Layout
+from ..mean import linear, prefit, scikit, statsmodel
+from ..mean.auto import ensembles, ridge, stack
+from ..request import Request
+from ..results.robust import Errors
+
+RECORDS: dict[str, type] = {
+    "formula.expression": expression.Expression,
+    "formula.scope": scope.Scope,
+    "formula.module": scope.ModuleName,
+    "formula.outputs": Outputs,
+    "formula.terms": Terms,
+    "formula.design": design.Design,
+    "formula.factor": design.Factor,
+    "formula.coding": design.Coding,
+    "formula.block": design.Block,
+    "formula.variable": variables.Variable,
+    "model.layout": Layout,
+    "model.schema": reader.Schema,
+    "model.reader": reader.Reader,
+    "model.procedure": Procedure,
+    "model.request": Request,
+    "model.errors": Errors,
+    "model.fit": Fit,
+    "scaling": scaling.Scaling,
+    "trees": trees.Trees,
+    "trees.averaged": trees.Averaged,
+    "mean.linear.fitted": linear.FittedLinear,
+    "mean.prefit": prefit.Prefit,
+    "mean.sklearn": scikit.ScikitMean,
+    "mean.sklearn.fitted": scikit.FittedScikit,
+    "mean.statsmodels": statsmodel.StatsmodelsMean,
+    "mean.statsmodels.fitted": statsmodel.FittedStatsmodels,
+    "mean.statsmodels.equation": statsmodel.Estimated,
+    "mean.auto": stack.AutoMean,
+    "mean.auto.fitted": stack.FittedStack,
+    "mean.auto.member": stack.Member,
+    "mean.auto.plane": ridge.Plane,
+    "mean.auto.expansion": ridge.Expansion,
+    "mean.auto.boosted": ensembles.Boosted,
+    "covariance.constant": log_cholesky.Constant,
+    "covariance.log_cholesky": log_cholesky.LogCholesky,
+    "covariance.log_cholesky.fitted": log_cholesky.FittedCholesky,
+    "covariance.log_cholesky.penalties": cholesky_fit.Penalties,
+    "covariance.low_rank": low_rank.LowRank,
+    "covariance.low_rank.fitted": low_rank.FittedLowRank,
+    "covariance.kernel": kernel.Kernel,
+    "covariance.kernel.tricube": kernel.Tricube,
+    "covariance.forest": forest.Forest,
+    "covariance.forest.leaves": forest.Leaves,
+    "covariance.smoother.fitted": smoother.FittedSmoother,
+    "covariance.smoother.features": smoother.Features,
+    "covariance.auto": blend.Blend,
+    "covariance.auto.fitted": blend.FittedBlend,
+    "covariance.auto.halves": blend.Halves,
+    "covariance.auto.rescaling": Rescaling,
+    "moments.dense": DenseMoments,
+    "moments.low_rank": LowRankMoments,
+    "calibration": Calibration,
+    "calibration.labels": Labels,
+}
+
+NAMES = {kind: name for name, kind in RECORDS.items()}
+
+#: For each old version, a function from its document to that of the next version.
+MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}
