@@ -6,22 +6,32 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
 
 from ..arrays import Array
 from ..elliptical import Distances
 from ..elliptical.family import best_scale_and_df, distance_at, surprisal
 
-#: The quantile at which each law is pinned to its sample, and the rows that a sample needs.
-_LEVEL, _FEWEST = 0.9, 100
+#: The quantiles at which each law is pinned to its sample, and the rows that a sample needs.
+_LEVELS, _FEWEST = np.array([0.25, 0.5, 0.7, 0.8, 0.87, 0.93, 0.97]), 200
+_NOMINAL = np.concatenate([[0.0], -np.log1p(-_LEVELS)])
+
+
+def _through(values: Array, knots: Array, images: Array) -> Array:
+    """The increasing map through (knots, images), which goes on with slope one at either end."""
+    return np.interp(values, knots, images) + (values - np.clip(values, knots[0], knots[-1]))
 
 
 @dataclass(frozen=True, eq=False)
 class DistanceLaws:
-    """``d² / (p size[p]) ~ F(p, df[p])`` in dimension p."""
+    """In dimension p, ``d² / (p size[p])`` is about F(p, df[p]).
+
+    ``knots[p]`` are the surprisals that this F law gives to the sample's quantiles, by which it is
+    corrected.
+    """
 
     size: Array
     df: Array
+    knots: Array
 
     @classmethod
     def learn(
@@ -29,7 +39,7 @@ class DistanceLaws:
     ) -> DistanceLaws | None:
         """From out-of-fold rows, by hiding axes of ``target (n, p)`` at random.
 
-        A dimension that too few rows reach takes the law of the nearest one that enough do.
+        A dimension that too few rows reach takes the parameters of the nearest one that enough do.
         """
         draws = np.random.default_rng([seed, 4]).random(target.shape) + np.isnan(target)
         turn, found = draws.argsort(axis=1).argsort(axis=1), []
@@ -37,20 +47,24 @@ class DistanceLaws:
             seen = measure(np.where((turn < dim) | (dim == rank), target, np.nan))
             d2 = seen.d2[(seen.dim == dim) & np.isfinite(seen.d2)]
             if len(d2) >= _FEWEST and np.median(d2) > 0:
-                df = best_scale_and_df(d2, np.full(len(d2), dim), np.ones(len(d2)))[1]
-                size = np.quantile(d2, _LEVEL) / (dim * stats.f.ppf(_LEVEL, dim, df))
-                found.append((dim, size, 1 / df))
+                size, df = best_scale_and_df(d2, np.full(len(d2), dim), np.ones(len(d2)))
+                knots = surprisal(np.quantile(d2, _LEVELS) / size, dim, df) + 1e-6 * _LEVELS
+                found.append([dim, size, 1 / df, 0.0, *knots])
         if not found:
             return None
-        dims, sizes, tails = zip(*found)
-        grid = np.arange(rank + 1)
-        return cls(np.interp(grid, dims, sizes), 1 / np.interp(grid, dims, tails))
+        dims, *columns = np.array(found).T
+        table = np.column_stack([np.interp(np.arange(rank + 1), dims, v) for v in columns])
+        return cls(table[:, 0], 1 / table[:, 1], table[:, 2:])
 
     def surprisal(self, seen: Distances) -> Array:
         """``-log P(D² > d²)`` for each row."""
         dim = np.maximum(seen.dim, 1)
-        return surprisal(seen.d2 / self.size[dim], dim, self.df[dim])
+        values = surprisal(seen.d2 / self.size[dim], dim, self.df[dim])
+        for p in np.unique(dim):
+            values[dim == p] = _through(values[dim == p], self.knots[p], _NOMINAL)
+        return values
 
     def distance_at(self, level: Array) -> Array:
         """The distance in the full dimension whose `surprisal` is `level`."""
+        level = _through(level, _NOMINAL, self.knots[-1])
         return distance_at(level, len(self.df) - 1, self.df[-1]) * np.sqrt(self.size[-1])

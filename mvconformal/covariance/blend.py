@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar
 
@@ -13,12 +13,13 @@ from scipy import optimize
 from ..arrays import Array, chunks, take_rows
 from ..elliptical import DenseMoments
 from ..elliptical.family import best_df, best_scale_and_df, em_weights, log_density
-from ..exceptions import DataError, quietly
+from ..exceptions import quietly
 from ..parallel import Workers
 from ..rows import Rows
 from .forest import Forest
+from .halves import fit_halves, quiet_fit
 from .kernel import Kernel
-from .log_cholesky import FittedCholesky, RoughCholesky
+from .log_cholesky import RoughCholesky
 from .protocol import Covariance, Estimate, FittedCovariance
 from .rescale import MAX_ROWS, Rescaling, comparable, learn_rescaling
 
@@ -48,8 +49,8 @@ class Blend(Covariance):
             constant = RoughCholesky(scale="~ 1")._fit(rows, center, df, workers).covariance
             near = rows.sample(_KERNEL_ROWS, workers.seed)
             tasks: list[Callable[[], Any]] = [
-                partial(_halves, rows, center, df, workers),
-                partial(_quiet_fit, _NearKernel(), rows.take(near), center[near], df, workers),
+                partial(fit_halves, rows, center, df, workers),
+                partial(quiet_fit, _NearKernel(), rows.take(near), center[near], df, workers),
             ]
             others = workers.run(tasks, "Fitting the covariance")
             forest = Forest()._fit(rows, center, df, workers).covariance
@@ -66,55 +67,6 @@ class Blend(Covariance):
         kept = tuple(part if weight else None for part, weight in zip(parts, weights))
         fitted = FittedBlend(kept, weights, scores, constant.df if df is None else df)
         return Estimate(fitted.evened(rows, center, df is None, workers))
-
-
-def _quiet_fit(
-    spec: Covariance, rows: Rows, center: Array, df: float | None, workers: Workers
-) -> FittedCovariance:
-    with quietly():
-        return spec._fit(rows, center, df, workers.serial()).covariance
-
-
-def _halves(rows: Rows, center: Array, df: float | None, workers: Workers) -> Halves | None:
-    """The default `LogCholesky`, fitted on each half of the rows; None if they are too few."""
-    side = rows.folds(2, workers.seed) == 1
-    some = np.zeros(len(rows), bool)
-    some[rows.sample(100_000, workers.seed)] = True
-    fits: list[FittedCholesky] = []
-    for used in (~side & some, side & some):
-        half = rows.take(used)
-        if (~np.isnan(half.y)).sum(axis=0).min() < 2 * half.y.shape[1] + 10:
-            return None
-        spec = RoughCholesky(penalty=(fits[0].strength or None) if fits else None)
-        try:
-            fitted = _quiet_fit(spec, half, take_rows(center, used), df, workers)
-        except DataError:
-            return None
-        assert isinstance(fitted, FittedCholesky)
-        fits.append(fitted)
-    return Halves((fits[0], fits[1]), rows.positions[side], fits[0].df)
-
-
-@dataclass(frozen=True, eq=False)
-class Halves(FittedCovariance):
-    """Two fits, the second on the rows at `positions`. New rows get their mean coefficients."""
-
-    fits: tuple[FittedCholesky, FittedCholesky]
-    positions: Array
-    df: float
-
-    def moments(self, rows: Rows, center: Array, workers: Workers) -> DenseMoments:
-        first, second = map(vars, self.fits)
-        mean = {n: (first[n] + second[n]) / 2 for n in ("gamma", "lam", "eta_range", "phi_range")}
-        return replace(self.fits[0], **mean).moments(rows, center, workers)
-
-    def training_moments(self, rows: Rows, center: Array, workers: Workers) -> DenseMoments:
-        first, second = (fit.moments(rows, center, workers).root for fit in self.fits)
-        root = np.where(np.isin(rows.positions, self.positions), first, second)
-        return DenseMoments(center, self.df, root)
-
-    def describe(self) -> tuple[str, list[str]]:
-        return NAMES[1], []
 
 
 def _weigh(covs: Sequence[Array], resid: Array, mass: Array, df: float | None) -> Array:

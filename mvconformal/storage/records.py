@@ -12,7 +12,16 @@ from typing import Any
 
 from .. import reader, scaling, trees
 from ..conformal import Calibration, Labels
-from ..covariance import blend, cholesky_fit, forest, kernel, log_cholesky, low_rank, smoother
+from ..covariance import (
+    blend,
+    cholesky_fit,
+    forest,
+    halves,
+    kernel,
+    log_cholesky,
+    low_rank,
+    smoother,
+)
 from ..covariance.rescale import Rescaling
 from ..elliptical import DenseMoments, LowRankMoments
 from ..fitting import Fit, Procedure
@@ -73,7 +82,7 @@ RECORDS: dict[str, type] = {
     "covariance.smoother.features": smoother.Features,
     "covariance.auto": blend.Blend,
     "covariance.auto.fitted": blend.FittedBlend,
-    "covariance.auto.halves": blend.Halves,
+    "covariance.auto.halves": halves.Halves,
     "covariance.auto.rescaling": Rescaling,
     "moments.dense": DenseMoments,
     "moments.low_rank": LowRankMoments,

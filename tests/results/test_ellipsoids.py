@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -43,8 +45,8 @@ def test_contains_takes_source_columns_or_the_sets_own_axes(train, test):
         own.to_numpy(),
         test[::-1].set_axis(test.index[::-1]),
     ):
-        with np.testing.suppress_warnings() as quiet:
-            quiet.filter(exc.DataWarning)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", exc.DataWarning)
             answer = sets.contains(form)
         assert answer.dtype == "boolean" and list(answer) == expected
 

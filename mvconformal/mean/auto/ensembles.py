@@ -113,52 +113,70 @@ class Boosted:
         return plain if np.allclose(plain.predict(probe), self.predict(probe), 0, 1e-10) else self
 
 
-def _boost(problem: Problem, j: int, held: Array, rounds: int, rate: float, key: int) -> Any:
+def _boost(
+    problem: Problem, j: int, on_linear: bool, held: Array, rounds: int, rate: float, key: int
+) -> Any:
     rows = problem.sample(_BOOSTING_ROWS, problem.seen([j]) & ~held)
-    weights = problem.weights[rows]
+    weights, target = (
+        problem.weights[rows],
+        problem.y[rows, j] - on_linear * problem.linear[rows, j],
+    )
     estimator = HistGradientBoostingRegressor(
         learning_rate=rate,
         max_iter=rounds,
         max_leaf_nodes=int(np.clip(len(rows) // 100, 4, 31)),
         min_samples_leaf=int(np.clip(len(rows) // 200, 5, 20)),
+        l2_regularization=5.0,
         max_features=0.5 if problem.x.shape[1] > 4 else 1.0,
         max_bins=int(np.clip(len(rows) // 64, 32, 255)),
         early_stopping=False,
         random_state=(problem.seed + key) % 2**32,
     )
-    return estimator.fit(
-        single(problem.x[rows]), problem.y[rows, j], weights if np.ptp(weights) else None
-    )
+    return estimator.fit(single(problem.x[rows]), target, weights if np.ptp(weights) else None)
 
 
 @dataclass(frozen=True)
 class Boosting:
-    """For each output, the `path`: rounds times the learning rate, on `rows` rows."""
+    """For each output, the `path` (rounds times the learning rate) that suited `rows` rows.
+
+    `on_linear` says whether it starts from the linear learner's fit. Trees are slow to build a
+    plane, and as slow to undo a wrong one.
+    """
 
     path: dict[int, float]
+    on_linear: dict[int, bool]
     rows: int
 
     @classmethod
     def trial(cls, problem: Problem, held: Array, outputs: Sequence[int]) -> tuple[Boosting, Array]:
-        """Find, with long steps, how far boosting can go before it overfits."""
-        rounds, rate, path, predicted = 40, 0.3, {}, []
+        """Find, with long steps, where to start and how far to go before overfitting."""
+        rounds, rate, predicted = 30, 0.35, []
+        path, on_linear = dict[int, float](), dict[int, bool]()
         for j in outputs:
-            estimator = _boost(problem, j, held, rounds, rate, 0)
-            stages = np.array(list(estimator.staged_predict(single(problem.x[held]))))
-            best = int(np.nanmean((stages - problem.y[held, j]) ** 2, axis=1).argmin())
+            found = []
+            # The first two outputs try both starts, and the others follow the last of those.
+            for start in [False, True] if len(path) < 2 else list(on_linear.values())[-1:]:
+                estimator = _boost(problem, j, start, held, rounds, rate, 0)
+                stages = np.array(list(estimator.staged_predict(single(problem.x[held]))))
+                stages += start * problem.linear[held, j]
+                errors = np.nanmean((stages - problem.y[held, j]) ** 2, axis=1)
+                found.append((errors.min(), start, int(errors.argmin()), stages[errors.argmin()]))
+            _, on_linear[j], best, stage = min(found, key=lambda trial: trial[0])
             # Still improving near the end, it has further to go than this trial shows.
-            path[int(j)] = rate * (best + 1) * (2.0 if best > 0.7 * rounds else 1.3)
-            predicted.append(stages[best])
-        return cls(path, len(problem)), np.column_stack(predicted)
+            path[j] = rate * (best + 1) * (2.4 if best > 0.7 * rounds else 1.3)
+            predicted.append(stage)
+        return cls(path, on_linear, len(problem)), np.column_stack(predicted)
 
     def jobs(self, problem: Problem, outputs: Sequence[int]) -> list[Job]:
         folds = np.unique(problem.folds)
-        budget = int(np.clip(400 / len(outputs), 60, 160))
+        budget = int(np.clip(400 / len(outputs), 60, 140))
         return [partial(self._job, problem, int(j), int(f), budget) for j in outputs for f in folds]
 
     def _job(self, problem: Problem, j: int, fold: int, budget: int) -> Piece:
         path = self.path.get(j, float(np.median(list(self.path.values()))))
         path *= (min(len(problem), _BOOSTING_ROWS) / self.rows) ** 0.5
+        start = self.on_linear.get(j, 2 * sum(self.on_linear.values()) > len(self.on_linear))
         rounds, held = int(np.clip(path / 0.08, 10, budget)), problem.folds == fold
-        model = Boosted(_boost(problem, j, held, rounds, min(path / rounds, 0.22), fold + 1))
-        return Piece((j,), model, np.flatnonzero(held), model.predict(problem.x[held]))
+        model = Boosted(_boost(problem, j, start, held, rounds, min(path / rounds, 0.22), fold + 1))
+        predicted = model.predict(problem.x[held]) + start * problem.linear[held, j, None]
+        return Piece((j,), model, np.flatnonzero(held), predicted, start)

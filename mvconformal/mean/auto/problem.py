@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -22,11 +22,13 @@ class Model(Protocol):
 class Problem:
     """Standardised ``x (n, d)`` and ``y (n, k)``, with a fold and a random rank for each row.
 
+    ``linear (n, k)`` is the linear learner's held-out prediction, once there is one.
     Where rows are `dependent` (groups or dates), leaving one row out is no honest test.
     """
 
     x: Array
     y: Array
+    linear: Array
     weights: Array
     folds: Array
     rank: Array
@@ -38,7 +40,9 @@ class Problem:
 
     def take(self, rows: Array) -> Problem:
         """Some of the rows."""
-        parts = {name: getattr(self, name)[rows] for name in ("x", "y", "weights", "folds", "rank")}
+        parts: dict[str, Any] = {
+            name: v[rows] for name, v in vars(self).items() if isinstance(v, np.ndarray)
+        }
         return replace(self, **parts)
 
     def sample(self, count: int, among: Array | None = None) -> Array:
@@ -60,12 +64,16 @@ class Problem:
 
 @dataclass(frozen=True, eq=False)
 class Piece:
-    """A model of the outputs `batch`, and its ``predicted (rows, batch)`` for rows it left out."""
+    """A model of the outputs `batch`, and its ``predicted (rows, batch)`` for rows it left out.
+
+    A model that is `on_linear` predicts only what is to be added to the linear learner's.
+    """
 
     batch: tuple[int, ...]
     model: Model
     rows: Array
     predicted: Array
+    on_linear: bool = False
 
 
 Job = Callable[[], Piece]

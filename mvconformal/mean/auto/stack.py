@@ -47,6 +47,7 @@ class AutoMean(Mean):
         problem = Problem(
             scaling.plain(raw),
             (rows.y - level) / unit,
+            np.broadcast_to(0.0, (n, k)),
             rows.unit_weights(),
             rows.folds(FOLDS, workers.seed),
             np.random.default_rng([workers.seed, 1]).permutation(n),
@@ -57,9 +58,10 @@ class AutoMean(Mean):
         pieces = [(0, p) for p in workers.run(Linear().jobs(problem, range(k)), "Linear mean")]
         _collect(held_out, pieces)
         # Rounded, so that no tree's choice of split hangs on the outputs' units.
-        problem = replace(problem, x=scaling.tamed(raw), y=np.round(problem.y * 2.0**36) / 2.0**36)
+        y, linear = (np.round(values * 2.0**30) / 2.0**30 for values in (problem.y, held_out[0]))
+        problem = replace(problem, x=scaling.tamed(raw), y=y, linear=linear)
         errors = np.full((len(NAMES), k), np.nan)
-        learners = _race(problem, held_out[0], errors, workers) if len(scaling.used) else []
+        learners = _race(problem, errors, workers) if len(scaling.used) else []
         pieces += _fit_all(problem, learners, workers)
         _collect(held_out, pieces)
 
@@ -88,7 +90,7 @@ def _fit_all(
     locked = [job for i, job in jobs if i == _BOOSTING]
     free = [(i, job) for i, job in jobs if i != _BOOSTING]
     tasks: list[Callable[[], Any]] = [job for _, job in free]
-    if len(locked) * (len(problem) + 10_000) > 600_000:
+    if len(locked) * (len(problem) + 10_000) * max(problem.x.shape[1] / 50, 1) > 600_000:
         boosted = workers.run(locked, "Boosting", prefer="processes")
         fitted = workers.run(tasks, "Fitting the mean")
     else:
@@ -132,7 +134,7 @@ def _weigh(predicted: Array, y: Array, mass: Array) -> Array:
 
 
 def _race(
-    problem: Problem, linear: Array, errors: Array, workers: Workers
+    problem: Problem, errors: Array, workers: Workers
 ) -> list[tuple[int, Learner, list[int]]]:
     """The learners worth a full fit, with their outputs. Pilot errors are written to `errors`."""
     folds, seen = np.unique(problem.folds), ~np.isnan(problem.y)
@@ -156,7 +158,7 @@ def _race(
     pilot = replace(pilot, y=np.where(np.isin(np.arange(seen.shape[1]), probes), pilot.y, 0.0))
     tasks = [partial(trial, pilot, held, probes.tolist()) for trial in _TRIALS]
     trials = workers.run(tasks, "Racing the learners")
-    predicted = np.stack([linear[np.ix_(rows[held], probes)], *(p for _, p in trials)], axis=2)
+    predicted = np.stack([pilot.linear[held][:, probes], *(p for _, p in trials)], axis=2)
     helps = np.zeros((len(NAMES), len(probes)), bool)
     for place, j in enumerate(probes):
         known = seen[rows[held], j]
@@ -198,7 +200,9 @@ class Member:
 
 def _members(pieces: Sequence[tuple[int, Piece]], weights: Array) -> tuple[Member, ...]:
     """The models with any weight. The folds' models of one learner share its weight."""
-    keys = [(learner, piece.batch) for learner, piece in pieces]
+    keys, weights = [(learner, piece.batch) for learner, piece in pieces], weights.copy()
+    for learner, batch in {key for key, (_, piece) in zip(keys, pieces) if piece.on_linear}:
+        weights[0, list(batch)] += weights[learner, list(batch)]
     return tuple(
         Member(piece.model, batch, weights[i, list(batch)] / keys.count((i, batch)), i == 0)
         for (i, batch), (_, piece) in zip(keys, pieces)

@@ -1,0 +1,87 @@
+"""`LogCholesky` cross-fitted on two halves of the rows, as a part of the blend."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import Array, take_rows
+from ..elliptical import DenseMoments
+from ..exceptions import DataError, quietly
+from ..parallel import Workers
+from ..rows import MEAN_TERMS, Rows
+from .log_cholesky import FittedCholesky, RoughCholesky
+from .protocol import Covariance, FittedCovariance
+
+#: The most slopes, since the time grows as their square.
+_COLUMNS = 40
+
+
+def quiet_fit(
+    spec: Covariance, rows: Rows, center: Array, df: float | None, workers: Workers
+) -> FittedCovariance:
+    """A fit inside another, which neither warns nor spreads over the cores."""
+    with quietly():
+        return spec._fit(rows, center, df, workers.serial()).covariance
+
+
+def _telling_columns(rows: Rows, center: Array) -> Array:
+    """The intercept and the columns of the design that go most with the residuals' size."""
+    some = rows.sample(5000, 0)
+    design, squares = rows.take(some).design(MEAN_TERMS), (rows.y[some] - center[some]) ** 2
+    size = np.log(np.nanmean(squares / (np.nansum(squares, axis=0) + 1e-300), axis=1) + 1e-12)
+    centred = design[:, 1:] - design[:, 1:].mean(axis=0)
+    strength = np.abs(size @ centred) / (np.linalg.norm(centred, axis=0) + 1e-300)
+    return np.sort(np.append(0, 1 + np.argsort(-strength, kind="stable")[:_COLUMNS]))
+
+
+def _narrowed(rows: Rows, columns: Array) -> Rows:
+    names = tuple(rows.names(MEAN_TERMS)[i] for i in columns)
+    designs = {MEAN_TERMS: np.asfortranarray(rows.design(MEAN_TERMS)[:, columns])}
+    return replace(rows, designs=designs, columns={MEAN_TERMS: names}, frame=None)
+
+
+def fit_halves(rows: Rows, center: Array, df: float | None, workers: Workers) -> Halves | None:
+    """The default `LogCholesky`, fitted on each half of the rows; None if they are too few."""
+    side, columns = rows.folds(2, workers.seed) == 1, _telling_columns(rows, center)
+    rows = _narrowed(rows, columns)
+    some = np.zeros(len(rows), bool)
+    some[rows.sample(100_000, workers.seed)] = True
+    fits: list[FittedCholesky] = []
+    for used in (~side & some, side & some):
+        half = rows.take(used)
+        if (~np.isnan(half.y)).sum(axis=0).min() < 2 * half.y.shape[1] + 10:
+            return None
+        spec = RoughCholesky(penalty=(fits[0].strength or None) if fits else None)
+        try:
+            fitted = quiet_fit(spec, half, take_rows(center, used), df, workers)
+        except DataError:
+            return None
+        assert isinstance(fitted, FittedCholesky)
+        fits.append(fitted)
+    return Halves((fits[0], fits[1]), rows.positions[side], columns, fits[0].df)
+
+
+@dataclass(frozen=True, eq=False)
+class Halves(FittedCovariance):
+    """Two fits, the second on the rows at `positions`. New rows get their mean coefficients."""
+
+    fits: tuple[FittedCholesky, FittedCholesky]
+    positions: Array
+    columns: Array
+    df: float
+
+    def moments(self, rows: Rows, center: Array, workers: Workers) -> DenseMoments:
+        (first, second), rows = map(vars, self.fits), _narrowed(rows, self.columns)
+        mean = {n: (first[n] + second[n]) / 2 for n in ("gamma", "lam", "eta_range", "phi_range")}
+        return replace(self.fits[0], **mean).moments(rows, center, workers)
+
+    def training_moments(self, rows: Rows, center: Array, workers: Workers) -> DenseMoments:
+        narrow = _narrowed(rows, self.columns)
+        first, second = (fit.moments(narrow, center, workers).root for fit in self.fits)
+        root = np.where(np.isin(rows.positions, self.positions), first, second)
+        return DenseMoments(center, self.df, root)
+
+    def describe(self) -> tuple[str, list[str]]:
+        return "log-Cholesky", []
