@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .exceptions import ArgumentError, ArgumentTypeError
+from .baselines import Contest, chosen
+from .conformal import View
+from .exceptions import ArgumentError, ArgumentTypeError, NotAvailableError
+from .parallel import one_thread
 from .results import ConformalResults, Diagnostics
 
 COLUMNS = ["coverage", "width", "width_se", "ert", "wsc", "seconds", "note"]
@@ -59,19 +62,54 @@ def compare(
     levels = {res.alpha for res in fits.values()}
     if alpha is None and len(levels) > 1:
         raise ArgumentError(f"The fits have different levels ({sorted(levels)}). Pass alpha=.")
-    rows, checks = {}, {}
+    kinds = chosen(baselines)
+    for name in set(kinds) & set(fits):
+        raise ArgumentError(f"{name!r} names both a fit and a baseline. Rename the fit.")
+    rows, counts = {}, {}
     for name, res in fits.items():
         start = time.perf_counter()
-        checks[name] = res.diagnose(test, alpha=alpha, given=given, transform=transform)
-        rows[name] = _row(checks[name], 0.0, res._seconds + time.perf_counter() - start, "")
-    most = max(check.nobs for check in checks.values())
-    for name, check in checks.items():
-        if check.nobs < most:
-            rows[name][-1] = f"Judged on {check.nobs} of {most} rows. {rows[name][-1]}".strip()
+        check = res.diagnose(test, alpha=alpha, given=given, transform=transform)
+        seconds = res._seconds + time.perf_counter() - start
+        rows[name], counts[name] = _row(check, check.width, 0.0, seconds, ""), check.nobs
+    first = next(iter(fits.values()))
+    trials = _trials(first, test, check.alpha, first._view(given, transform), kinds)
+    for name, row, count in trials:
+        rows[name], counts[name] = row, count
+    most = max(counts.values())
+    for name in (name for name, count in counts.items() if 0 < count < most):
+        rows[name][-1] = f"Judged on {counts[name]} of {most} rows. {rows[name][-1]}".strip()
     return pd.DataFrame.from_dict(rows, orient="index", columns=COLUMNS)
 
 
-def _row(check: Diagnostics, width_se: float, seconds: float, note: str) -> list[Any]:
+def _trials(
+    res: ConformalResults, test: Any, alpha: float, view: View, kinds: Mapping[str, Any]
+) -> Iterator[tuple[str, list[Any], int]]:
+    """Each baseline's name, its row, and how many test rows it was judged on."""
+    contest, shared = None, 0.0
+    with one_thread(), res._trained.workers.bar("Baselines", len(kinds)) as bar:
+        for name, kind in kinds.items():
+            bar.set_postfix_str(name, refresh=False)
+            try:
+                contest = contest or Contest(res, res._frame(test), alpha, view)
+                start = time.perf_counter()
+                if kind.uses_mixture and not contest.projected and not shared:
+                    contest.training.mixture  # noqa: B018
+                    start, shared = time.perf_counter(), time.perf_counter() - start
+                check, width, error, note = contest.run(kind)
+                seconds = time.perf_counter() - start + shared * kind.uses_mixture
+                yield name, _row(check, width, error, seconds, note), check.nobs
+            except NotAvailableError as reason:
+                yield name, [*[np.nan] * (len(COLUMNS) - 1), str(reason)], 0
+            except np.linalg.LinAlgError:
+                yield (
+                    name,
+                    [*[np.nan] * (len(COLUMNS) - 1), "The residuals' covariance is singular."],
+                    0,
+                )
+            bar.update()
+
+
+def _row(check: Diagnostics, width: float, error: float, seconds: float, note: str) -> list[Any]:
     notes = [note]
     if check._reused:
         notes.append(f"{check._reused} test rows trained or calibrated it.")
@@ -80,7 +118,7 @@ def _row(check: Diagnostics, width_se: float, seconds: float, note: str) -> list
     if np.isnan(check.wsc):
         notes.append(f"Too few test rows for {'ert and ' * bool(np.isnan(check.ert))}wsc.")
     text = " ".join(filter(None, notes))
-    return [check.coverage, check.width, width_se, check.ert, check.wsc, seconds, text]
+    return [check.coverage, width, error, check.ert, check.wsc, seconds, text]
 
 
 def _left_side(res: ConformalResults) -> list[tuple[str, str]]:

@@ -26,14 +26,12 @@ def quiet_fit(
         return spec._fit(rows, center, df, workers.serial()).covariance
 
 
-def _telling_columns(rows: Rows, center: Array) -> Array:
-    """The intercept and the columns of the design that go most with the residuals' size."""
-    some = rows.sample(5000, 0)
-    design, squares = rows.take(some).design(MEAN_TERMS), (rows.y[some] - center[some]) ** 2
-    size = np.log(np.nanmean(squares / (np.nansum(squares, axis=0) + 1e-300), axis=1) + 1e-12)
-    centred = design[:, 1:] - design[:, 1:].mean(axis=0)
-    strength = np.abs(size @ centred) / (np.linalg.norm(centred, axis=0) + 1e-300)
-    return np.sort(np.append(0, 1 + np.argsort(-strength, kind="stable")[:_COLUMNS]))
+def telling_columns(features: Array, resid: Array, count: int) -> Array:
+    """The `count` columns of `features` that go most with the residuals' size."""
+    squares = resid**2 / (np.nansum(resid**2, axis=0) + 1e-300)
+    size, centred = np.log(np.nanmean(squares, axis=1) + 1e-12), features - features.mean(axis=0)
+    strength = np.abs((size - size.mean()) @ centred) / (np.linalg.norm(centred, axis=0) + 1e-300)
+    return np.sort(np.argsort(-strength, kind="stable")[:count])
 
 
 def _narrowed(rows: Rows, columns: Array) -> Rows:
@@ -44,7 +42,9 @@ def _narrowed(rows: Rows, columns: Array) -> Rows:
 
 def fit_halves(rows: Rows, center: Array, df: float | None, workers: Workers) -> Halves | None:
     """The default `LogCholesky`, fitted on each half of the rows; None if they are too few."""
-    side, columns = rows.folds(2, workers.seed) == 1, _telling_columns(rows, center)
+    side, few = rows.folds(2, workers.seed) == 1, rows.sample(5000, 0)
+    slopes = rows.take(few).design(MEAN_TERMS)[:, 1:]
+    columns = np.append(0, 1 + telling_columns(slopes, rows.y[few] - center[few], _COLUMNS))
     rows = _narrowed(rows, columns)
     some = np.zeros(len(rows), bool)
     some[rows.sample(100_000, workers.seed)] = True

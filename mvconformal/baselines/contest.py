@@ -1,0 +1,162 @@
+"""The rows that every baseline shares with a fit, and each one's trial on them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array, observed
+from ..conformal import Calibrator, View, weakest
+from ..conformal.calibrator import within
+from ..covariance.halves import telling_columns
+from ..elliptical import Distances
+from ..exceptions import NotAvailableError, quietly
+from ..results import ConformalResults, Diagnostics
+from ..rows import Rows
+from ..scaling import Scaling
+from .protocol import Baseline, Training, Volumes
+
+#: The most predictors that a baseline's scales and weights depend on.
+_FEATURES = 20
+#: A sampled width is reported if its error is below this share, and rests on this many draws.
+_TOLERATED, _FEWEST_DRAWS = 0.05, 10
+
+
+@dataclass(frozen=True, eq=False)
+class _Part:
+    """Some rows' residuals on the view's axes, on the given outputs, and their raw features."""
+
+    resid: Array
+    revealed: Array
+    features: Array
+
+    @classmethod
+    def of(cls, view: View, rows: Rows, y: Array, center: Array) -> _Part:
+        revealed = (y - center)[:, list(view.given)]
+        features = np.hstack([rows.predictors(), center, revealed, np.abs(revealed)])
+        return cls(view.target(y) - view.target(center), revealed, features)
+
+    @cached_property
+    def complete(self) -> Array:
+        """The rows that a baseline can score."""
+        return observed(np.hstack([self.resid, self.features]))
+
+
+class Contest:
+    """A fit's mean, out-of-fold residuals and calibration rows, under one view.
+
+    Given outputs enter as a linear correction of the others' residuals, and as predictors.
+    """
+
+    def __init__(self, res: ConformalResults, test: pd.DataFrame, alpha: float, view: View) -> None:
+        trained, self.predictor, self.view = res._trained, res._predictor, view
+        self.calibration, self.alpha = self.predictor.calibration, alpha
+        self.projected = view.matrix is not None or len(view.names) + len(view.given) < view.k
+        if view.rank < len(view.names):
+            raise NotAvailableError("The axes of transform are linearly dependent.")
+        held = trained.reader.read(_calibration_rows(res), unseen="flag").rows
+        centers = np.concatenate([batch.center for batch in self.calibration.batches])
+        self.held = _Part.of(view, held, self.calibration.y, centers)
+
+        new = self.predictor.read(test, [*view.given, *view.outputs_used()])
+        self.test = _Part.of(view, new.rows, new.y, new.moments.center)
+        weights = trained.schema.read_weights(test)
+        self.judged = self.test.complete & (True if weights is None else weights > 0)
+        if not self.judged.any():
+            raise NotAvailableError("No test row has all of its outputs.")
+        self.labels = new.labels.take(self.judged)
+        with quietly():
+            self.template = Diagnostics._of(self.predictor, test[self.judged], alpha, view, None)
+
+        train = _Part.of(view, trained.rows, trained.rows.y, trained.fit.center)
+        seed, p = trained.workers.seed, view.rank
+        rows = np.random.default_rng([seed, 6]).permutation(np.flatnonzero(train.complete))
+        if len(rows) < 20 + 2 * (p + len(view.given)):
+            raise NotAvailableError(f"Only {len(rows)} training rows have all of their outputs.")
+        given = train.revealed[rows]
+        size = np.sqrt((given**2).mean(axis=0))
+        self.slopes = (
+            np.linalg.lstsq(given / size, train.resid[rows], rcond=None)[0] / size[:, None]
+        )
+        resid = train.resid[rows] - given @ self.slopes
+        self.sd = np.sqrt((resid**2).mean(axis=0))
+        some = train.features[rows[:20_000]]
+        self.columns = telling_columns(some, resid[:20_000], _FEATURES)
+        self.scaling = Scaling.learn(some[:, self.columns], indicators=True)
+        mass = trained.rows.unit_weights()[rows]
+        self.training = Training(*self._arrays(train, rows), mass / mass.mean(), alpha, seed)
+
+    def _arrays(self, part: _Part, rows: Array) -> tuple[Array, Array]:
+        resid = (part.resid[rows] - part.revealed[rows] @ self.slopes) / self.sd
+        features = self.scaling.tamed(part.features[rows][:, self.columns])
+        return resid, np.column_stack([np.ones(len(resid)), features[:, : len(self.scaling.used)]])
+
+    def _thresholds(self, baseline: Baseline) -> Array:
+        calibration, scored = self.calibration, self.held.complete
+        if not scored.any():
+            raise NotAvailableError("No calibration row has all of its outputs.")
+        scores, columns = baseline.score(*self._arrays(self.held, scored)), []
+        for column in scores.T:
+            squares = np.zeros(len(scored))
+            squares[scored] = column**2
+            seen = Distances(squares, scored.astype(int), squares, np.inf)
+            calibrator = Calibrator.of(
+                seen, 1, calibration.unseen, calibration.labels, calibration.strata
+            )
+            level, n = self.alpha / scores.shape[1], int(self.judged.sum())
+            columns.append(calibrator.threshold(level, self.labels, n, quiet=True))
+        return np.column_stack(columns)
+
+    def run(self, kind: type[Baseline]) -> tuple[Diagnostics, float, float, str]:
+        """The baseline's diagnostics, its mean width with that width's error, and a note."""
+        if self.projected and not kind.projects:
+            raise NotAvailableError("The paper does not extend this method to a transform.")
+        baseline = kind.fit(self.training)
+        resid, z = self._arrays(self.test, self.judged)
+        threshold, notes = self._thresholds(baseline), []
+        inside = within(baseline.score(resid, z), threshold).all(axis=1)
+        guarantees = [self.template.guarantee]
+        if not (self.held.complete | self.calibration.unseen).all():
+            notes.append("Calibrated on complete rows only.")
+            guarantees.append("observed outputs only")
+        check = replace(self.template, _inside=inside, guarantee=weakest(guarantees))
+        if np.isinf(threshold).any():
+            notes.append("Too few calibration rows: some sets are the whole space.")
+            return check, np.inf, 0.0, " ".join(notes)
+        rng = self.training.rng(9)
+        some = np.sort(rng.permutation(len(z))[: kind.volume_rows])
+        with np.errstate(divide="ignore"):
+            volumes = baseline.volume(z[some], threshold[some], rng)
+        weights = np.ones(len(z)) if check._weights is None else check._weights
+        width, error = self._mean_width(volumes, weights[some], len(some) / len(z))
+        if (
+            not error <= _TOLERATED * width
+            or np.quantile(volumes.draws, 0.1, method="lower") < _FEWEST_DRAWS
+        ):
+            notes.append("Importance sampling gave no trustworthy width: too few draws count.")
+            width = error = np.nan
+        return check, width, error, " ".join(notes)
+
+    def _mean_width(self, volumes: Volumes, weights: Array, share: float) -> tuple[float, float]:
+        """The error counts both the draws, and taking only a `share` of the rows."""
+        p, mass = self.view.rank, weights / weights.sum()
+        widths = np.exp((volumes.log + np.log(self.sd).sum()) / p)
+        errors, width = mass * widths * volumes.error / p, float(mass @ widths)
+        drawing = errors.sum() ** 2 if volumes.shared else errors @ errors
+        return width, float(
+            np.sqrt(share * drawing + (1 - share) * mass**2 @ (widths - width) ** 2)
+        )
+
+
+def _calibration_rows(res: ConformalResults) -> pd.DataFrame:
+    trained, source, data = res._trained, res._request.source, res._request.calibration
+    if source == "split":
+        return trained.frame.iloc[res._held]
+    if source == "cv":
+        raise NotAvailableError('Under calibration="cv", no rows are left to calibrate a baseline.')
+    if not isinstance(data, pd.DataFrame):
+        raise NotAvailableError("Baselines need the calibration rows as a pandas frame.")
+    return data[trained.schema.screen(data).usable]

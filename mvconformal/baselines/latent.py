@@ -1,0 +1,118 @@
+"""l-cp (Dheur and others, 2025): a ball after the mixture's Rosenblatt transform."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+from scipy import special, stats
+
+from ..arrays import Array, chunks
+from .mixture import Local, Mixture
+from .protocol import Baseline, Training, Volumes
+
+_DRAWS = 200
+
+
+@dataclass(frozen=True, eq=False)
+class _Step:
+    """One output's law given the earlier ones: a mixture, with all three arrays (n, S, M)."""
+
+    log_weight: Array
+    mean: Array
+    sd: Array
+
+    @classmethod
+    def of(cls, local: Local, log_weight: Array, earlier: Array) -> _Step:
+        j = earlier.shape[2]
+        slopes = -local.unit[:, j, :j]
+        mean = local.mean[:, j] + earlier @ slopes.T - (slopes * local.mean[:, :j]).sum(axis=1)
+        return cls(special.log_softmax(log_weight, axis=2), mean, local.sd[:, None, :, j])
+
+    def joint(self, value: Array) -> Array:
+        """The log of each component's weighted density."""
+        standard = (value[..., None] - self.mean) / self.sd
+        return self.log_weight - standard**2 / 2 - np.log(self.sd * np.sqrt(2 * np.pi))
+
+    def latent(self, value: Array) -> Array:
+        """Φ⁻¹(F(value)), by way of the smaller tail."""
+        standard = (value[..., None] - self.mean) / self.sd
+        lower, upper = (
+            np.logaddexp.reduce(self.log_weight + special.log_ndtr(sign * standard), axis=2)
+            for sign in (1, -1)
+        )
+        return np.where(lower < upper, 1, -1) * special.ndtri_exp(np.minimum(lower, upper))
+
+    def value_at(self, latent: Array) -> Array:
+        """The inverse of `latent`. It lies among the components' own quantiles."""
+        own, weight = self.mean + latent[..., None] * self.sd, np.exp(self.log_weight)
+        low, high, sign = own.min(axis=2), own.max(axis=2), np.where(latent < 0, 1.0, -1.0)
+        tail, slope = special.ndtr(sign * latent), sign[..., None] / self.sd
+        for _ in range(16 * (own.shape[2] > 1)):
+            middle = (low + high) / 2
+            found = (weight * special.ndtr((middle[..., None] - self.mean) * slope)).sum(axis=2)
+            short = sign * (found - tail) < 0
+            low, high = np.where(short, middle, low), np.where(short, high, middle)
+        return (low + high) / 2
+
+
+@dataclass(frozen=True, eq=False)
+class Latent(Baseline):
+    """The score is the length of the normal vector that the transform gives."""
+
+    mixture: Mixture
+
+    uses_mixture: ClassVar[bool] = True
+    volume_rows: ClassVar[int] = 250
+
+    @classmethod
+    def fit(cls, training: Training) -> Latent:
+        return cls(training.mixture)
+
+    def score(self, resid: Array, z: Array) -> Array:
+        squares = np.zeros((len(resid), 1))
+        for part in chunks(len(resid), self.mixture.mean.size):
+            local, points = self.mixture.at(z[part]), resid[part, None]
+            log_weight = local.log_weight[:, None]
+            for j in range(resid.shape[1]):
+                step = _Step.of(local, log_weight, points[:, :, :j])
+                squares[part] += step.latent(points[:, :, j]) ** 2
+                log_weight = step.joint(points[:, :, j])
+        return np.sqrt(squares)
+
+    def volume(self, z: Array, threshold: Array, rng: np.random.Generator) -> Volumes:
+        parts = chunks(len(z), 1, size=64)
+        return Volumes.sampled(
+            self._weights(self.mixture.at(z[p]), threshold[p], rng) for p in parts
+        )
+
+    @staticmethod
+    def _weights(local: Local, radius: Array, rng: np.random.Generator) -> Array:
+        """Draw each output within the interval that the earlier ones leave it.
+
+        Most draws follow the latent ball. Some are uniform on the interval: the gap between two
+        modes is a sliver of the ball, and a large part of the set.
+        """
+        n, _, p = local.sd.shape
+        points, logs, even = np.empty((n, _DRAWS, p)), np.zeros((n, _DRAWS)), min(0.5, 1 / p)
+        log_weight, radius = local.log_weight[:, None], radius + logs
+        for j in range(p):
+            step = _Step.of(local, log_weight, points[:, :, :j])
+            low, high = step.value_at(-radius), step.value_at(radius)
+            length = np.maximum(high - low, 1e-300)
+            if j == p - 1:
+                break
+            shape = (p - j + 1) / 2
+            along = step.value_at(radius * (2 * rng.beta(shape, shape, logs.shape) - 1))
+            anywhere = low + length * rng.random(logs.shape)
+            value = points[:, :, j] = np.where(rng.random(logs.shape) < even, anywhere, along)
+            log_weight = step.joint(value)
+            latent = np.clip(step.latent(value), -radius, radius)
+            following = stats.beta.logpdf((latent / radius + 1) / 2, shape, shape) - np.log(
+                2 * radius
+            )
+            following += np.logaddexp.reduce(log_weight, axis=2) - stats.norm.logpdf(latent)
+            logs -= np.logaddexp(np.log(1 - even) + following, np.log(even / length))
+            radius = np.sqrt(np.maximum(radius**2 - latent**2, 1e-20))
+        return logs + np.log(length)
