@@ -85,7 +85,7 @@ def _trials(
     res: ConformalResults, test: Any, alpha: float, view: View, kinds: Mapping[str, Any]
 ) -> Iterator[tuple[str, list[Any], int]]:
     """Each baseline's name, its row, and how many test rows it was judged on."""
-    contest, shared = None, 0.0
+    contest, shared, blank = None, 0.0, [np.nan] * (len(COLUMNS) - 1)
     with one_thread(), res._trained.workers.bar("Baselines", len(kinds)) as bar:
         for name, kind in kinds.items():
             bar.set_postfix_str(name, refresh=False)
@@ -99,13 +99,9 @@ def _trials(
                 seconds = time.perf_counter() - start + shared * kind.uses_mixture
                 yield name, _row(check, width, error, seconds, note), check.nobs
             except NotAvailableError as reason:
-                yield name, [*[np.nan] * (len(COLUMNS) - 1), str(reason)], 0
+                yield name, [*blank, str(reason)], 0
             except np.linalg.LinAlgError:
-                yield (
-                    name,
-                    [*[np.nan] * (len(COLUMNS) - 1), "The residuals' covariance is singular."],
-                    0,
-                )
+                yield name, [*blank, "The residuals' covariance is singular."], 0
             bar.update()
 
 

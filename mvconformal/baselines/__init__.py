@@ -31,13 +31,9 @@ BASELINES: dict[str, type[Baseline]] = {
 
 def chosen(names: Any) -> dict[str, type[Baseline]]:
     """The baselines that a ``baselines=`` argument stands for."""
-    listed = (
-        []
-        if names is None
-        else list(names)
-        if np.ndim(names) or isinstance(names, set)
-        else [names]
-    )
+    if names is None:
+        return {}
+    listed = list(names) if np.ndim(names) or isinstance(names, set) else [names]
     if listed == ["all"]:
         return BASELINES
     for name in (name for name in listed if not isinstance(name, str) or name not in BASELINES):

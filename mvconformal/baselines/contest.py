@@ -117,7 +117,7 @@ class Contest:
         baseline = kind.fit(self.training)
         resid, z = self._arrays(self.test, self.judged)
         threshold, notes = self._thresholds(baseline), []
-        inside = within(baseline.score(resid, z), threshold).all(axis=1)
+        inside = np.asarray(within(baseline.score(resid, z), threshold).all(axis=1))
         guarantees = [self.template.guarantee]
         if not (self.held.complete | self.calibration.unseen).all():
             notes.append("Calibrated on complete rows only.")
