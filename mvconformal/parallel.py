@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, TypeVar
@@ -26,9 +27,33 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def one_thread() -> AbstractContextManager[Any]:
+class _SharedLimit:
+    """BLAS has one limit for the process: the first thread to enter sets it, the last lifts it."""
+
+    def __init__(self) -> None:
+        self._lock, self._holders = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._holders:
+                self._limit = _controller().select(user_api="blas").limit(limits=1)
+            self._holders += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._holders -= 1
+            if not self._holders:
+                self._limit.restore_original_limits()
+
+
+_BLAS = _SharedLimit()
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
     """Hold BLAS and OpenMP to one thread, so results do not depend on the number of cores."""
-    return _controller().limit(limits=1)
+    with _BLAS, _controller().select(user_api="openmp").limit(limits=1):
+        yield
 
 
 def _run(task: Callable[[], T]) -> T:

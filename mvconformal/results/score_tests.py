@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from ..arrays import Array, chunks, cross
 from ..basis import Basis
 from ..covariance import Constant
+from ..covariance.cholesky_form import covariance_root
 from ..covariance.cholesky_information import Derivatives
 from ..covariance.log_cholesky import FittedCholesky
 from ..exceptions import NotAvailableError, quietly
@@ -51,6 +53,17 @@ def _outer(values: Array, design: Array) -> Scores:
     return scores
 
 
+def _expected_information(at: Derivatives) -> Array:
+    """Given each row's gaps, under a constant covariance: the mean over k points with its moments.
+
+    The observed information holds the scores themselves. Under skewed errors, a test that used it
+    would reject a true null three times too often in 150 rows.
+    """
+    root = covariance_root(at.eta[:, :1], at.phi[:, :1])[:, :, 0]
+    points = (0 * at.resid + np.sqrt(len(root)) * column for column in root.T)
+    return sum(replace(at, resid=point).information() for point in points) / np.array(len(root))
+
+
 def heteroskedasticity(res: Estimates) -> JointTest:
     """The scores of the log-variances' slopes, at the fit with a constant covariance."""
     trained, linear = res._trained, res._inference.linear
@@ -68,17 +81,16 @@ def heteroskedasticity(res: Estimates) -> JointTest:
     fit = null.covariance
     assert isinstance(fit, FittedCholesky)
     center = rows.design("mean") @ null.coef if linear else trained.fit.center
-    x, ones = Basis.of(rows.design("mean") if linear else z[:, :0]).values, np.ones((n, 1))
-    incomplete = bool(np.isnan(rows.y).any())
+    ones, incomplete = np.ones((n, 1)), bool(np.isnan(rows.y).any())
     derivatives = Derivatives(
         rows.y - center, fit.gamma @ ones.T, fit.lam @ ones.T,
-        (x, z, ones) if incomplete else (x[:, :0], ones, ones[:, :0]), weights, fit.df, False,
+        (z[:, :0], z, ones) if incomplete else (z[:, :0], ones, ones[:, :0]), weights, fit.df, False,
     )  # fmt: skip
     title = "Test of constant variances"
     if incomplete:
-        # Where gaps follow the predictors, the slopes' scores move with every other parameter.
-        information = derivatives.information()
-        tested = k * x.shape[1] + np.flatnonzero(np.arange(k * z.shape[1]) % z.shape[1])
+        # Where gaps follow the predictors, the slopes' scores move with the other parameters.
+        information = _expected_information(derivatives)
+        tested = np.flatnonzero(np.arange(k * z.shape[1]) % z.shape[1])
         others = np.setdiff1d(np.arange(len(information)), tested)
         net = np.eye(len(information))[:, tested]
         net[others] = -np.linalg.lstsq(

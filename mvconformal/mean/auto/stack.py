@@ -128,8 +128,9 @@ def _weigh(predicted: Array, y: Array, mass: Array) -> Array:
     weights = np.where(weights < 0.005, 0.0, weights)
     gain = mass * ((y - predicted[:, 0]) ** 2 - (y - predicted @ weights) ** 2)
     share = gain.sum() / (mass @ (y - predicted[:, 0]) ** 2 + 1e-300)
-    # One wild row can hide a large gain from the t statistic.
-    clear = gain.sum() > 1.5 * np.sqrt(len(gain)) * gain.std() or share > 0.1 + 10 / len(gain)
+    # The weights were fitted to these rows, so the t statistic must be a large one. One wild row
+    # can hide a large gain from it.
+    clear = gain.sum() > 2.5 * np.sqrt(len(gain)) * gain.std() or share > 0.1 + 30 / len(gain)
     return weights if clear else np.eye(len(weights))[0]
 
 

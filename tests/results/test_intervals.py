@@ -1,0 +1,71 @@
+"""`get_intervals` and `impute`."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from cases import FORMULA, OUTPUTS, assert_level, draw, hide
+
+import mvconformal as mvc
+from mvconformal.exceptions import ArgumentError
+
+
+def covered(intervals, truth):
+    lower, upper = (intervals.xs(end, axis=1, level=1) for end in ("lower", "upper"))
+    return (lower <= truth[lower.columns]) & (truth[lower.columns] <= upper)
+
+
+@pytest.mark.parametrize("family", ["gaussian", mvc.StudentT(4)])
+def test_each_output_and_each_imputed_cell_is_covered_at_the_level(family):
+    res = mvc.mvreg(FORMULA, draw(400, 1, "t"), family=family).fit(None)
+    data, found = draw(100 * 200, 2, "t"), []
+    holed = hide(data, 0.25)
+    for start in range(0, len(data), 200):
+        calibrated, rows = res.calibrate(holed[start : start + 80]), slice(start + 80, start + 200)
+        test, gaps = data[rows], holed[rows][OUTPUTS].isna()
+        found.append([
+            *covered(calibrated.get_intervals(test), test).mean(),
+            *covered(calibrated.get_intervals(test, given="y1"), test).mean(),
+            *covered(calibrated.impute(holed[rows]), test).astype(float).where(gaps).mean(),
+        ])  # fmt: skip
+    for coverages in np.transpose(found):
+        assert_level(coverages, 0.1, 40)
+
+
+def test_an_interval_is_its_outputs_own_set_and_lies_within_the_box(res, test):
+    intervals, box = res.get_intervals(test), res.get_prediction(test)
+    assert intervals.attrs["guarantee"] == "finite-sample"
+    for name in OUTPUTS:
+        alone = res.get_prediction(test, transform=[name]).summary_frame()[name]
+        pd.testing.assert_frame_equal(intervals[name], alone)
+        assert (intervals[name, "upper"] < box.upper[name]).all()
+
+
+def test_impute_takes_any_mix_of_patterns_in_one_call(res, test):
+    holed = hide(test, 0.5)
+    filled, gaps = res.impute(holed), holed[OUTPUTS].isna()
+    assert filled.attrs["guarantee"] == "approximate" and len(gaps.drop_duplicates()) == 8
+    for end in ("center", "lower", "upper"):
+        pd.testing.assert_frame_equal(filled.xs(end, axis=1, level=1).mask(gaps), holed[OUTPUTS])
+    for pattern, rows in holed.groupby([gaps[name] for name in OUTPUTS]):
+        if any(pattern):
+            expected = res.predict(rows, given=[n for n, gap in zip(OUTPUTS, pattern) if not gap])
+            center = filled.xs("center", axis=1, level=1).loc[rows.index, expected.columns]
+            np.testing.assert_allclose(center, expected)
+
+
+def test_back_transform_maps_bounds_to_the_sources_units(train, test):
+    train, test = (
+        f.assign(y1=np.exp(f["y1"]), y2=np.exp(f["y2"]), y3=f["y3"] ** 2) for f in (train, test)
+    )
+    res = mvc.mvreg("cbind(log(y1), log1p(y2), sqrt(y3)) ~ x1 + x2", train).fit(alpha=0.02)
+    holed = hide(test, 0.5)
+    for method, new in ((res.get_intervals, test), (res.impute, holed)):
+        plain, mapped = method(new), method(new, back_transform=True)
+        assert (plain["sqrt(y3)", "lower"] < 0).any()
+        np.testing.assert_allclose(mapped["log(y1)"], np.exp(plain["log(y1)"]))
+        np.testing.assert_allclose(mapped["log1p(y2)"], np.expm1(plain["log1p(y2)"]))
+        np.testing.assert_allclose(mapped["sqrt(y3)"], plain["sqrt(y3)"].clip(lower=0) ** 2)
+    with pytest.raises(ArgumentError, match="mixes"):
+        res.get_intervals(test, transform=[[1, 1, 0]], back_transform=True)
+    with pytest.raises(ArgumentError, match="undoes log"):
+        mvc.mvreg("2 * log(y1) ~ x1", train).fit().get_intervals(test, back_transform=True)

@@ -1,0 +1,51 @@
+import numpy as np
+import pytest
+from cases import FORMULA, draw, hide
+
+import mvconformal as mvc
+from mvconformal.exceptions import DataWarning
+
+RICH = mvc.LogCholesky("~ x1 + I(x1^2) + g", "~ x2")
+
+
+def averages(res, rows):
+    cov = res.predict_cov(rows)
+    sd, (a, b) = np.sqrt(np.einsum("naa->na", cov)), np.tril_indices(3, -1)
+    return np.hstack([res.predict(rows), sd, cov[:, a, b] / sd[:, a] / sd[:, b]]).mean(axis=0)
+
+
+@pytest.mark.parametrize("family", ["gaussian", mvc.StudentT()])
+def test_margins_agree_with_finite_differences(family):
+    data = hide(draw(500, 1, "t"), 0.1)
+    res = mvc.mvreg("y1 + y2 + y3 ~ x1 * x2 + g", data, covariance=RICH, family=family).fit()
+    table, rows = res.margins().groupby("term")["estimate"], data[res.split == "train"]
+    for name in ("x1", "x2"):
+        up, down = (averages(res, rows.assign(**{name: rows[name] + h})) for h in (1e-5, -1e-5))
+        np.testing.assert_allclose(table.get_group(name), (up - down) / 2e-5, atol=1e-6)
+    change = averages(res, rows.assign(g="c")) - averages(res, rows.assign(g="a"))
+    np.testing.assert_allclose(table.get_group("g[c - a]"), change, atol=1e-9)
+
+
+@pytest.mark.parametrize("family", ["gaussian", mvc.StudentT()])
+def test_their_errors_are_the_spread_over_samples(family):
+    fixed, tables, noise = draw(900), [], "gaussian" if family == "gaussian" else "t"
+    model = mvc.mvreg(
+        FORMULA, draw(900, 1, noise), covariance=mvc.LogCholesky("~ x1", "~ x2"), family=family
+    )
+    truth = model.fit(None)
+    draws = truth.simulate(fixed, 80)
+    for i in range(80):
+        data = fixed.assign(**draws.xs(f"sim_{i + 1}", axis=1, level=1))
+        tables.append(truth.update(data=data).margins()[["estimate", "std.error"]].to_numpy())
+    estimate, error = np.transpose(tables, (2, 0, 1))
+    moving = error[0] > 0
+    ratio = estimate.std(axis=0)[moving] / error.mean(axis=0)[moving]
+    assert moving.sum() == 17 and ratio.min() > 0.75 and ratio.max() < 1.25
+
+
+def test_a_smoother_has_margins_for_the_mean_only(train):
+    res = mvc.mvreg(FORMULA, train, covariance="kernel").fit()
+    with pytest.warns(DataWarning, match="plot_covariance"):
+        table = res.margins()
+    np.testing.assert_allclose(table["estimate"], res.params.filter(like="x"))
+    np.testing.assert_allclose(table["std.error"], res.bse.filter(like="x"))

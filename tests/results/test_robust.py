@@ -1,0 +1,136 @@
+"""Robust standard errors, against statsmodels, R's sandwich, and simulation."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from cases import COVARIANCES, FORMULA, OUTPUTS, draw, hide
+from likelihood import row_loglik
+from statsmodels.tools.numdiff import approx_fprime, approx_hess3
+
+import mvconformal as mvc
+from mvconformal.exceptions import GuaranteeWarning, MvconformalError
+
+REFERENCE = Path(__file__).parent / "reference"
+PANEL, R = (
+    pd.read_csv(REFERENCE / "panel.csv"),
+    json.loads((REFERENCE / "sandwich.json").read_text()),
+)
+#: Our cov_type and cov_kwds, then statsmodels'.
+KINDS = {
+    **{kind: (kind, {}, kind, {}) for kind in ("HC0", "HC1", "HC2", "HC3")},
+    "cluster": ("cluster", {"groups": "firm"}, "cluster", {"groups": PANEL["firm"]}),
+    "two_way": ("cluster", {"groups": ["firm", "year"]}, "cluster", {"groups": PANEL[["firm", "year"]].to_numpy()}),
+    "HAC": ("HAC", {"maxlags": 3}, "HAC", {"maxlags": 3}),
+    "panel_HAC": (
+        "HAC", {"maxlags": 2, "groups": "firm"},
+        "hac-panel", {"maxlags": 2, "groups": PANEL["firm"], "use_correction": False},
+    ),
+}  # fmt: skip
+
+
+def lm(data=PANEL, **options):
+    return mvc.mvreg("y1 + y2 ~ x1 + x2", data, covariance="constant", **options)
+
+
+@pytest.mark.parametrize("name", KINDS)
+def test_the_means_errors_agree_with_statsmodels_and_r(name):
+    kind, options, their_kind, their_options = KINDS[name]
+    res = lm().fit(None, cov_type=kind, cov_kwds=options)
+    ols = smf.ols("y2 ~ x1 + x2", PANEL).fit(
+        cov_type=their_kind, cov_kwds=their_options, use_t=True
+    )
+    np.testing.assert_allclose(res.equation("y2").cov_params(), ols.cov_params(), rtol=1e-6)
+    np.testing.assert_allclose(res.equation("y2").bse, R["errors"][name], rtol=1e-6)
+    if name != "panel_HAC":  # There statsmodels counts groups, and R counts rows.
+        np.testing.assert_allclose(res.equation("y2").pvalues, ols.pvalues, rtol=1e-6)
+    switched = lm().fit(None).get_robustcov_results(kind, **options)
+    pd.testing.assert_series_equal(switched.bse, res.bse)
+
+
+def test_covariances_across_equations_and_weighted_errors_agree_with_r():
+    cov = lm().fit(None, cov_type="HC0").cov_params()
+    np.testing.assert_allclose(cov.iloc[:6, :6], R["across"], rtol=1e-6)
+    weighted = lm(sampling_weights="w").fit(None).equation("y2")
+    np.testing.assert_allclose(weighted.params, R["weighted"]["coef"], rtol=1e-6)
+    np.testing.assert_allclose(weighted.bse, R["weighted"]["se"], rtol=1e-6)
+
+
+@pytest.mark.parametrize("groups", ["firm", PANEL["firm"].to_numpy(), PANEL["firm"][::-1]])
+def test_clusters_stay_aligned_through_dropped_rows_and_the_split(groups):
+    data = PANEL.assign(x1=PANEL["x1"].mask(PANEL.index % 7 == 0))
+    with pytest.warns(GuaranteeWarning, match="groups="):
+        res = lm(data).fit(cov_type="cluster", cov_kwds={"groups": groups})
+    used = data[res.split == "train"]
+    ols = smf.ols("y2 ~ x1 + x2", used).fit(cov_type="cluster", cov_kwds={"groups": used["firm"]})
+    np.testing.assert_allclose(res.equation("y2").bse, ols.bse)
+    assert res.guarantee == "approximate"
+
+
+def test_hac_lags_respect_the_gaps_that_the_split_leaves():
+    with pytest.warns(GuaranteeWarning, match="time="):
+        res = lm().fit(0.4, cov_type="HAC", cov_kwds={"maxlags": 3})
+    used = PANEL[res.split == "train"]
+    ols, times = smf.ols("y1 ~ x1 + x2", used).fit(), used.index.to_numpy()
+    scores = ols.model.exog * ols.resid.to_numpy()[:, None]
+    kernel, bread = (
+        np.maximum(1 - abs(times - times[:, None]) / 4, 0),
+        ols.normalized_cov_params.to_numpy(),
+    )
+    np.testing.assert_allclose(
+        res.equation("y1").cov_params(), bread @ (scores.T @ kernel @ scores) @ bread
+    )
+
+
+def test_a_shuffled_panel_with_dates_gets_the_same_hac_errors():
+    res = lm(PANEL.sample(frac=1, random_state=0), groups="firm", time="year").fit(
+        None, cov_type="HAC", cov_kwds={"maxlags": 2}
+    )
+    np.testing.assert_allclose(res.equation("y2").bse, R["errors"]["panel_HAC"], rtol=1e-6)
+
+
+def test_with_missing_outputs_the_sandwich_is_that_of_numerical_derivatives():
+    data = hide(draw(150), 0.2).dropna(subset=OUTPUTS, how="all")
+    res = mvc.mvreg(FORMULA, data, covariance=COVARIANCES["written"]).fit(None, cov_type="HC0")
+    loglik, theta = row_loglik(data, res.params.index), res.params.to_numpy()
+    scores = approx_fprime(theta, loglik, centered=True)
+    bread = np.linalg.inv(approx_hess3(theta, lambda values: loglik(values).sum()))
+    np.testing.assert_allclose(res.cov_params(), bread @ scores.T @ scores @ bread, atol=1e-5)
+
+
+@pytest.mark.parametrize("trouble", ["heavy tails", "clustering"])
+def test_robust_intervals_for_a_variance_slope_cover_where_plain_ones_fail(trouble):
+    rng, covered, firm = np.random.default_rng(0), [], np.repeat(np.arange(150), 8)
+    kind, options = ("HC1", {}) if trouble == "heavy tails" else ("cluster", {"groups": "firm"})
+    for _ in range(250):
+        x, e = rng.uniform(-1, 1, 1200), rng.laplace(size=1200)
+        if trouble == "clustering":
+            x, e = x[firm], 2 * rng.normal(size=150)[firm] + rng.normal(size=1200)
+        data = pd.DataFrame({"x": x, "y": x + np.exp(0.25 * x) * e, "firm": firm})
+        plain = mvc.mvreg("y ~ x", data, covariance=mvc.LogCholesky("~ x")).fit(None)
+        bounds = (
+            r.conf_int().loc["logvar(y):x"]
+            for r in (plain, plain.get_robustcov_results(kind, **options))
+        )
+        covered.append([low < 0.5 < high for low, high in bounds])
+    plain, robust = np.mean(covered, axis=0)
+    assert plain < 0.85 and robust == pytest.approx(0.95, abs=0.04)
+
+
+@pytest.mark.parametrize(
+    ("kind", "options", "message"),
+    [
+        ("HC9", None, "one of"),
+        ("HC3", None, "Constant"),
+        ("cluster", None, "groups"),
+        ("HC1", {"groups": "g"}, "cluster"),
+        ("HAC", {"maxlags": -1}, "maxlags"),
+        ("cluster", {"groups": np.arange(7)}, "400"),
+    ],
+)
+def test_errors_that_cannot_be_had_are_refused(train, kind, options, message):
+    with pytest.raises(MvconformalError, match=message):
+        mvc.mvreg(FORMULA, train).fit(None, cov_type=kind, cov_kwds=options)
