@@ -230,3 +230,18 @@ def test_the_users_frame_is_neither_changed_nor_followed(train):
     pd.testing.assert_frame_equal(train, original)
     train.loc[:, OUTPUTS] = 0.0
     pd.testing.assert_series_equal(res.model.fit().bse, mvc.mvreg(FORMULA, original).fit().bse)
+
+
+def test_rs_missing_values_as_reticulate_hands_them_over_are_gaps(train):
+    clean = train.assign(
+        y1=(10 * train["y1"]).round(), x2=(10 * train["x2"]).round(), firm=train.index // 2
+    )
+    from_r = clean.astype(dict.fromkeys(["y1", "x2", "firm"], np.int32))
+    for row, name in enumerate(["y1", "x2", "firm"]):
+        from_r.loc[row, name], clean[name] = -(2**31), clean[name].mask(clean.index == row)
+    values = clean["y2"].to_numpy(copy=True)
+    values.view(np.uint64)[5] = 0x7FF00000000007A2
+    from_r["y2"], clean.loc[5, "y2"] = values, np.nan
+    ours, expected = (mvc.mvreg(FORMULA, data, groups="firm").fit() for data in (from_r, clean))
+    pd.testing.assert_series_equal(ours.params, expected.params)
+    assert from_r["y1"][0] == -(2**31) and (ours.split == "dropped").sum() == 2

@@ -1,4 +1,6 @@
+import _thread
 import pickle
+import queue
 import subprocess
 import sys
 
@@ -113,3 +115,11 @@ def test_a_pickle_opens_in_a_new_process(tmp_path):
     )
     expected = [(r.get_prediction(data, alpha=0.2).width.sum(), r.llf) for r in fits]
     assert run.stdout.strip() == str(expected), run.stderr
+
+
+def test_a_formula_needs_no_python_caller(train):
+    """From R, mvreg is the outermost Python frame. So it is in a bare thread."""
+    done = queue.Queue()
+    models = map(mvc.mvreg, [FORMULA], [train])
+    _thread.start_new_thread(list, (map(done.put, models),))
+    assert done.get(timeout=30).fit().nobs == 300

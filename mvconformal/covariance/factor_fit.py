@@ -22,7 +22,8 @@ from .pilot import Pilot
 #: Added to each squared own error, as a share of the output's variance. Without it, an output that
 #: the factors could explain exactly (a Heywood case) would keep the climb going for ever.
 FLOOR = 1e-6
-_GAIN_PER_CELL = 1e-8
+#: The climb ends when a step gains less than either. Near a Heywood case it only creeps.
+_GAIN_PER_CELL, _GAIN = 1e-8, 2e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +95,7 @@ class FactorLikelihood:
 
     def maximise(self, workers: Workers) -> Climb[Point]:
         """Climb from `start`."""
-        theta, tolerance = self.start.flat(), _GAIN_PER_CELL * self.pilot.resid.size
+        theta, tolerance = self.start.flat(), max(_GAIN_PER_CELL * self.pilot.resid.size, _GAIN)
         units = np.ones(len(theta))
         return climb(
             self.expect, self.improve, theta, tolerance=tolerance, units=units, workers=workers

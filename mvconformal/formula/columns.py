@@ -92,7 +92,10 @@ def read_column(name: str, series: pd.Series) -> Column:
     """Read a Series of any dtype."""
     dtype = series.dtype
     if isinstance(dtype, np.dtype) and dtype.kind == "f":
-        return Column(name, "number", np.asarray(series.values, dtype=np.float64))
+        # R's NA is a signalling NaN, on which all arithmetic would warn.
+        numbers = np.asarray(series.values, dtype=np.float64)
+        gaps = np.isnan(numbers)
+        return Column(name, "number", np.where(gaps, np.nan, numbers) if gaps.any() else numbers)
     if isinstance(dtype, pd.CategoricalDtype):
         return _read_declared(name, series)
     if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("dictionary"):

@@ -17,7 +17,7 @@ from mvconformal.formula.text import not_numbers
 def as_frame(data: Any) -> pd.DataFrame:
     """Turn a frame, a dict of columns or of scalars, or a Series (one row) into a pandas frame.
 
-    A pandas frame is returned as it is, not copied.
+    A pandas frame is not copied, unless it holds R's integer NA.
 
     Examples
     --------
@@ -25,11 +25,11 @@ def as_frame(data: Any) -> pd.DataFrame:
     (1, 2)
     """
     if isinstance(data, pd.DataFrame):
-        return data
+        return _with_gaps_from_r(data)
     if isinstance(data, pd.Series):
         return data.to_frame().T.infer_objects()
     if isinstance(data, Mapping):
-        return _from_mapping(data)
+        return _with_gaps_from_r(_from_mapping(data))
     kind = type(data).__name__
     if _is_polars(data, "DataFrame"):
         return pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
@@ -44,6 +44,18 @@ def as_frame(data: Any) -> pd.DataFrame:
         "The data must be a pandas or polars frame, a dict of columns or of scalars, or a Series "
         f"for one row, not {kind}. {remedy}"
     )
+
+
+def _with_gaps_from_r(frame: pd.DataFrame) -> pd.DataFrame:
+    """R's integer NA is the least 32-bit integer, and reticulate hands it over as that number."""
+    for place, dtype in enumerate(frame.dtypes):
+        if dtype == np.int32:
+            values = frame.iloc[:, place].to_numpy()
+            gaps = values == np.iinfo(np.int32).min
+            if gaps.any():
+                frame = frame.copy(deep=False)
+                frame.isetitem(place, pd.arrays.IntegerArray(values, gaps))
+    return frame
 
 
 def _is_polars(data: Any, kind: str) -> bool:

@@ -61,5 +61,7 @@ def backtest(table: pd.DataFrame, level: float, ax: Any) -> Any:
                 label="whole space",
             )
             legend(one)
+        ends = (*axes[0].get_xlim(), *one.get_xlim())
+        axes[0].set_xlim(min(ends), max(ends))
         one.set(xlabel=text(table.index.name), ylabel="Width", xlim=axes[0].get_xlim())
     return figure

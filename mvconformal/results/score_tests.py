@@ -82,10 +82,10 @@ def heteroskedasticity(res: Estimates) -> JointTest:
     assert isinstance(fit, FittedCholesky)
     center = rows.design("mean") @ null.coef if linear else trained.fit.center
     ones, incomplete = np.ones((n, 1)), bool(np.isnan(rows.y).any())
+    designs = (z[:, :0], z, ones) if incomplete else (z[:, :0], ones, ones[:, :0])
     derivatives = Derivatives(
-        rows.y - center, fit.gamma @ ones.T, fit.lam @ ones.T,
-        (z[:, :0], z, ones) if incomplete else (z[:, :0], ones, ones[:, :0]), weights, fit.df, False,
-    )  # fmt: skip
+        rows.y - center, fit.gamma @ ones.T, fit.lam @ ones.T, designs, weights, fit.df, False
+    )
     title = "Test of constant variances"
     if incomplete:
         # Where gaps follow the predictors, the slopes' scores move with the other parameters.

@@ -16,6 +16,7 @@ _HARMLESS = re.compile(
     r"sklearn\.(?!datasets|externals|utils\._testing|utils\.parallel)[\w.]*\._*[A-Z]\w*"
     r"|numpy\.(dtype|dtypes\.\w+|random\.[\w.]*[A-Z]\w*)"
     r"|scipy\.interpolate\.[\w.]*BSpline|collections\.OrderedDict"
+    r"|scipy\._\w+\.array_api_compat\.numpy\._aliases\.asarray"
     r"|sklearn\.[\w.]*\.(_?[a-z]*_?(linear_kernel|rbf_kernel|f_regression|r_regression))"
 )
 

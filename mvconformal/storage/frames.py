@@ -43,7 +43,9 @@ def _column(values: Any) -> tuple[Any, ...]:
         zone = _zone(getattr(getattr(dtype, "pyarrow_dtype", None), "tz", None))
         return "nullable", filled, np.asarray(array.isna()), str(dtype), zone
     codes, distinct = pd.factorize(np.asarray(array, object))
-    return "objects", codes, list(distinct), str(dtype)
+    # pandas prints Arrow's string type under a name that it reads as its own.
+    arrow = isinstance(dtype, pd.ArrowDtype) and str(dtype) == "string[pyarrow]"
+    return "objects", codes, list(distinct), "utf8[pyarrow]" if arrow else str(dtype)
 
 
 def _values(kind: str, data: Any, *rest: Any) -> Any:
@@ -58,10 +60,8 @@ def _values(kind: str, data: Any, *rest: Any) -> Any:
         return pd.Series(pd.arrays.PeriodArray(data, dtype=pd.api.types.pandas_dtype(rest[0])))
     if kind == "nullable":
         plain = pd.Series(data) if rest[2] is None else _values("zoned", data, rest[2])
-        values, dtype = (
-            plain.convert_dtypes(convert_integer=data.dtype.kind != "f").mask(rest[0]),
-            rest[1],
-        )
+        plain = pd.Series(pd.array(data)) if data.dtype.kind in "biuf" else plain
+        values, dtype = plain.mask(rest[0]), rest[1]
     else:
         values, dtype = pd.Series([*rest[0], None], dtype=object).iloc[data], rest[1]
     # The type may need pyarrow, or a later pandas; the values do not.

@@ -2,7 +2,7 @@
 
 These names, and the records' field names, are the file format. A class may move or be renamed
 freely. A new field needs a default; any other change of fields needs a new format version, and an
-entry in `MIGRATIONS`. ``tests/saving/format.json`` holds the fields as they were released.
+entry in `MIGRATIONS`. ``tests/saving/version-N/`` holds the fields as they were released.
 """
 
 from __future__ import annotations

@@ -56,7 +56,8 @@ def test_anova_tests_each_term_of_each_component(train):
     res = mvc.mvreg(FORMULA + " + g", train, covariance=COVARIANCES["written"]).fit()
     table = res.anova().set_index(["component", "term"])
     assert dict(table["df"]) == {
-        ("mean", "x1"): 3, ("mean", "x2"): 3, ("mean", "g"): 6, ("logvar", "x1"): 3, ("dependence", "x2"): 3,
+        ("mean", "x1"): 3, ("mean", "x2"): 3, ("mean", "g"): 6,
+        ("logvar", "x1"): 3, ("dependence", "x2"): 3,
     }  # fmt: skip
     names = res.params.filter(regex=r"logvar.*x1").index
     expected = res.params[names] @ np.linalg.solve(

@@ -23,7 +23,10 @@ PANEL, R = (
 KINDS = {
     **{kind: (kind, {}, kind, {}) for kind in ("HC0", "HC1", "HC2", "HC3")},
     "cluster": ("cluster", {"groups": "firm"}, "cluster", {"groups": PANEL["firm"]}),
-    "two_way": ("cluster", {"groups": ["firm", "year"]}, "cluster", {"groups": PANEL[["firm", "year"]].to_numpy()}),
+    "two_way": (
+        "cluster", {"groups": ["firm", "year"]},
+        "cluster", {"groups": PANEL[["firm", "year"]].to_numpy()},
+    ),
     "HAC": ("HAC", {"maxlags": 3}, "HAC", {"maxlags": 3}),
     "panel_HAC": (
         "HAC", {"maxlags": 2, "groups": "firm"},

@@ -1,0 +1,106 @@
+"""A small fit of each kind. Run as a script, this writes the golden files that are not there yet.
+
+    PYTHONPATH=tests python tests/saving/kinds.py
+
+A golden file is never written again: it stands for what users have saved.
+"""
+
+import dataclasses
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import statsmodels.api as sm
+from cases import FORMULA, draw, hide
+from sklearn.linear_model import Ridge
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+import mvconformal as mvc
+from mvconformal.io import VERSION
+from mvconformal.storage.records import RECORDS
+
+HERE = Path(__file__).parent
+
+
+def rows(n, seed):
+    data = draw(n, seed).round(3)
+    data["date"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(1000 * seed + data.index // 2, "D")
+    guesses = {"f1": 1 + 2 * data["x1"], "f2": data["x1"] - data["x2"], "f3": data["x2"] / 2}
+    return data.assign(firm=data.index // 3, w=1.0 + data.index % 2, **guesses)
+
+
+def _fit(formula=FORMULA, n=160, gaps=0.0, fit=None, **options):
+    return lambda: mvc.mvreg(formula, hide(rows(n, 0), gaps), **options).fit(**fit or {})
+
+
+def _auto():
+    data = rows(440, 0)
+    data["y1"] += 4 * (data["x2"] > 0.5) + np.sin(3 * data["x1"])
+    data["y2"] += (data["x2"] > 0) * 3 * draw(440, 1)["x1"]
+    return mvc.mvreg(FORMULA, data, mean="auto", covariance="auto").fit()
+
+
+def _blend():
+    """Skewed noise on one side, so that the blend keeps a log-Cholesky part and a rescaling."""
+    data = rows(1000, 0)
+    wild = np.random.default_rng(0).random(1000) < 0.25
+    data["y1"] += np.where(data["x2"] > 0, 8 * wild - 2, 0)
+    return mvc.mvreg(FORMULA, data, covariance="auto", family=mvc.StudentT(3)).fit()
+
+
+def _arrays():
+    data = rows(160, 0)
+    return mvc.ConformalRegression(data[["y1", "y2", "y3"]], data[["x1", "x2"]].to_numpy()).fit()
+
+
+KINDS = {
+    "default": _fit("cbind(y1, y2, y3) ~ ns(x1, df=3) + poly(x2, 2) + C(g, Sum)", missing="impute"),
+    "arrays": _arrays,
+    "constant_cv": _fit(n=40, covariance="constant", fit={"calibration": "cv", "cov_type": "HC3"}),
+    "student_missing": _fit(
+        gaps=0.2, covariance=mvc.LogCholesky("~ x1", "~ x2"), family=mvc.StudentT()
+    ),
+    "kernel_groups": _fit(covariance="kernel", groups="firm"),
+    "forest_weights": _fit(covariance="forest", sampling_weights="w"),
+    "low_rank_time": _fit(covariance=mvc.LowRank(1), time="date", fit={"cov_type": "HAC"}),
+    "sklearn_strata": _fit(
+        n=240, mean=make_pipeline(StandardScaler(), Ridge()), fit={"strata": "g"}
+    ),
+    "statsmodels": _fit(mean=sm.RLM),
+    "prefit": _fit(mean=mvc.Prefit(["f1", "f2", "f3"]), fit={"calibration": rows(40, 1)}),
+    "auto": _auto,
+    "blend": _blend,
+}
+
+
+def answers(res, new):
+    """Sets at a new level and under new views, and the estimates."""
+    views = {}, {"given": ["y2"]}, {"transform": {"sum": "y1 + y3"}}
+    found = [res.get_prediction(new, alpha=0.2, **view).summary_frame() for view in views]
+    found += [res.impute(new.assign(y3=np.nan)), res.params, res.bse, [res.llf]]
+    return np.concatenate([np.ravel(part) for part in found])
+
+
+def fields():
+    """For each record, its fields and whether each has a default."""
+    return {
+        name: {f.name: f.default is not f.default_factory for f in dataclasses.fields(kind)}
+        for name, kind in RECORDS.items()
+    }
+
+
+if __name__ == "__main__":
+    folder = HERE / f"version-{VERSION}"
+    folder.mkdir(exist_ok=True)
+    if not (folder / "new.csv").exists():
+        rows(4, 2).to_csv(folder / "new.csv", index=False)
+        (folder / "format.json").write_text(json.dumps(fields(), indent=1) + "\n")
+    for name, fit in KINDS.items():
+        if not (folder / f"{name}.mvc").exists():
+            res = fit()
+            res.save(folder / f"{name}.mvc")
+            np.savetxt(
+                folder / f"{name}.txt", answers(res, pd.read_csv(folder / "new.csv")), "%.12g"
+            )
