@@ -22,7 +22,7 @@ from .protocol import Baseline, Training, Volumes
 #: The most predictors that a baseline's scales and weights depend on.
 _FEATURES = 20
 #: A sampled width is reported if its error is below this share, and rests on this many draws.
-_TOLERATED, _FEWEST_DRAWS = 0.05, 10
+_TOLERATED, _FEWEST_DRAWS = 0.1, 10
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,8 @@ from ..arrays import Array, chunks
 from .mixture import Local, Mixture
 from .protocol import Baseline, Training, Volumes
 
-_DRAWS = 200
+#: Draws for one volume: with a mixture in more than three dimensions, few of them count.
+_DRAWS, _MANY_DRAWS = 200, 1600
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,16 +46,20 @@ class _Step:
         return np.where(lower < upper, 1, -1) * special.ndtri_exp(np.minimum(lower, upper))
 
     def value_at(self, latent: Array) -> Array:
-        """The inverse of `latent`. It lies among the components' own quantiles."""
+        """The inverse of `latent`."""
+        return np.mean(self.bracket(latent, 14), axis=0)
+
+    def bracket(self, latent: Array, steps: int) -> tuple[Array, Array]:
+        """Bounds on `value_at`, by bisection from the components' own quantiles."""
         own, weight = self.mean + latent[..., None] * self.sd, np.exp(self.log_weight)
         low, high, sign = own.min(axis=2), own.max(axis=2), np.where(latent < 0, 1.0, -1.0)
         tail, slope = special.ndtr(sign * latent), sign[..., None] / self.sd
-        for _ in range(16 * (own.shape[2] > 1)):
+        for _ in range(steps * (own.shape[2] > 1)):
             middle = (low + high) / 2
             found = (weight * special.ndtr((middle[..., None] - self.mean) * slope)).sum(axis=2)
             short = sign * (found - tail) < 0
             low, high = np.where(short, middle, low), np.where(short, high, middle)
-        return (low + high) / 2
+        return low, high
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +69,7 @@ class Latent(Baseline):
     mixture: Mixture
 
     uses_mixture: ClassVar[bool] = True
-    volume_rows: ClassVar[int] = 250
+    volume_rows: ClassVar[int] = 160
 
     @classmethod
     def fit(cls, training: Training) -> Latent:
@@ -82,7 +87,7 @@ class Latent(Baseline):
         return np.sqrt(squares)
 
     def volume(self, z: Array, threshold: Array, rng: np.random.Generator) -> Volumes:
-        parts = chunks(len(z), 1, size=64)
+        parts = chunks(len(z), 1, size=8)
         return Volumes.sampled(
             self._weights(self.mixture.at(z[p]), threshold[p], rng) for p in parts
         )
@@ -94,25 +99,28 @@ class Latent(Baseline):
         Most draws follow the latent ball. Some are uniform on the interval: the gap between two
         modes is a sliver of the ball, and a large part of the set.
         """
-        n, _, p = local.sd.shape
-        points, logs, even = np.empty((n, _DRAWS, p)), np.zeros((n, _DRAWS)), min(0.5, 1 / p)
+        n, size, p = local.sd.shape
+        draws = _MANY_DRAWS if size > 1 and p > 3 else _DRAWS
+        points, logs, even = np.empty((n, draws, p)), np.zeros((n, draws)), min(0.5, 1 / p)
         log_weight, radius = local.log_weight[:, None], radius + logs
         for j in range(p):
             step = _Step.of(local, log_weight, points[:, :, :j])
-            low, high = step.value_at(-radius), step.value_at(radius)
-            length = np.maximum(high - low, 1e-300)
             if j == p - 1:
                 break
+            low = step.bracket(-radius, 4)[0]
+            length = np.maximum(step.bracket(radius, 4)[1] - low, 1e-300)
             shape = (p - j + 1) / 2
             along = step.value_at(radius * (2 * rng.beta(shape, shape, logs.shape) - 1))
             anywhere = low + length * rng.random(logs.shape)
             value = points[:, :, j] = np.where(rng.random(logs.shape) < even, anywhere, along)
             log_weight = step.joint(value)
-            latent = np.clip(step.latent(value), -radius, radius)
+            latent = step.latent(value)
+            logs[np.abs(latent) > radius * 1.001] = -np.inf
+            latent = np.clip(latent, -radius, radius)
             following = stats.beta.logpdf((latent / radius + 1) / 2, shape, shape) - np.log(
                 2 * radius
             )
             following += np.logaddexp.reduce(log_weight, axis=2) - stats.norm.logpdf(latent)
             logs -= np.logaddexp(np.log(1 - even) + following, np.log(even / length))
             radius = np.sqrt(np.maximum(radius**2 - latent**2, 1e-20))
-        return logs + np.log(length)
+        return logs + np.log(np.maximum(step.value_at(radius) - step.value_at(-radius), 1e-300))
