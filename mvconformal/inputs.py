@@ -12,7 +12,7 @@ from scipy import sparse
 
 from .arrays import Array
 from .exceptions import ArgumentError, ArgumentTypeError, DataError
-from .formula import as_frame
+from .formula import Header, as_frame
 
 
 def _is_labelled(data: Any) -> bool:
@@ -136,7 +136,7 @@ def column_of(frame: pd.DataFrame, key: Any, argument: str) -> pd.Series:
         if key in frame.index.names:
             return pd.Series(frame.index.get_level_values(key), index=frame.index, name=key)
         raise DataError(
-            f"{argument}={key!r} is not a column of the data. Add it, or check the name."
+            f"{argument}={key!r} is not a column of the data. {Header(frame).suggestion(str(key))}"
         )
     if isinstance(key, pd.Series) and not key.index.equals(frame.index):
         if not (key.index.is_unique and frame.index.isin(key.index).all()):

@@ -1,5 +1,7 @@
 """Awkward frames and statistics, through the front door. tests/formula has the finer cases."""
 
+import io
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -245,3 +247,18 @@ def test_rs_missing_values_as_reticulate_hands_them_over_are_gaps(train):
     ours, expected = (mvc.mvreg(FORMULA, data, groups="firm").fit() for data in (from_r, clean))
     pd.testing.assert_series_equal(ours.params, expected.params)
     assert from_r["y1"][0] == -(2**31) and (ours.split == "dropped").sum() == 2
+
+
+@pytest.mark.parametrize("spelling", ["süd", "Süd ", "Süd.", "Su\u0308d"])
+def test_two_spellings_of_one_level_get_a_warning(train, spelling):
+    data = train.assign(g=train["g"].replace({"a": "Süd", "b": spelling}))
+    with pytest.warns(exc.DataWarning, match=r"'g' has the levels.*C\(g\)"):
+        mvc.mvreg(FORMULA + " + g", data).fit()
+    assert len(mvc.mvreg(FORMULA + " + C(g)", data).fit().coef()) == 5
+
+
+@pytest.mark.parametrize("options", [{}, {"groups": "g"}])
+def test_a_file_read_with_the_wrong_separator_is_recognised(train, options):
+    data = pd.read_csv(io.StringIO(train.to_csv(sep=";", index=False)))
+    with pytest.raises(exc.MvconformalError, match="sep="):
+        mvc.mvreg(FORMULA, data, **options)

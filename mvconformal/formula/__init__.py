@@ -6,7 +6,7 @@ the same columns from any later frame. All three are plain frozen records.
 """
 
 from mvconformal.formula.design import Built, Design
-from mvconformal.formula.frames import as_frame, numeric_column
+from mvconformal.formula.frames import Header, as_frame, numeric_column
 from mvconformal.formula.linear import linear_constraints, linear_forms
 from mvconformal.formula.outputs import Outputs
 from mvconformal.formula.scope import Scope, caller_namespace
@@ -17,6 +17,7 @@ from mvconformal.formula.trust import untrusted_parts
 __all__ = [
     "Built",
     "Design",
+    "Header",
     "Outputs",
     "Scope",
     "Terms",

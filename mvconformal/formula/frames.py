@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -143,6 +144,11 @@ class Header:
         close = close or difflib.get_close_matches(name, names, n=1, cutoff=0.75)
         if name in map(str, self.frame.index.names):
             return "It is in the index: call reset_index() first."
+        if len(names) == 1 and re.search("[;\t|,]", names[0]):
+            return (
+                f"Their only column is {names[0][:60]!r}: read the file with another sep=, or "
+                "with skiprows= if it has a title."
+            )
         if close:
             return f"Did you mean {close[0]!r}?"
         return f"The columns are {names[:12]}{' and more' if len(names) > 12 else ''}."

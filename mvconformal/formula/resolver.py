@@ -156,7 +156,7 @@ class _Rewriter(ast.NodeTransformer):
     def _unknown(self, name: str) -> FormulaError:
         spelled = [c for c in self.header.positions if name in c and quote(c) != c]
         hint = self.header.suggestion(name)
-        if spelled:
+        if spelled and len(self.header.positions) > 1:
             hint = f"A name with spaces or symbols needs backticks, as in {quote(spelled[0])}."
         where = "" if self.text in (name, quote(name)) else f" (in {self.text!r})"
         return FormulaError(f"The data have no column {name!r}{where}. {hint}")

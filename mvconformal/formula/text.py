@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 
-from mvconformal.exceptions import DataError, TooLargeError
+from mvconformal.exceptions import DataError, DataWarning, TooLargeError, warn
 from mvconformal.formula.columns import Column
 from mvconformal.formula.limits import MAX_COLUMNS
 from mvconformal.formula.tokens import quote
@@ -72,6 +73,21 @@ def not_numbers(column: Column, need: str) -> DataError:
     return DataError(f"{diagnosis}: {need}.")
 
 
+def _warn_of_twins(name: str, levels: list[str]) -> None:
+    """Two spellings of one level would each get a coefficient, and may move the reference."""
+    spellings: dict[str, str] = {}
+    for level in levels:
+        plain = " ".join(unicodedata.normalize("NFKC", level).casefold().split()).rstrip(".\0")
+        if spellings.setdefault(plain, level) != level:
+            warn(
+                f"Column {name!r} has the levels {spellings[plain]!a} and {level!a}, which differ "
+                "only in case, spacing, encoding or a final dot, and are kept apart. Recode one, "
+                f"or write C({quote(name)}) if they do differ.",
+                DataWarning,
+            )
+            return
+
+
 def check_category(column: Column) -> None:
     """Refuse a column that would become dummies by accident. `C()` skips this check."""
     name, levels, rows = column.name, _levels(column), len(column.numbers)
@@ -80,6 +96,7 @@ def check_category(column: Column) -> None:
     if diagnosis is not None:
         raise DataError(f"{diagnosis}; or {otherwise}.")
     if rows < _IDENTIFIER_ROWS or len(levels) < _IDENTIFIER_SHARE * rows:
+        _warn_of_twins(name, levels)
         return
     message = (
         f"Column {name!r} looks like an identifier: it has {len(levels):,} levels in {rows:,} "

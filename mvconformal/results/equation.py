@@ -21,18 +21,11 @@ if TYPE_CHECKING:
 class Equation:
     """One equation, with bare term names. It comes from `ConformalResults.equation`.
 
-    It stands beside OLS fits in statsmodels' ``summary_col``, and in stargazer.
-
-    Attributes
-    ----------
-    params, bse, tvalues, pvalues : Series
-        As in the whole fit.
-    nobs, df_resid, df_model : int
-        Training rows in which the output is observed, less the coefficients; and the slopes.
-    fittedvalues, resid : Series
-        On those rows. Only a mean equation has them.
-    rsquared, rsquared_adj : float
-        Only a mean equation has them.
+    It stands beside OLS fits in statsmodels' ``summary_col``, and in stargazer. It has
+    ``params``, ``bse``, ``tvalues`` and ``pvalues``, as in the whole fit. ``nobs`` counts the
+    training rows in which the output is observed, ``df_resid`` those less the coefficients, and
+    ``df_model`` the slopes. A mean equation also has ``fittedvalues`` and ``resid`` on those rows,
+    ``rsquared`` and ``rsquared_adj``.
 
     Examples
     --------

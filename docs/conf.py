@@ -1,0 +1,17 @@
+"""Sphinx settings. Build with: sphinx-build -W docs docs/_build"""
+
+import mvconformal
+
+project = "mvconformal"
+author = "The mvconformal developers"
+release = mvconformal.__version__
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+exclude_patterns = ["_build"]
+html_theme = "furo"
+html_show_copyright = False
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 3
+default_role = "py:obj"
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"
+napoleon_use_ivar = True
