@@ -27,6 +27,13 @@ IN_TIME = (
 )
 
 
+WEIGHTED_GROUPS = (
+    "approximate",
+    "Sets are for the weighted population. The total weight of a new row's group is not known, so "
+    "that of the heaviest calibration group stands in for it.",
+)
+
+
 @dataclass(frozen=True, eq=False)
 class Portion:
     """Some calibration rows, read: a split's, a fold's, a frame's or a Dask partition's.
@@ -120,6 +127,8 @@ def assemble(portions: Sequence[Portion], strata: str | None, caveats: list[Cave
     elif "groups" in raw:
         groups = pd.factorize(raw["groups"], sort=True)[0]
     weights = None if portions[0].weights is None else _joined(portions, "weights")
+    if weights is not None and groups is not None:
+        caveats = [*caveats, WEIGHTED_GROUPS]
     return Calibration(
         tuple(portion.moments for portion in portions),
         _joined(portions, "y"),

@@ -261,7 +261,7 @@ class ConformalRegression:
             )
 
     def _fit(self, request: Request, held: Array | None = None) -> ConformalResults:
-        """Fit. Under a split, `held` may say which rows calibrate."""
+        """Fit. `held` may say which rows do not train; under a split, they calibrate."""
         frame, screen, start = self._frame, self._screen, perf_counter()
         held = self._hold_out(request) if held is None else held
         strata, schema, procedure = request.strata, self._schema, self._procedure
@@ -287,6 +287,7 @@ class ConformalRegression:
             results = results._calibrated(assemble([portion], strata, []), _held=positions)
         elif request.source == "frame":
             results = results.calibrate(request.calibration, strata=strata)
+            results._held = np.flatnonzero(screen.usable & held)
         results._seconds = perf_counter() - start
         results.model = self._naming(list(results.params.index))
         return results
@@ -347,7 +348,7 @@ class ConformalRegression:
         if not sets:
             held = ~np.isin(np.arange(len(frame)), results._trained.positions)
             return model._fit(replace(new.request, calibration=None, strata=None), held)
-        if new.request.source != "split" or any(name in changes for name in RESPLITS):
+        if not len(results._held) or any(name in changes for name in RESPLITS):
             return model._fit(new.request)
         trained = results._trained.positions
         return model._fit(

@@ -12,7 +12,7 @@ import pandas as pd
 
 from .arrays import Array
 from .conformal.quantile import check_alpha
-from .exceptions import ArgumentTypeError
+from .exceptions import ArgumentError, ArgumentTypeError
 from .formula import Outputs, Terms, parse_formula, update_formula
 from .inputs import with_label_columns
 from .reader import FRAME, Schema, Screen
@@ -65,8 +65,14 @@ def revise(
         if sides[1] != schema.terms["mean"] and options["covariance"]._follows_mean():
             kept.setdefault(MEAN_TERMS, schema.terms["mean"])
     asked = {name: changes[name] for name in _FIT if name in changes}
-    if "cov_type" in asked:
+    ways = (request.cov_kwds or {}).get("groups") or []
+    if asked.get("cov_type", request.cov_type) != request.cov_type:
         asked.setdefault("cov_kwds", None)
+    if "data" in changes and "cov_kwds" not in asked and not all(isinstance(w, str) for w in ways):
+        raise ArgumentError(
+            "The clusters were given as values for the old rows, so they cannot go with data=. "
+            'Pass cov_kwds={"groups": ...} again, best as a column name.'
+        )
     if asked.get("calibration", "") is None:
         asked.setdefault("strata", None)
     if "alpha" in asked:
@@ -86,4 +92,5 @@ def same_split(screen: Screen, trained: Array, held: Array, request: Request) ->
     unit = np.arange(len(side)) if screen.groups is None else screen.groups + 1
     drawn = np.random.default_rng([request.random_state, 5]).random(unit.max() + 1)
     known = pd.Series(side).groupby(unit).transform("max").to_numpy()
-    return np.where(np.isnan(known), drawn[unit] < request.calibration, known == 1)
+    share = len(held) / (len(held) + len(trained))
+    return np.where(np.isnan(known), drawn[unit] < share, known == 1)

@@ -156,3 +156,23 @@ def test_lags_go_by_date_within_groups():
         mvc.lag(long, "x", time="year")
     with pytest.raises(exc.FormulaError, match=r"mvc\.lag"):
         mvc.mvreg("x ~ lag(x)", long)
+
+
+def test_where_large_groups_are_noisier_weights_cover_rows_and_groups_alone_cover_groups():
+    def clusters(seed):
+        rng = np.random.default_rng(seed)
+        sizes = rng.choice([2, 12], 3000)
+        firm = np.repeat(np.arange(3000), sizes)
+        y = rng.normal(size=len(firm)) * np.where(sizes[firm] > 2, 3, 1)
+        return pd.DataFrame({"firm": firm + 3000 * seed, "y": y, "w": 1.0})
+
+    alone, weighted = (
+        mvc.mvreg("y ~ 1", clusters(0), groups="firm", sampling_weights=w)
+        .fit(0.5)
+        .diagnose(clusters(1))
+        for w in (None, "w")
+    )
+    assert (
+        weighted.coverage == pytest.approx(0.9, abs=0.012) and weighted.guarantee == "approximate"
+    )
+    assert alone.coverage < 0.85 and "mean over groups is consistent" in str(alone.summary())

@@ -31,11 +31,26 @@ class Labels:
         return Labels(*(None if v is None else v[index] for v in vars(self).values()))
 
     def masses(self) -> Array | None:
-        """Each row's mass: its weight, shared out within its group."""
-        if self.groups is None:
+        """Each row's mass: its weight, or else its share of its group."""
+        if self.groups is None or self.weights is not None:
             return self.weights
-        _, group, sizes = np.unique(self.groups, return_inverse=True, return_counts=True)
-        return (1.0 if self.weights is None else self.weights) / sizes[group]
+        return shares_of_groups(self.groups)
+
+    def at_infinity(self, own: Array) -> Array:
+        """The mass of new rows whose weights are `own`, NaN where unknown.
+
+        With groups it is the weight of a whole new group. The largest seen stands in for either.
+        """
+        assert self.weights is not None
+        if self.groups is None:
+            return np.where(np.isnan(own), self.weights.max(), own)
+        return np.fmax(own, np.bincount(self.groups, self.weights).max())
+
+
+def shares_of_groups(groups: Array) -> Array:
+    """One over the size of each row's group."""
+    _, group, sizes = np.unique(groups, return_inverse=True, return_counts=True)
+    return 1.0 / sizes[group]
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,8 +126,9 @@ class Calibrator:
         count = len(sample) if sample.mass is None else round(sample.mass[-1])
         if labels.weights is not None and len(sample) >= needed:
             return (
-                f"{start} for some rows: their own weight is more than a share alpha of the "
-                "calibration weight. Add calibration rows, or raise alpha."
+                f"{start} for some rows: their own weight (with groups, the heaviest group's) is "
+                "more than a share alpha of the calibration weight. Add calibration rows, or raise "
+                "alpha."
             )
         if labels.weights is None and count >= needed:
             return (

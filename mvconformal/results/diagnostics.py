@@ -14,6 +14,7 @@ from .. import plots
 from ..arrays import Array
 from ..calibrating import seen_before
 from ..conformal import View
+from ..conformal.calibrator import shares_of_groups
 from ..diagnostics.coverage import Coverage, effective_size
 from ..diagnostics.ert import Estimate, ert
 from ..diagnostics.slabs import worst_slab
@@ -86,6 +87,8 @@ class Diagnostics:
     _left_out: int
     _reused: int
     _seed: int
+    #: Whether the promise gives each group the same mass.
+    _over_groups: bool
 
     @classmethod
     def _of(
@@ -140,6 +143,7 @@ class Diagnostics:
             int((~judged).sum()),
             reused,
             trained.workers.seed,
+            groups is not None and labels.groups is not None and weights is None,
         )
 
     def __repr__(self) -> str:
@@ -151,6 +155,12 @@ class Diagnostics:
     def _coverage(self, rows: Array | slice = slice(None)) -> Coverage:
         weights, groups = (None if v is None else v[rows] for v in (self._weights, self._groups))
         return Coverage.of(self._inside[rows], weights, groups)
+
+    def _promised(self) -> Coverage:
+        """The coverage that the guarantee is about."""
+        if self._groups is None or not self._over_groups:
+            return self._coverage()
+        return Coverage.of(self._inside, shares_of_groups(self._groups), self._groups)
 
     def _width(self, rows: Array | slice = slice(None)) -> float:
         weights = None if self._weights is None else self._weights[rows]
@@ -291,12 +301,13 @@ class Diagnostics:
                 f"{self._reused} of these rows trained or calibrated the fit, so this coverage is "
                 "no evidence."
             )
-        z, level = self._coverage().z_score(self.alpha, self._calibration_size), 1 - self.alpha
+        z, level = self._promised().z_score(self.alpha, self._calibration_size), 1 - self.alpha
+        what = "The mean over groups" if self._over_groups else "Coverage"
         chance = "chance in the calibration and test rows"
         if abs(z) < 1.96:
-            return f"Coverage is consistent with {100 * level:g}%, allowing for {chance}."
+            return f"{what} is consistent with {100 * level:g}%, allowing for {chance}."
         return (
-            f"Coverage is {'above' if z > 0 else 'below'} {100 * level:g}% by more than {chance} "
+            f"{what} is {'above' if z > 0 else 'below'} {100 * level:g}% by more than {chance} "
             f"explains (z = {z:.1f}). The test rows may differ from the calibration rows."
         )
 
@@ -309,6 +320,8 @@ class Diagnostics:
             "95% interval": f"{low:.1%} to {high:.1%}",
             "Guarantee": self.guarantee,
         }
+        if self._over_groups:
+            left["Mean over groups"] = f"{self._promised().share:.1%}"
         right = {"Test rows": str(self.nobs), "Mean width": number(self.width)}
         notes = [self._verdict(), self._evenness()]
         if not np.isnan(self.ert):

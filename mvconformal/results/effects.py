@@ -11,6 +11,7 @@ import pandas as pd
 from ..arrays import Array
 from ..exceptions import DataError, DataWarning, MeanModelWarning, warn
 from ..formula import numeric_column
+from ..formula.design import Factor
 from ..inputs import column_of, with_column
 from ..mean import FittedLinear
 from ..reader import FRAME, Reader
@@ -38,7 +39,7 @@ def _changes(name: str, frame: pd.DataFrame, reader: Reader) -> Iterator[Change]
             {str(level): i for i, level in enumerate(stepped[0].levels or ())} if stepped else {}
         )
         levels = pd.factorize(distinct, sort=True)[1]
-        texts = [f"{v:g}" if isinstance(v, float) else str(v) for v in levels]
+        texts = [f"{v:.15g}" if isinstance(v, float) else str(v) for v in levels]
         first, *others = sorted(range(len(levels)), key=lambda i: order.get(texts[i], i))
         for i in others:
             after, before = (levels[np.full(len(frame), place)] for place in (i, first))
@@ -52,7 +53,36 @@ def _changes(name: str, frame: pd.DataFrame, reader: Reader) -> Iterator[Change]
         spread = np.nanstd(x) or 1.0
         near = np.where(x == 0, spread, np.clip(np.abs(x), 1e-8 * spread, spread))
         step = np.maximum(1e-4 * near, 1e-13 * np.abs(x))
+        _refuse_steps(name, frame, reader, x, step)
         yield name, x + step, x - step, (x + step) - (x - step)
+
+
+def _refuse_steps(name: str, frame: pd.DataFrame, reader: Reader, x: Array, step: Array) -> None:
+    """A numeric term that is flat, or jumps at a row, has no slope to average."""
+    roles = {
+        role: [b for b in d.blocks if any(_computed(d.factors[c.factor], name) for c in b.codings)]
+        for role, d in reader.designs.items()
+        if role != FRAME
+    }
+    if not any(roles.values()):
+        return
+    high, low, upper, lower = (
+        reader.read(with_column(frame, name, x + share * step)).rows.designs
+        for share in (1, -1, 0.5, -0.5)
+    )
+    for role, block in ((role, block) for role, blocks in roles.items() for block in blocks):
+        own = np.s_[:, block.start : block.start + block.width]
+        wide, narrow = (abs(a[role][own] - b[role][own]) for a, b in ((high, low), (upper, lower)))
+        spread = high[role][own].std(axis=0)
+        # Halving the step halves a slope's change, and leaves a jump as it is.
+        if ((wide > 0.01 * spread) & (narrow > 0.9 * wide)).any() or (
+            spread.any() and not wide.any()
+        ):
+            raise DataError(f"{block.term} is a step function of it")
+
+
+def _computed(factor: Factor, name: str) -> bool:
+    return name in factor.expression.columns and factor.expression.column is None
 
 
 def _effects(
@@ -65,10 +95,11 @@ def _effects(
     after, before = (trained.reader.read(with_column(frame, name, v)).rows for v in change[1:3])
     values, gradients, mean = [], [], trained.fit.mean
     if isinstance(mean, FittedLinear):
-        shift = (weights @ (after.design("mean") - before.design("mean")))[mean.kept]
+        moved = weights @ (after.design("mean") - before.design("mean"))
+        shift, aliased = moved[mean.kept], moved.any() and not moved[mean.kept].any()
         gradient = np.zeros((k, len(res.params)))
         gradient[:, : k * len(shift)] = np.kron(np.eye(k), shift)
-        values.append(shift @ mean.coef[mean.kept])
+        values.append(np.full(k, np.nan) if aliased else shift @ mean.coef[mean.kept])
         gradients.append(gradient)
     if spread:
         high, low = (spreads.weighted_sum(res, rows, weights) for rows in (after, before))
@@ -118,13 +149,8 @@ def margins(res: Estimates, alpha: float) -> pd.DataFrame:
             ]
         except DataError as error:
             warn(f"'{name}' has no derivative, so its margins are NaN: {error}", DataWarning)
-            found = [
-                (
-                    name,
-                    np.full(len(quantities), np.nan),
-                    np.zeros((len(quantities), len(res.params))),
-                )
-            ]
+            count = len(quantities)
+            found = [(name, np.full(count, np.nan), np.zeros((count, len(res.params))))]
         for term, effects, gradient in found:
             labels += [(response, component, term) for component, response in quantities]
             values.append(effects)
@@ -133,5 +159,7 @@ def margins(res: Estimates, alpha: float) -> pd.DataFrame:
     table = with_inference(
         table, np.concatenate(values), np.concatenate(errors), res._df_inference, alpha
     )
+    if fit is not None and fit.penalised:
+        table["note"] = np.where(table["component"] == "mean", "", "penalised: shrunk toward 0")
     order = np.argsort(np.arange(len(table)) % len(quantities), kind="stable")
     return table.iloc[order].reset_index(drop=True)

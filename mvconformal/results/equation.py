@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from ..basis import Basis
 from ..exceptions import ArgumentError
+from ..rows import INTERCEPT
 from .axes import output_numbers
 from .summary import coefficient_tables
 from .tables import Summary
@@ -58,7 +60,10 @@ class Equation:
         )
         response = self._block.response or outputs[0]
         seen = res.resid[response].notna().to_numpy()
-        constant = any(term in ("Intercept", "const") for term in self._terms)
+        role = self._block.role or INTERCEPT
+        level = Basis.of(res._trained.rows.design(role)).constant()
+        # As in statsmodels, indicators that add up to one count as a constant.
+        constant = bool(level @ level > 1 - 1e-9)
         self.nobs, self.df_model = int(seen.sum()), len(self._terms) - constant
         self.df_resid = self.nobs - len(self._terms)
         if self._block.component == "mean":

@@ -236,7 +236,8 @@ class Estimates:
         Returns
         -------
         DataFrame
-            With the columns of `tidy`. ``component`` is ``"mean"``, ``"sd"`` or ``"corr"``.
+            With the columns of `tidy`. ``component`` is ``"mean"``, ``"sd"`` or ``"corr"``. Under
+            a penalty, ``note`` marks the effects that are shrunk, whose p-values are only a guide.
         """
         return effects.margins(self, check_alpha(alpha, of_sets=False))
 

@@ -111,10 +111,10 @@ class Inference:
         else:
             meat = errors.meat(self._scores(errors.kind), n, len(bread))
             inner = bread @ (meat if penalty is None else meat + penalty) @ bread
-            factor = errors.correction(n, sizes)
+            factor = self._corrections(errors)
         root = np.sqrt(np.repeat(factor, sizes))
         matrix = self._reported(self._reported(inner).T) * root * root[:, None]
-        unknown = np.diag(matrix) < 0
+        unknown = ~(np.diag(matrix) >= 0)
         if flat.size:
             plain = np.diag(self._reported(self._reported(bread).T))
             unknown |= (self._reported(flat) ** 2).sum(axis=1) > 1e-6 * plain
@@ -128,13 +128,26 @@ class Inference:
             matrix[unknown], matrix[:, unknown] = np.nan, np.nan
         return pd.DataFrame((matrix + matrix.T) / 2, index=index, columns=index)
 
+    def _corrections(self, errors: Errors) -> Array:
+        """For each block, the small-sample factor from the rows in which its output is observed."""
+        rows, factors, widest = self.trained.rows, [], dict[str, int]()
+        seen = dict(zip(rows.outputs, ~np.isnan(rows.y).T)) | {"": np.ones(len(rows), bool)}
+        for block, _ in self.blocks:
+            factors.append(errors.correction(seen[block.response], len(block.terms)))
+            widest[block.response] = max(widest.get(block.response, 0), len(block.terms))
+        for name, size in widest.items():
+            errors.warn_if_rare(name, seen[name], size)
+        return np.array(factors)
+
     def _scores(self, kind: str) -> Callable[[slice], Array]:
         """Each row's score; under HC2 and HC3, with the mean's part raised by its leverage."""
         if kind not in ("HC2", "HC3"):
             return self.curvature.scores
         rows = self.trained.rows
         x, weights = Basis.of(rows.design("mean")).values, rows.unit_weights()
-        leverage = weights * np.einsum("np,np->n", x @ np.linalg.inv(cross(x, weights, x)), x)
+        leverage = np.empty(rows.y.shape)
+        for j, own in enumerate(weights * ~np.isnan(rows.y).T):
+            leverage[:, j] = own * np.einsum("np,np->n", x @ np.linalg.pinv(cross(x, own, x)), x)
         if leverage.max() > 1 - 1e-9:
             raise NotAvailableError(
                 f"{kind} is not defined where a row has leverage 1 (a level with one row). Use "
@@ -144,7 +157,7 @@ class Inference:
 
         def scores(part: slice) -> Array:
             values = self.curvature.scores(part)
-            values[:, : x.shape[1] * len(rows.outputs)] *= raised[part, None]
+            values[:, : x.shape[1] * len(rows.outputs)] *= raised[part].repeat(x.shape[1], axis=1)
             return values
 
         return scores

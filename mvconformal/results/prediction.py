@@ -87,7 +87,9 @@ class Predictor:
     def radii(self, alpha: float, *, quiet: bool = True) -> Array:
         """The least and the greatest radius of the full set, over strata and weights."""
         calibrator = self.calibrator(View.of_outputs(self.trained.schema.outputs.names))
-        own = replace(self.calibration.labels, groups=None)
+        labels = self.calibration.labels
+        weights = None if labels.weights is None else labels.at_infinity(labels.weights)
+        own = Labels(weights, None, labels.strata)
         limits = calibrator.threshold(alpha, own, len(self.calibration), quiet=quiet)
         limits = limits if own.strata is None else limits[own.strata >= 0]
         ends = np.array([limits.min(), limits.max()])
@@ -123,7 +125,7 @@ class Predictor:
             own = schema.read_weights(frame) if known else np.full(len(frame), np.nan)
             assert own is not None
             caveats = ("approximate",) if np.isnan(own).any() else ()
-            weights = np.where(np.isnan(own), weights.max(), own)
+            weights = self.calibration.labels.at_infinity(own)
         labels = Labels(weights, None, self._strata(frame))
         return NewRows(frame.index, batch.rows, moments, y, labels, caveats)
 

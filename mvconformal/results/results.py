@@ -175,7 +175,7 @@ class ConformalResults(Estimates):
     def get_robustcov_results(self, cov_type: str = "HC1", **kwds: Any) -> ConformalResults:
         """These results with other standard errors. `kwds` are the ``cov_kwds`` of `fit`."""
         trained = self._trained
-        options = aligned({**kwds.pop("cov_kwds", {}), **kwds}, trained.frame)
+        options = aligned({**(kwds.pop("cov_kwds", None) or {}), **kwds}, trained.frame)
         errors = Errors.of(
             cov_type, options, trained.frame, trained.screen, trained.positions,
             trained.schema, self.model._procedure,
@@ -188,7 +188,8 @@ class ConformalResults(Estimates):
 
         The split is kept unless ``data``, ``subset``, ``groups``, ``time``, ``calibration`` or
         ``random_state`` changes. The variance terms are kept unless ``covariance`` does, even
-        where they had only followed the mean's.
+        where they had only followed the mean's. ``subset`` picks among the rows that the model
+        has now.
 
         Parameters
         ----------

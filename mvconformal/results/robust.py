@@ -12,9 +12,9 @@ from scipy import sparse
 
 from ..arrays import Array, chunks
 from ..covariance import Constant
-from ..exceptions import ArgumentError, ArgumentTypeError, DataError
+from ..exceptions import ArgumentError, ArgumentTypeError, DataError, IdentificationWarning, warn
 from ..fitting import Procedure
-from ..inputs import column_of
+from ..inputs import column_of, has_column
 from ..reader import Schema, Screen
 
 KINDS = ("nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "HAC")
@@ -85,15 +85,23 @@ class Errors:
             ways = (f"{n} ({len(np.unique(c))} groups)" for n, c in zip(self.names, self.clusters))
             return f"Standard errors are clustered on {' and '.join(ways)}."
         if self.kind == "HAC":
+            assert self.period is not None
+            if not self.names and len(np.unique(self.period)) < len(self.period):
+                return (
+                    f"Standard errors are Driscoll-Kraay: Newey-West with {self.maxlags} lag(s), "
+                    "on scores summed within each date."
+                )
             within = f", within groups of {self.names[0]}" if self.names else ""
             return f"Standard errors are Newey-West with {self.maxlags} lag(s){within}."
         if self.kind == "nonrobust":
             return "Standard errors come from the observed information, and assume the model."
         return f"Standard errors are sandwich estimates ({self.kind})."
 
-    def group_count(self) -> int | None:
-        """The number of clusters, in the way that has fewer."""
-        return min(len(np.unique(c)) for c in self.clusters) if self.kind == "cluster" else None
+    def group_count(self, rows: Array | slice = slice(None)) -> int | None:
+        """The number of clusters among `rows`, in the way that has fewer."""
+        if self.kind != "cluster":
+            return None
+        return min(len(np.unique(code[rows])) for code in self.clusters)
 
     def meat(self, scores: Scores, n: int, size: int) -> Array:
         """The variance (P, P) of the summed scores, before any correction for the parameters."""
@@ -111,10 +119,32 @@ class Errors:
             total += sign * len(sums) / (len(sums) - 1) * sums.T @ sums
         return total
 
-    def correction(self, n: int, p: Array) -> Array:
-        """The small-sample factor for equations of `p` parameters each."""
-        rows = {"HC1": n, "cluster": n - 1}.get(self.kind)
-        return np.ones(len(p)) if rows is None else rows / np.maximum(n - p, 1)
+    def correction(self, seen: Array, p: int) -> float:
+        """The small-sample factor for an equation of `p` parameters, whose output is `seen` (n,).
+
+        It is NaN where that is in a single cluster.
+        """
+        n, groups, own = int(seen.sum()), self.group_count(), self.group_count(seen)
+        if groups is None or own is None:
+            return n / max(n - p, 1) if self.kind == "HC1" else 1.0
+        # The meat has the factor for all clusters already.
+        fewer = own / (own - 1) * (groups - 1) / groups if own > 1 else np.nan
+        return fewer * (n - 1) / max(n - p, 1)
+
+    def warn_if_rare(self, name: str, seen: Array, p: int) -> None:
+        """A sandwich needs many rows or clusters of each output, however many the others have."""
+        groups, own = self.group_count(), self.group_count(seen)
+        if groups is not None and own is not None and own < min(20, groups / 2):
+            where = f"{own} of the {groups} clusters"
+        elif self.kind != "HC3" and seen.sum() < min(10 * p, len(seen) / 2):
+            where = f"{seen.sum()} of the {len(seen)} training rows"
+        else:
+            return
+        warn(
+            f"'{name}' is observed in only {where}, so its {self.kind} standard errors are likely "
+            "too small. Do not rely on its tests.",
+            IdentificationWarning,
+        )
 
     def _newey_west(self, scores: Scores, size: int) -> Array:
         assert self.period is not None
@@ -186,10 +216,19 @@ def aligned(cov_kwds: Mapping[str, Any] | None, frame: pd.DataFrame) -> dict[str
         ways = list(np.asarray(groups).T) if np.ndim(groups) == 2 else [groups]
     if len(ways) not in (1, 2):
         raise ArgumentError(f"Clustering is one-way or two-way; got {len(ways)} sets of groups.")
-    options["groups"] = [
-        way if isinstance(way, str) else column_of(frame, way, "groups").copy() for way in ways
-    ]
+    options["groups"] = [_name_or_values(way, frame) for way in ways]
     return options
+
+
+def _name_or_values(way: Any, frame: pd.DataFrame) -> str | pd.Series:
+    """A Series that is one of the frame's columns goes by its name, which other data can supply."""
+    if isinstance(way, str):
+        return way
+    values = column_of(frame, way, "groups")
+    name = values.name
+    if isinstance(name, str) and has_column(frame, name):
+        return name if column_of(frame, name, "groups").equals(values) else values.copy()
+    return values.copy()
 
 
 def _clusters(

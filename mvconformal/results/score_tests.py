@@ -14,8 +14,7 @@ from ..covariance import Constant
 from ..covariance.cholesky_form import covariance_root
 from ..covariance.cholesky_information import Derivatives
 from ..covariance.log_cholesky import FittedCholesky
-from ..exceptions import NotAvailableError, quietly
-from ..rows import MEAN_TERMS
+from ..exceptions import IdentificationWarning, NotAvailableError, quietly, warn
 from .wald import JointTest, quadratic_form, too_few
 
 if TYPE_CHECKING:
@@ -23,7 +22,7 @@ if TYPE_CHECKING:
 
 Scores = Callable[[slice], Array]
 
-_MOST_CONSTRAINTS = 3000
+_MOST_CONSTRAINTS, _ROWS_A_TERM = 3000, 15
 
 
 def _check_count(res: Estimates, count: int) -> None:
@@ -68,13 +67,19 @@ def heteroskedasticity(res: Estimates) -> JointTest:
     """The scores of the log-variances' slopes, at the fit with a constant covariance."""
     trained, linear = res._trained, res._inference.linear
     rows, (n, k), weights = trained.rows, trained.rows.y.shape, trained.rows.unit_weights()
-    design = rows.design("scale" if "scale" in rows.designs else MEAN_TERMS)
-    z = Basis.of(np.column_stack([np.ones(n), design])).values
+    role = "scale" if "scale" in rows.designs else "mean"
+    z = Basis.of(np.column_stack([np.ones(n), rows.design(role)])).values
     slopes = z[:, 1:] - weights @ z[:, 1:] / n
     count = k * slopes.shape[1]
     if not count:
         raise NotAvailableError("The model has no predictors for the variance to depend on.")
     _check_count(res, count)
+    if n < _ROWS_A_TERM * slopes.shape[1]:
+        warn(
+            f"With {slopes.shape[1]} terms in {n} rows, this test rejects far too often. Write a "
+            "scale formula with the few terms that you suspect; it then tests those.",
+            IdentificationWarning,
+        )
     with quietly():
         given = None if linear else trained.fit.center
         null = Constant()._fit(rows, given, res.model._procedure.df, trained.workers)
@@ -86,7 +91,7 @@ def heteroskedasticity(res: Estimates) -> JointTest:
     derivatives = Derivatives(
         rows.y - center, fit.gamma @ ones.T, fit.lam @ ones.T, designs, weights, fit.df, False
     )
-    title = "Test of constant variances"
+    title = f"Test of constant variances, against the terms of the {role}"
     if incomplete:
         # Where gaps follow the predictors, the slopes' scores move with the other parameters.
         information = _expected_information(derivatives)
@@ -98,9 +103,14 @@ def heteroskedasticity(res: Estimates) -> JointTest:
         )[0]
         return _test(res, title, lambda part: derivatives.scores(part) @ net, count, None)
     values = np.vstack([derivatives.scores(part) for part in chunks(n, k * k)])
-    koenker = np.kron(values.T @ values / n, cross(slopes, weights, slopes))
-    plain = res.cov_type == "nonrobust"
-    return _test(res, title, _outer(values, slopes), count, koenker if plain else None)
+    unweighted = values / weights[:, None]
+    koenker = np.kron(unweighted.T @ values / n, cross(slopes, weights**2, slopes))
+    if res.cov_type == "nonrobust":
+        return _test(res, title, _outer(values, slopes), count, koenker)
+    # A few heavy rows can make the sandwich far too small, so under weights both must reject.
+    covs = [None] if rows.weights is None else [None, koenker]
+    tests = (_test(res, title, _outer(values, slopes), count, cov) for cov in covs)
+    return max(tests, key=lambda test: test.pvalue)
 
 
 def independence(res: Estimates) -> JointTest:

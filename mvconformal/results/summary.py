@@ -263,6 +263,8 @@ def _guarantee_notes(res: ConformalResults) -> list[str]:
     if not notes:
         row += "" if schema.weights is None else " from the weighted population"
         where = "on average over rows"
+        if res._calibration.labels.groups is not None:
+            where = "on average over groups, whatever their size"
         if predictor.strata is not None:
             where = f"within each stratum of {predictor.strata}"
         notes.append(

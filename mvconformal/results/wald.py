@@ -168,7 +168,7 @@ def wald_test(res: Estimates, hypotheses: Any, use_f: bool | None) -> JointTest:
     chi2, notes = _joint(res, matrix[kept], values[kept])
     if np.isnan(chi2):
         raise NotAvailableError(too_few(res, len(kept)))
-    df = res._df_inference if res.use_t else float(res.df_resid)
+    df = res._inference.df_inference(replace(res._errors, use_t=True))
     use_f = res.use_t if use_f is None else use_f
     return JointTest("Wald test", notes, chi2, len(kept), df if use_f else np.inf)
 

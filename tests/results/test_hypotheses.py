@@ -11,7 +11,7 @@ from cases import COVARIANCES, FORMULA, draw, hide
 from sklearn.linear_model import Ridge
 
 import mvconformal as mvc
-from mvconformal.exceptions import MvconformalError, NotAvailableError
+from mvconformal.exceptions import IdentificationWarning, MvconformalError, NotAvailableError
 
 REFERENCE = Path(__file__).parent / "reference"
 PANEL, R = (
@@ -144,3 +144,24 @@ def test_a_black_box_says_what_it_cannot_give_and_what_it_can(train):
         with pytest.raises(NotAvailableError, match="black box.*Available: .*diagnose"):
             ask()
     assert res.t_test("logvar(y1):x1 = 0").pvalue < 0.001
+
+
+def test_the_test_of_variances_sees_terms_added_by_update_and_warns_of_too_many(train):
+    updated = mvc.mvreg("y1 + y2 ~ x2", train).fit().update(". ~ . + x1").test_heteroskedasticity()
+    direct = mvc.mvreg("y1 + y2 ~ x2 + x1", train).fit().test_heteroskedasticity()
+    assert updated.statistic == pytest.approx(direct.statistic)
+    with pytest.warns(IdentificationWarning, match="79 terms in 400 rows"):
+        lm("y1 ~ C(firm)", train.assign(firm=train.index // 5)).test_heteroskedasticity()
+
+
+def test_the_test_of_variances_is_not_too_ready_under_uneven_weights():
+    rng, pvalues = np.random.default_rng(0), []
+    for _ in range(300):
+        data = pd.DataFrame(rng.normal(size=(300, 4)), columns=list("xzab")).eval(
+            "w = exp(0.7 * x)"
+        )
+        res = mvc.mvreg("a + b ~ x + z", data, covariance="constant", sampling_weights="w").fit(
+            None
+        )
+        pvalues.append(res.test_heteroskedasticity().pvalue)
+    assert 0.005 < np.mean(np.array(pvalues) < 0.05) < 0.075

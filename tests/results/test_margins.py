@@ -49,3 +49,24 @@ def test_a_smoother_has_margins_for_the_mean_only(train):
         table = res.margins()
     np.testing.assert_allclose(table["estimate"], res.params.filter(like="x"))
     np.testing.assert_allclose(table["std.error"], res.bse.filter(like="x"))
+
+
+@pytest.mark.parametrize(
+    "term", ["I(1 * (t >= 6))", "I(1 * (t > 5.5))", "floor(t / 4)", "I(t > 5)", "I(t * (t > 5))"]
+)
+def test_a_step_has_no_margin(train, term):
+    res = mvc.mvreg(
+        f"y1 ~ x1 + {term}", train.assign(t=train.index % 12), covariance="constant"
+    ).fit()
+    with pytest.warns(DataWarning, match="step function"):
+        table = res.margins()
+    assert list(table["estimate"].isna()) == list(table["term"] == "t")
+
+
+def test_a_kink_has_its_slope_and_a_penalised_effect_is_marked(res, train):
+    data = train.assign(t=train.index % 12)
+    kinked = mvc.mvreg("y1 ~ pmax(t, 5)", data, covariance="constant").fit(None)
+    share = (data["t"] > 5).mean() + (data["t"] == 5).mean() / 2
+    assert kinked.margins()["estimate"][0] == pytest.approx(share * kinked.params.iloc[1])
+    table = res.margins()
+    assert list(table["note"].str.contains("penalised")) == list(table["component"] != "mean")

@@ -12,7 +12,7 @@ from likelihood import row_loglik
 from statsmodels.tools.numdiff import approx_fprime, approx_hess3
 
 import mvconformal as mvc
-from mvconformal.exceptions import GuaranteeWarning, MvconformalError
+from mvconformal.exceptions import GuaranteeWarning, IdentificationWarning, MvconformalError
 
 REFERENCE = Path(__file__).parent / "reference"
 PANEL, R = (
@@ -137,3 +137,52 @@ def test_robust_intervals_for_a_variance_slope_cover_where_plain_ones_fail(troub
 def test_errors_that_cannot_be_had_are_refused(train, kind, options, message):
     with pytest.raises(MvconformalError, match=message):
         mvc.mvreg(FORMULA, train).fit(None, cov_type=kind, cov_kwds=options)
+
+
+def test_update_never_lays_old_clusters_on_new_rows():
+    other = PANEL.sort_values("year", ignore_index=True)
+    named, bare = (
+        lm().fit(None, cov_type="cluster", cov_kwds={"groups": g})
+        for g in (PANEL["firm"], PANEL["firm"].to_numpy())
+    )
+    pd.testing.assert_series_equal(named.update(data=other, cov_type="cluster").bse, named.bse)
+    with pytest.raises(MvconformalError, match="old rows"):
+        bare.update(data=other)
+
+
+@pytest.mark.parametrize("name", ["HC1", "HC3", "cluster"])
+def test_an_output_with_gaps_counts_its_own_rows_and_clusters(name):
+    """y1 is made orthogonal to y2 and the design, so the joint fit of y2 is least squares."""
+    data, (kind, options) = PANEL.assign(y2=PANEL["y2"].where(PANEL["firm"] <= 9)), KINDS[name][:2]
+    seen = data["y2"].notna()
+    for rows, formula in ((seen, "y1 ~ x1 + x2 + y2"), (~seen, "y1 ~ x1 + x2")):
+        data.loc[rows, "y1"] = smf.ols(formula, data[rows]).fit().resid
+    joint = lm(data).fit(None, cov_type=kind, cov_kwds=options)
+    alone = mvc.mvreg("y2 ~ x1 + x2", data, covariance="constant").fit(
+        None, cov_type=kind, cov_kwds=options
+    )
+    np.testing.assert_allclose(joint.equation("y2").bse, alone.equation("y2").bse, rtol=1e-4)
+
+
+def test_an_output_seen_in_few_clusters_warns_and_in_one_has_no_errors():
+    for count in (3, 1):
+        res = lm(PANEL.assign(y2=PANEL["y2"].where(PANEL["firm"] <= count)), groups="firm").fit(
+            None
+        )
+        with pytest.warns(IdentificationWarning) as caught:
+            errors = res.bse
+        assert f"{count} of the 15 clusters" in str(caught[0].message)
+        assert np.isnan(errors["y2:x1"]) == (count == 1) and errors["y1:x1"] > 0
+
+
+def test_hac_over_repeated_dates_is_driscoll_kraay_and_says_so():
+    res = lm(time="year").fit(None, cov_type="HAC", cov_kwds={"maxlags": 2})
+    options = {"time": PANEL["year"].to_numpy() - 1, "maxlags": 2, "use_correction": False}
+    ols = smf.ols("y2 ~ x1 + x2", PANEL).fit(cov_type="hac-groupsum", cov_kwds=options)
+    np.testing.assert_allclose(res.equation("y2").bse, ols.bse)
+    assert "Driscoll-Kraay" in str(res.summary())
+
+
+def test_an_f_test_with_clusters_counts_the_clusters():
+    res = mvc.mvreg("y1 + y2 ~ x1", PANEL, groups="firm").fit(None)
+    assert res.wald_test("y1:x1 = 0", use_f=True).df_denom == 14

@@ -80,3 +80,22 @@ def test_an_equation_stands_beside_ols_in_summary_col(res, train):
     assert list(table.iloc[:, 0]) == list(table.iloc[:, 1]) and "R-squared" in table.index
     whole = summary_col([lm, res]).tables[0]
     assert list(whole.loc["logvar(y1):x1"]) == ["", f"{res.params['logvar(y1):x1']:.4f}"]
+
+
+def test_update_keeps_the_split_after_calibrating_on_other_rows(res, test):
+    moved = res.calibrate(test)
+    again = moved.update(alpha=0.2).update()
+    assert again.split.equals(res.split) and again.params.equals(res.params)
+    assert again.get_prediction(test).radius.equals(moved.get_prediction(test, alpha=0.2).radius)
+
+
+@pytest.mark.parametrize("formula", ["I(y1 + 9) ~ 0 + g + x1", "I(y1 + 9) ~ 0 + x1"])
+def test_r_squared_is_that_of_statsmodels_without_an_intercept(train, formula):
+    res, ols = (
+        mvc.mvreg(formula, train, covariance="constant").fit(None),
+        smf.ols(formula, train).fit(),
+    )
+    equation = res.equation(res.output_names[0])
+    assert (equation.rsquared, equation.rsquared_adj) == pytest.approx(
+        (ols.rsquared, ols.rsquared_adj)
+    )
