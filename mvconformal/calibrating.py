@@ -17,6 +17,7 @@ from .exceptions import CalibrationWarning, DataError, GuaranteeWarning, warn
 from .inputs import column_of
 from .reader import Screen
 from .rows import Rows
+from .scrutiny import copied_rows
 from .training import Trained
 
 Caveat = tuple[str, str]
@@ -154,11 +155,27 @@ def of_separate_data(
     caveats = _overlap(trained, _labels(portions), _joined(portions, "fingerprints", axis=1))
     for _, reason in caveats:
         warn(reason, GuaranteeWarning)
-    empty = sum(portion.empty for portion in portions)
-    if empty:
-        reason = f"{empty} calibration row(s) have no output, and were left out."
-        caveats.append(("observed outputs only", reason))
-    return assemble(portions, strata, caveats)
+    return assemble(portions, strata, caveats + _left_out(sum(p.empty for p in portions)))
+
+
+def _left_out(empty: int) -> list[Caveat]:
+    reason = f"{empty} row(s) have no output, so the promise is for rows that have one."
+    return [("observed outputs only", reason)] if empty else []
+
+
+def own_caveats(trained: Trained) -> list[Caveat]:
+    """What weakens a calibration on the model's own rows, held out or cross-validated."""
+    caveats, rows = _left_out(int(trained.screen.empty.sum())), trained.rows
+    copies = copied_rows(rows) if rows.groups is None and rows.time is None else 0
+    if copies:
+        reason = (
+            f"{copies} of the {len(rows)} training rows are copies of others, so copies also "
+            "calibrate, and a new row may be covered far less often. Drop them, or pass groups= "
+            "with a label that copies share."
+        )
+        warn(reason, GuaranteeWarning)
+        caveats.append(("approximate", reason))
+    return caveats
 
 
 def seen_before(trained: Trained, calibration: Calibration, rows: Rows, index: pd.Index) -> int:

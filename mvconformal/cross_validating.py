@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from .arrays import Array
-from .calibrating import Portion, assemble
+from .calibrating import Portion, assemble, own_caveats
 from .conformal import Calibration
 from .exceptions import DataError, quietly
 from .fitting import Procedure
@@ -35,7 +35,7 @@ def cross_validate(trained: Trained, procedure: Procedure, strata: str | None) -
         f"Scores from {len(held_out)} refits, each without some rows, stand in for those of the "
         "fit on all rows."
     )
-    calibration = assemble(portions, strata, [("approximate", reason)])
+    calibration = assemble(portions, strata, [("approximate", reason), *own_caveats(trained)])
     return replace(calibration, fingerprints=calibration.fingerprints[:, :0], cross_validated=True)
 
 

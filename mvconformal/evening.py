@@ -13,6 +13,7 @@ from .conformal.laws import DistanceLaws
 from .covariance.rescale import MAX_ROWS, Rescaling, comparable, learn_rescaling
 from .elliptical import Moments
 from .elliptical.family import is_gaussian
+from .rows import Rows
 from .training import Trained
 
 #: Rows on which the law of the distance is learned.
@@ -51,32 +52,30 @@ class Evening:
         self.trained = trained
 
     @cached_property
-    def _sample(self) -> tuple[Moments, Array, Array]:
+    def _sample(self) -> tuple[Moments, Rows]:
         trained = self.trained
         some = trained.rows.sample(MAX_ROWS, trained.workers.seed)
         rows, center = trained.rows.take(some), take_rows(trained.fit.center, some)
         moments = trained.fit.covariance.training_moments(rows, center, trained.workers)
-        return moments, rows.y, rows.unit_weights()
+        return moments, rows
 
     def lens(self, view: View) -> EvenLens:
         """The set of all outputs was evened out by the fit itself."""
         if not view.given and view.rank == view.k:
             return EvenLens(view, None)
-        moments, y, weights = self._sample
+        moments, sample = self._sample
+        y = sample.y
         law = view.law(moments, y)
         seen = view.score(law, view.target(y))
         rows = np.flatnonzero((seen.dim > 0) & np.isfinite(seen.d2))
-        features, scores = (
-            _features(view, moments, law, y)[rows],
-            comparable(seen.d2[rows], seen.dim[rows]),
-        )
-        return EvenLens(
-            view, learn_rescaling(features, scores, weights[rows], self.trained.workers)[0]
-        )
+        features, scored = _features(view, moments, law, y)[rows], sample.take(rows)
+        scores, weights = comparable(seen.d2[rows], seen.dim[rows]), sample.unit_weights()[rows]
+        units, workers = scored.units() if len(rows) else None, self.trained.workers
+        return EvenLens(view, learn_rescaling(features, scores, weights, units, workers)[0])
 
     def laws(self, lens: EvenLens) -> DistanceLaws | None:
         """In place of χ², which heavy tails make a poor guide from one dimension to another."""
-        moments, y, _ = self._sample
+        moments, y = self._sample[0], self._sample[1].y
         if not is_gaussian(moments.df):
             return None
         view, seed = lens.view, self.trained.workers.seed

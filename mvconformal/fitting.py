@@ -17,6 +17,7 @@ from .mean import FittedLinear, FittedMean, Mean
 from .mean.statsmodel import StatsmodelsMean
 from .parallel import Workers, one_thread
 from .rows import INTERCEPT, Rows
+from .scrutiny import warn_of_rare_training, warn_of_ties
 
 #: A dense covariance holds k × k numbers a row, and fits k(k - 1)/2 dependence coefficients.
 MAX_DENSE_OUTPUTS = 200
@@ -75,12 +76,15 @@ class Procedure:
         """Fit on `rows`, and on nothing else."""
         k = rows.y.shape[1]
         p = len(rows.names("mean")) if self.mean is None else 1
-        require_rows(rows, p + (k if self.covariance.dense else 1))
+        parameters = p + (k if self.covariance.dense else 1)
+        require_rows(rows, parameters)
         check_varying(rows)
         with one_thread():
             if self.covariance.dense:
                 check_dependence(rows, "mean" if self.mean is None else INTERCEPT)
             fit = self._linear(rows, workers) if self.mean is None else self._on_top(rows, workers)
+        warn_of_rare_training(rows, parameters)
+        warn_of_ties(rows, fit.covariance.df)
         if not fit.converged:
             warn(
                 f"The fit did not converge in {len(fit.history) - 1} iterations (the limit is "

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from .arrays import Array
-from .calibrating import Portion, assemble
+from .calibrating import Portion, assemble, own_caveats
 from .conformal.splits import hold_out
 from .covariance import Covariance, as_covariance
 from .cross_validating import cross_validate
@@ -284,7 +284,9 @@ class ConformalRegression:
             if not len(positions):
                 raise DataError("None of the calibration rows can be used. Split the rows afresh.")
             portion = Portion.at(trained, frame, screen, positions, strata)
-            results = results._calibrated(assemble([portion], strata, []), _held=positions)
+            results = results._calibrated(
+                assemble([portion], strata, own_caveats(trained)), _held=positions
+            )
         elif request.source == "frame":
             results = results.calibrate(request.calibration, strata=strata)
             results._held = np.flatnonzero(screen.usable & held)

@@ -13,6 +13,7 @@ from .arrays import Array, take_rows
 #: After `update`, the latter is a design of its own, with the terms that the mean used to have.
 INTERCEPT = "intercept"
 MEAN_TERMS = "mean terms"
+_TIME_BLOCKS = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,3 +95,10 @@ class Rows:
         labels = np.arange(len(self)) if self.groups is None else self.groups
         units, unit = np.unique(labels, return_inverse=True)
         return (np.random.default_rng(seed).permutation(len(units)) % count)[unit]
+
+    def units(self) -> Array | None:
+        """Codes for rows that must be left out together: short blocks of time, else groups."""
+        labels = self.groups if self.time is None else self.folds(_TIME_BLOCKS, 0)
+        if labels is None or np.ptp(labels) == 0:
+            return None
+        return np.unique(labels, return_inverse=True)[1]

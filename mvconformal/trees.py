@@ -16,6 +16,17 @@ def single(features: Array) -> Array:
     return np.ascontiguousarray(features, np.float32)
 
 
+def bag(n: int, units: Array | None, number: int, key: list[int]) -> Array:
+    """The mask of the half of the rows, in whole `units`, on which tree `number` grows.
+
+    Two trees share out the rows, so that every row is out of bag in half of the trees.
+    """
+    rng = np.random.default_rng([key[0], number // 2, *key[1:]])
+    if units is None:
+        return rng.permutation(n) % 2 == number % 2
+    return (rng.permutation(units.max() + 1) % 2 == number % 2)[units]
+
+
 def grow(
     features: Array, targets: Array, weights: Array | None, share: float, leaf: int, seed: int
 ) -> ExtraTreeRegressor:

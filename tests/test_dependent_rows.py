@@ -176,3 +176,28 @@ def test_where_large_groups_are_noisier_weights_cover_rows_and_groups_alone_cove
         weighted.coverage == pytest.approx(0.9, abs=0.012) and weighted.guarantee == "approximate"
     )
     assert alone.coverage < 0.85 and "mean over groups is consistent" in str(alone.summary())
+
+
+@pytest.mark.parametrize("covariance", ["kernel", "forest", "auto"])
+@pytest.mark.parametrize("label", ["groups", "time"])
+def test_a_smoother_does_not_learn_a_rows_covariance_from_its_twin(covariance, label):
+    data, test = draw(400), draw(1000, 1)
+    twins = pd.concat([data, data]).reset_index()
+    res = mvc.mvreg(FORMULA, twins, covariance=covariance, **{label: "index"}).fit()
+    single = mvc.mvreg(FORMULA, data, covariance=covariance, **{label: data.index}).fit()
+    assert res.diagnose(test).width == pytest.approx(single.diagnose(test).width, rel=0.1)
+    assert res.llf / res.nobs == pytest.approx(single.llf / single.nobs, abs=0.15)
+
+
+@pytest.mark.parametrize("covariance", ["kernel", "forest"])
+def test_groups_of_one_row_are_plain_rows(train, covariance):
+    plain, grouped = (
+        mvc.mvreg(
+            FORMULA,
+            hide(train, 0.05).dropna(subset=OUTPUTS, how="all").reset_index(),
+            covariance=covariance,
+            groups=g,
+        ).fit(None)
+        for g in (None, "index")
+    )
+    pd.testing.assert_frame_equal(plain.resid_standardized, grouped.resid_standardized)

@@ -13,11 +13,17 @@ from ..rows import Rows
 _FALSE_ALARM = 1e-6
 
 
+def hash_rows(*matrices: Array) -> Array:
+    """A hash (n,) of each row of the matrices, side by side."""
+    values = np.zeros(len(matrices[0]), np.uint64)
+    for column in (column for matrix in matrices for column in matrix.T):
+        values = values * np.uint64(1_000_003) ^ pd.util.hash_array(np.nan_to_num(column) + 0.0)
+    return values
+
+
 def fingerprints(rows: Rows, index: pd.Index) -> Array:
     """Hashes (2, n) of each row's outputs and predictors, and of its label in `index`."""
-    values = np.zeros(len(rows), np.uint64)
-    for column in (*rows.y.T, *rows.designs["mean"].T):
-        values = values * np.uint64(1_000_003) ^ pd.util.hash_array(np.nan_to_num(column) + 0.0)
+    values = hash_rows(rows.y, rows.designs["mean"])
     return np.stack([values, pd.util.hash_pandas_object(index).to_numpy()])
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from ..arrays import Array
 from ..basis import independent_columns
 from ..elliptical import DenseMoments, Distances, Moments
+from ..exceptions import ArgumentError, DataWarning, warn
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +103,13 @@ class View:
             return moments if whole else moments.select(np.array(self.axes))
         assert self.matrix is not None
         chosen, lift = self._span
-        law: DenseMoments = moments.project(self._hidden[chosen])
+        with np.errstate(divide="ignore", invalid="ignore"):
+            law: DenseMoments = moments.project(self._hidden[chosen])
+        if not (np.einsum("aan->na", law.root) > 1e-13 * np.sqrt(law.variances())).all():
+            raise ArgumentError(
+                "The axes of transform differ only by an output that is lost in the rounding of a "
+                "far larger one. Give that output an axis of its own, or rescale it."
+            )
         if len(chosen) < len(lift):
             law = law.embed(lift)
         return replace(law, center=moments.center @ self.matrix.T + self.offset)
@@ -122,15 +129,22 @@ class View:
         resid, kept = target - law.center, np.full(target.shape, np.nan)
         size = np.abs(target) + np.abs(law.center) + np.sqrt(law.variances())
         patterns, pattern = np.unique(~np.isnan(resid), axis=0, return_inverse=True)
-        off = np.zeros(len(target), bool)
+        miss = np.zeros(len(target))
         for number, present in enumerate(patterns):
             if present.any():
                 rows = np.flatnonzero(pattern.ravel() == number)
                 chosen, lift = self._subspace(present)
                 basis, all_of = np.ix_(rows, chosen), np.ix_(rows, present)
                 kept[basis] = target[basis]
-                rounding = 1e-11 * (size[all_of] + size[basis] @ np.abs(lift).T)
-                off[rows] = (np.abs(resid[all_of] - resid[basis] @ lift.T) > rounding).any(axis=1)
+                unit = size[all_of] + size[basis] @ np.abs(lift).T + 1e-300
+                miss[rows] = (np.abs(resid[all_of] - resid[basis] @ lift.T) / unit).max(axis=1)
+        off = miss > 1e-11
+        if off.any() and miss.max() < 1e-3:
+            warn(
+                f"{off.sum()} point(s) are just off the set's subspace, as if rounded, and count "
+                "as outside. Pass the outputs themselves, from which the axes are computed.",
+                DataWarning,
+            )
         seen = law.measure(kept)
         return replace(seen, d2=np.where(off, np.inf, seen.d2), dim=np.maximum(seen.dim, off))
 

@@ -154,7 +154,9 @@ class FittedBlend(FittedCovariance):
         law, mass = self._blend(rows, take_rows(center, some), True, workers), rows.unit_weights()
         seen = law.measure(rows.y)
         scores = comparable(seen.d2, seen.dim)
-        rescaling, factors = learn_rescaling(_features(rows, law), scores, mass, workers)
+        rescaling, factors = learn_rescaling(
+            _features(rows, law), scores, mass, rows.units(), workers
+        )
         d2, df = seen.d2 / factors, self.df
         if free_df:
             size, df = best_scale_and_df(d2, seen.dim, mass)

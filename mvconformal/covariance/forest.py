@@ -13,9 +13,9 @@ from scipy import sparse
 from ..arrays import Array
 from ..parallel import Workers
 from ..rows import Rows
-from ..trees import Trees, grow, single
+from ..trees import Trees, bag, grow, single
 from .protocol import Covariance, Estimate
-from .smoother import Neighbourhoods, Sample, fit_smoother, local_sums
+from .smoother import Neighbourhoods, Sample, fit_smoother
 
 #: The table of leaves holds about this many numbers at most, which sets the smallest leaf.
 _TABLE = 60_000_000
@@ -70,8 +70,7 @@ def _plant(workers: Workers, sample: Sample, products: Array) -> Leaves:
     leaf = max(2, math.ceil(count * products.size / 4 / _TABLE), n // 10_000)
 
     def tree(number: int) -> tuple[Any, Array, Array]:
-        # Two trees share out the rows, so that every row is out of bag in half of the trees.
-        inside = np.random.default_rng([workers.seed, number // 2]).permutation(n) % 2 == number % 2
+        inside = bag(n, sample.units, number, [workers.seed])
         rng = np.random.default_rng([workers.seed, number, 1])
         targets = np.ascontiguousarray(_targets(sample, products[inside], rng))
         grown = grow(
@@ -94,7 +93,7 @@ def _plant(workers: Workers, sample: Sample, products: Array) -> Leaves:
     while True:
         candidate = pruned(smallest)
         weights = candidate.weights(sample.features[rows], rows)
-        sums = local_sums(weights, candidate.pool(products), products[rows])
+        sums = sample.sums(candidate, weights, candidate.pool(products), products, rows)
         score, shrinkage = sample.tune(rows, sums, shrinkage)
         if best is None or score > best[0]:
             best = score, candidate
@@ -119,17 +118,20 @@ class Leaves(Neighbourhoods):
         layout = weights.ravel(), cells.ravel(), np.arange(len(cells) + 1) * cells.shape[1]
         return sparse.csr_array(layout, shape=(len(cells), self.trees.leaf_count))
 
+    def members(self) -> Array:
+        return self.cells
+
     def pool(self, values: Array) -> Array:
         return self._matrix(self.cells, np.ones(self.cells.shape)).T @ values
 
-    def weights(self, features: Array, own: Array | None) -> tuple[Any, float]:
+    def weights(self, features: Array, own: Array | None) -> Any:
         own = np.full(len(features), -1) if own is None else own
         cells, used, new = self.cells[own], ~self.in_bag[own], own < 0
         if new.any():
             cells[new], used[new] = self.trees.leaves(features[new]), True
         matrix = self._matrix(cells, used / used.sum(axis=1, keepdims=True))
         matrix.eliminate_zeros()
-        return matrix, 1.0
+        return matrix
 
     def describe(self) -> tuple[str, str]:
         count = len(self.trees.roots)

@@ -17,7 +17,7 @@ from ..exceptions import ArgumentError
 from ..parallel import Workers
 from ..rows import Rows
 from .protocol import Covariance, Estimate, check_formula
-from .smoother import Neighbourhoods, Sample, fit_smoother, local_sums
+from .smoother import Neighbourhoods, Sample, fit_smoother
 
 #: No kernel reaches further than this many distinct rows, so memory is linear in the rows.
 MAX_NEIGHBOURS = 512
@@ -83,7 +83,7 @@ class Kernel(Covariance):
         while worse < 2:
             candidate = replace(widest, count=count)
             weights = candidate.weigh(distance[:, :count], neighbour[:, :count])
-            sums = local_sums((weights, 1.0), table, products[rows])
+            sums = sample.sums(candidate, weights, table, products, rows)
             score, shrinkage = sample.tune(rows, sums, shrinkage)
             worse += 1
             # Where the global matrix is doing all the work, a narrower kernel may yet help.
@@ -134,13 +134,16 @@ class Tricube(Neighbourhoods):
         layout = weights.ravel(), neighbour.ravel(), np.arange(n + 1) * count
         return sparse.csr_array(layout, shape=(n, len(self.points)))
 
+    def members(self) -> Array:
+        return self.cell[:, None]
+
     def pool(self, values: Array) -> Array:
         table = np.zeros((len(self.points), values.shape[1]))
         np.add.at(table, self.cell, values)
         return table
 
-    def weights(self, features: Array, own: Array | None) -> tuple[Any, float]:
-        return self.weigh(*self.search(features)), 1.0
+    def weights(self, features: Array, own: Array | None) -> Any:
+        return self.weigh(*self.search(features))
 
     def describe(self) -> tuple[str, str]:
         if math.isfinite(self.reach):

@@ -11,7 +11,7 @@ from scipy import optimize
 from ..arrays import Array
 from ..parallel import Workers
 from ..scaling import Scaling
-from ..trees import Averaged, grow, single
+from ..trees import Averaged, bag, grow, single
 
 #: The quantile that is evened out. It is fixed, so that sets stay nested in α.
 _LEVEL = 0.9
@@ -44,14 +44,15 @@ def _pinball(error: Array) -> Array:
 
 
 def learn_rescaling(
-    raw: Array, scores: Array, weights: Array, workers: Workers
+    raw: Array, scores: Array, weights: Array, units: Array | None, workers: Workers
 ) -> tuple[Rescaling | None, Array]:
     """From out-of-fold squared distances: the rescaling, and those rows' out-of-bag factors.
 
     There is none unless it clearly lowers the out-of-bag pinball loss.
     """
     n, top = len(scores), float(np.quantile(scores, _LEVEL)) if len(scores) else 0.0
-    if n < _FEWEST or not top > 0:
+    units = None if units is None else np.unique(units, return_inverse=True)[1]
+    if n < _FEWEST or not top > 0 or (units is not None and not units.any()):
         return None, np.ones(n)
     scaling, logs = Scaling.learn(raw, indicators=True), np.log(scores / top + 1e-4)
     x, spread = single(scaling.tamed(raw)), logs.std() + 1e-9
@@ -62,9 +63,7 @@ def learn_rescaling(
     leaf = max(round(n**0.5 / 5), 8)
 
     def tree(number: int) -> tuple[Averaged, Array]:
-        inside = (
-            np.random.default_rng([workers.seed, number // 2, 2]).permutation(n) % 2 == number % 2
-        )
+        inside = bag(n, units, number, [workers.seed, 2])
         seed = (workers.seed + number) % 2**32
         grown = grow(x[inside], targets[inside], weights[inside], 0.6, leaf, seed)
         held_out = np.zeros(targets.shape)
@@ -85,7 +84,8 @@ def learn_rescaling(
         options={"initial_simplex": simplex, "xatol": 1e-3, "fatol": 1e-3},
     ).x.round(3)  # fmt: skip
     gain = weights * (_pinball(logs) - _pinball(logs - theta[0] - summary @ theta[1:]))
-    if gain.sum() <= 1.2 * np.sqrt(n) * gain.std():
+    gain = gain if units is None else np.bincount(units, gain)
+    if gain.sum() <= 1.2 * np.sqrt(len(gain)) * gain.std():
         return None, np.ones(n)
     forest = Averaged.join([part for part, _ in grown])
     return Rescaling(scaling, forest, theta[1:], middle), np.exp(summary @ theta[1:])

@@ -18,7 +18,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from ..arrays import Array, chunks, take_rows
 from ..elliptical import DenseMoments
@@ -42,12 +42,16 @@ class Neighbourhoods(ABC):
     """Reference rows pooled into cells, and the weight that any row gives each cell."""
 
     @abstractmethod
+    def members(self) -> Array:
+        """The cells (reference rows, m) that each reference row is pooled into."""
+
+    @abstractmethod
     def pool(self, values: Array) -> Array:
         """``values (reference rows, f) -> (cells, f)``."""
 
     @abstractmethod
-    def weights(self, features: Array, own: Array | None) -> tuple[Any, float]:
-        """Sparse weights (n, cells), and the weight that they put on a row's own residual.
+    def weights(self, features: Array, own: Array | None) -> Any:
+        """Sparse weights (n, cells), which put a weight of one on a row's own residual.
 
         ``own (n,)`` is each row's number among the reference rows, or -1; None for new rows.
         """
@@ -55,6 +59,24 @@ class Neighbourhoods(ABC):
     @abstractmethod
     def describe(self) -> tuple[str, str]:
         """A short name, and a sentence on what was chosen."""
+
+    def own_part(self, weights: Any, products: Array, own: Array, units: Array | None) -> Array:
+        """What each row itself adds to its weighted sum; with `units`, what its whole unit adds."""
+        if units is None:
+            return products[own] * (own >= 0)[:, None]
+        mine, pairs, cells = np.where(own >= 0, units[own], -1), weights.tocoo(), weights.shape[1]
+        # A key stands for one unit's share of one cell.
+        keys, key = np.unique(mine[pairs.row] * cells + pairs.col, return_inverse=True)
+        peers = np.flatnonzero(np.isin(units, mine))
+        if not len(keys):
+            return np.zeros((len(own), products.shape[1]))
+        held = units[peers, None] * cells + self.members()[peers]
+        place = np.searchsorted(keys, held) % len(keys)
+        found = keys[place] == held
+        layout = place[found], peers[np.nonzero(found)[0]]
+        pooling = sparse.csr_array((np.ones(found.sum()), layout), (len(keys), len(units)))
+        spread = sparse.csr_array((pairs.data, (pairs.row, key)), (len(own), len(keys)))
+        return spread @ (pooling @ products)
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +111,13 @@ class Sample:
     weights: Array
     root: Array
     df: float
+    units: Array | None
+
+    def sums(
+        self, around: Neighbourhoods, weights: Any, table: Array, products: Array, rows: Array
+    ) -> Array:
+        """The weighted sums of the cells' `table` for `rows`, each without its own unit."""
+        return weights @ table - around.own_part(weights, products, rows, self.units)
 
     def global_law(self) -> DenseMoments:
         """The same law for every row."""
@@ -148,12 +177,6 @@ def shrunk(
     return replace(white, root=np.tensordot(root, white.root, axes=1))
 
 
-def local_sums(weights: tuple[Any, float], table: Array, own: Array | None) -> Array:
-    """Weighted sums of the cells' `table`, less each row's `own` products."""
-    sums = weights[0] @ table
-    return sums if own is None else sums - weights[1] * own
-
-
 @dataclass(frozen=True, eq=False)
 class FittedSmoother(FittedCovariance):
     """`products` are those of the reference rows at `positions`; `table` pools them by cell."""
@@ -166,6 +189,7 @@ class FittedSmoother(FittedCovariance):
     root: Array
     shrinkage: tuple[float, float]
     df: float
+    units: Array | None = None
 
     def moments(self, rows: Rows, center: Array, workers: Workers) -> DenseMoments:
         return self._smooth(rows, center, None, workers)
@@ -183,8 +207,10 @@ class FittedSmoother(FittedCovariance):
         def smooth(part: slice) -> DenseMoments:
             mine = None if own is None else own[part]
             features = self.features.of(rows.take(part), center[part])
-            products = None if mine is None else self.products[mine] * (mine >= 0)[:, None]
-            sums = local_sums(self.neighbourhoods.weights(features, mine), self.table, products)
+            weights = self.neighbourhoods.weights(features, mine)
+            sums = weights @ self.table
+            if mine is not None:
+                sums -= self.neighbourhoods.own_part(weights, self.products, mine, self.units)
             return shrunk(sums, self.shrinkage, self.root, center[part], self.df)
 
         tasks = [partial(smooth, part) for part in chunks(len(rows), 1, size=4096)]
@@ -217,14 +243,15 @@ def fit_smoother(
     features = Features.learn(role, rows, center)
     sample = Sample(
         rows.positions, rows.y - center, features.of(rows, center), rows.unit_weights(),
-        law.root[:, :, 0], overall.df,
+        law.root[:, :, 0], overall.df, rows.units(),
     )  # fmt: skip
     products = sample.products(sample.global_law())
     neighbourhoods = locate(sample, products)
     tuning = sample.tuning_rows()
     weights = neighbourhoods.weights(sample.features[tuning], tuning)
     table = neighbourhoods.pool(products)
-    shrinkage = sample.tune(tuning, local_sums(weights, table, products[tuning]), (2.0, 1.0))[1]
+    sums = sample.sums(neighbourhoods, weights, table, products, tuning)
+    shrinkage = sample.tune(tuning, sums, (2.0, 1.0))[1]
 
     if df != math.inf or np.isnan(rows.y).any():
         parts = list(chunks(len(rows), 1, size=4096))
@@ -232,15 +259,28 @@ def fit_smoother(
         tasks = [partial(neighbourhoods.weights, sample.features[p], numbers[p]) for p in parts]
         nearby = workers.run(tasks, "Neighbours")
         for _ in range(_PASSES):
-            sums = np.vstack([local_sums(w, table, products[p]) for w, p in zip(nearby, parts)])
+            sums = np.vstack(
+                [
+                    sample.sums(neighbourhoods, w, table, products, numbers[p])
+                    for w, p in zip(nearby, parts)
+                ]
+            )
             law = shrunk(sums, shrinkage, sample.root, zero, sample.df)
             if df is None:
                 seen = law.measure(sample.resid)
                 sample = replace(sample, df=best_df(seen.d2, seen.dim, sample.weights))
             products = sample.products(replace(law, df=sample.df))
             table = neighbourhoods.pool(products)
-            sums = local_sums(weights, table, products[tuning])
+            sums = sample.sums(neighbourhoods, weights, table, products, tuning)
             shrinkage = sample.tune(tuning, sums, shrinkage)[1]
     return FittedSmoother(
-        features, neighbourhoods, rows.positions, products, table, sample.root, shrinkage, sample.df
+        features,
+        neighbourhoods,
+        rows.positions,
+        products,
+        table,
+        sample.root,
+        shrinkage,
+        sample.df,
+        sample.units,
     )

@@ -31,10 +31,12 @@ def binned(column: pd.Series) -> pd.Series:
     """A column as categories, with a category of its own for missing values."""
     if pd.api.types.is_numeric_dtype(column) and column.nunique() > _LEVELS:
         values = column.astype(float)
-        edges = np.unique(np.nanquantile(values, np.linspace(0, 1, _BINS + 1), method="lower"))
-        # Where most values are tied at the minimum, they get a bin to themselves.
-        edges = np.insert(edges, 1, np.nextafter(edges[0], np.inf)) if len(edges) < 3 else edges
-        code = np.where(values.isna(), -1, np.searchsorted(edges[1:-1], values))
+        edges = np.nanquantile(values, np.arange(1, _BINS) / _BINS, method="lower")
+        # A value that would fill a bin gets one to itself.
+        shares = values.value_counts(normalize=True)
+        heavy = shares.index[shares > 1 / _BINS].to_numpy()
+        edges = np.unique(np.concatenate([edges, heavy, np.nextafter(heavy, -np.inf)]))
+        code = np.where(values.isna(), -1, np.searchsorted(edges, values))
         ranges = values[code >= 0].groupby(code[code >= 0]).agg(["min", "max"])
         labels: list[str] = []
         for digits in (4, 8, 17):
@@ -118,9 +120,12 @@ class Diagnostics:
         groups = None
         if schema.groups is not None and has_column(frame, schema.groups):
             groups = pd.factorize(column_of(frame, schema.groups, "groups"))[0][judged]
-        keys = by if isinstance(by, list) and len(by) != len(frame) else [by]
+        named = isinstance(by, list) and (
+            len(by) != len(frame) or all(isinstance(v, str) and has_column(frame, v) for v in by)
+        )
+        keys = by if named else [] if by is None else [by]
         split = None
-        if by is not None:
+        if keys:
             columns = [binned(column_of(frame, key, "by")[judged]) for key in keys]
             split = pd.concat([column.reset_index(drop=True) for column in columns], axis=1)
         labels = predictor.calibration.labels
@@ -308,7 +313,8 @@ class Diagnostics:
             return f"{what} is consistent with {100 * level:g}%, allowing for {chance}."
         return (
             f"{what} is {'above' if z > 0 else 'below'} {100 * level:g}% by more than {chance} "
-            f"explains (z = {z:.1f}). The test rows may differ from the calibration rows."
+            f"explains (z = {z:.1f}). The test rows may differ from the calibration rows"
+            + (", or scores may be tied, as with counts." if z > 0 else ".")
         )
 
     def summary(self) -> Summary:

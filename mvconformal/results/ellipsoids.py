@@ -91,7 +91,7 @@ class Ellipsoids:
 
     def __getitem__(self, key: Any) -> Ellipsoids:
         if isinstance(key, pd.Series) and pd.api.types.is_bool_dtype(key):
-            key = key.fillna(False).to_numpy(bool)
+            key = self._lined_up(key.to_frame()).iloc[:, 0].fillna(False).to_numpy(bool)
         rows = np.array([range(len(self))[key]]) if isinstance(key, int) else None
         rows = np.atleast_1d(np.arange(len(self))[key]) if rows is None else rows
         return replace(

@@ -20,6 +20,7 @@ from ..exceptions import GuaranteeWarning, NotCalibratedError, warn
 from ..formula import caller_namespace
 from ..inputs import snapshot
 from ..request import check_strata, seed_of
+from ..scrutiny import warn_of_rare_calibration
 from ..training import Trained
 from . import links, pictures, prediction, verbs
 from .axes import view_of
@@ -82,6 +83,7 @@ class ConformalResults(Estimates):
         new = self._changed(_calibration=calibration, **state)
         # Asked now, so that too few rows are reported by the call that can mend it.
         new._predictor.radii(self.alpha, quiet=False)
+        warn_of_rare_calibration(calibration.y, self._trained.schema.outputs.names, self.alpha)
         return new
 
     def _dependence_caveats(self) -> list[tuple[str, str]]:

@@ -164,7 +164,10 @@ def _estimation_notes(res: ConformalResults) -> list[str]:
         estimator = "Estimator of the mean: maximum likelihood under a constant covariance."
     notes += [estimator, *fit.mean.describe()[1], *fit.covariance.describe()[1]]
     if not res.model._procedure.covariance.parametric:
-        notes.append("The log-likelihood leaves each row out of its own covariance.")
+        notes.append(
+            "The log-likelihood leaves each row, with its group or block of dates if it has one, "
+            "out of its own covariance."
+        )
     if len(res.params):
         notes.append(res._errors.describe())
     if inference.penalised and inference.joint and inference.cholesky:
@@ -192,7 +195,7 @@ def _row_notes(res: ConformalResults) -> list[str]:
         "a missing predictor or label, or zero weight"
         if schema.weights or schema.groups or schema.time
         else "a missing predictor": screen.incomplete.sum(),
-        "no output (the promise is for rows that have one)": screen.empty.sum(),
+        "no output": screen.empty.sum(),
         "the same in the calibration data": res._calibration.dropped if res._calibration else 0,
     }
     if any(causes.values()):

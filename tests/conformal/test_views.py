@@ -9,7 +9,7 @@ from cases import COVARIANCES, FORMULA, OUTPUTS, assert_level, draw, hide, mahal
 from scipy import stats
 
 import mvconformal as mvc
-from mvconformal.exceptions import MvconformalError
+from mvconformal.exceptions import DataWarning, MvconformalError
 
 VIEWS = {
     "all": {},
@@ -144,7 +144,11 @@ def test_a_singular_set_lives_in_its_subspace_whatever_the_units(train, test):
     assert list(flat.contains(test)) == list(pair.contains(test))
     np.testing.assert_allclose(flat.volume, pair.volume * np.sqrt(3))
     assert flat.contains(flat.center).all()
-    assert not flat.contains(flat.center.to_numpy() + [0, 0, 1e-3]).any()
+    assert not flat.contains(flat.center.to_numpy() + [0, 0, 0.1]).any()
+    with pytest.warns(DataWarning, match="as if rounded"):
+        assert not flat.contains(flat.center.to_numpy() + [0, 0, 1e-6]).any()
+    with pytest.raises(MvconformalError, match="lost in the rounding"):
+        res.get_prediction(test, transform={"a": "y1", "b": "y1 + 1e-9 * y2"})
     assert not flat.contains(flat.center.to_numpy() + [0, 1e-7, 1e-7]).any()
 
 

@@ -50,3 +50,13 @@ def test_rows_that_the_fit_has_seen_are_not_shown_as_evidence(res, train, part):
     with pytest.warns(exc.GuaranteeWarning, match="no evidence"):
         check = res.diagnose(train[res.split == part])
     assert "consistent with" not in str(check.summary())
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_heavily_tied_value_gets_a_bin_of_its_own(res, sign):
+    test = draw(500, 3)
+    capped = sign * test["x2"].clip(upper=-1.0)
+    table = res.diagnose(test, by=capped).by_group
+    assert sorted(table["nobs"]) == [(test["x2"] < -1).sum(), (test["x2"] >= -1).sum()]
+    assert res.diagnose(test, by=[]).by_group is None
+    assert res.diagnose(test[:2], by=["g", "x1"]).by_group.index.names == ["g", "x1"]

@@ -78,3 +78,10 @@ def test_editing_an_answer_changes_no_later_one(sets):
     center, before = sets.center, sets.upper.copy()
     center.iloc[:] = 0.0
     pd.testing.assert_frame_equal(sets.upper, before)
+
+
+def test_a_boolean_series_picks_sets_by_its_index(res, test):
+    test = test.set_axis(test.index + 100)
+    mask = test["x1"] > 0
+    picked = res.get_prediction(test)[mask.sample(frac=1, random_state=0)]
+    assert list(picked.center.index) == list(test.index[mask])

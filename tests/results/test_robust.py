@@ -166,12 +166,10 @@ def test_an_output_with_gaps_counts_its_own_rows_and_clusters(name):
 
 def test_an_output_seen_in_few_clusters_warns_and_in_one_has_no_errors():
     for count in (3, 1):
-        res = lm(PANEL.assign(y2=PANEL["y2"].where(PANEL["firm"] <= count)), groups="firm").fit(
-            None
-        )
+        model = lm(PANEL.assign(y2=PANEL["y2"].where(PANEL["firm"] <= count)), groups="firm")
         with pytest.warns(IdentificationWarning) as caught:
-            errors = res.bse
-        assert f"{count} of the 15 clusters" in str(caught[0].message)
+            errors = model.fit(None).bse
+        assert any(f"{count} of the 15 clusters" in str(w.message) for w in caught)
         assert np.isnan(errors["y2:x1"]) == (count == 1) and errors["y1:x1"] > 0
 
 

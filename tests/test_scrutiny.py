@@ -1,0 +1,49 @@
+"""Data on which a fit goes through, and yet its numbers would mislead."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from cases import COVARIANCES, FORMULA
+
+import mvconformal as mvc
+from mvconformal import exceptions as exc
+
+
+@pytest.mark.parametrize("calibration", [0.25, "cv"])
+def test_copied_rows_weaken_the_guarantee(train, calibration):
+    joined = pd.concat([train, train[:60]], ignore_index=True)
+    with pytest.warns(exc.GuaranteeWarning, match="copies of others.*groups="):
+        assert mvc.mvreg(FORMULA, joined).fit(calibration).guarantee == "approximate"
+
+
+@pytest.mark.parametrize("digits", [0, 1])
+@pytest.mark.parametrize("formula", ["y1 ~ 1", "y1 ~ x1", "y1 + y2 ~ x1 + g", FORMULA])
+def test_rows_that_repeat_by_chance_do_not(train, formula, digits):
+    assert mvc.mvreg(formula, train.round(digits)).fit().guarantee == "finite-sample"
+
+
+def test_rows_without_any_output_weaken_the_guarantee(train):
+    data = train.assign(y1=train["y1"].where(train["y1"] < 3))
+    assert mvc.mvreg("y1 ~ x1", data).fit().guarantee == "observed outputs only"
+
+
+@pytest.mark.filterwarnings("ignore::mvconformal.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("covariance", ["constant", "low_rank", "forest"])
+def test_students_t_warns_where_it_collapses_on_zeros(train, covariance):
+    data = train.assign(**(train[["y1", "y2"]] - 1.5).clip(lower=0))
+    model = mvc.mvreg(
+        "y1 + y2 ~ x1", data, covariance=COVARIANCES[covariance], family=mvc.StudentT()
+    )
+    with pytest.warns(exc.IdentificationWarning, match="is 0.*no maximum"):
+        model.fit(None)
+    calm = mvc.mvreg(
+        "y1 + y2 ~ x1", data, covariance=COVARIANCES[covariance], family=mvc.StudentT(30)
+    )
+    assert np.sqrt(calm.fit(None).predict_cov(data)[:, 0, 0]).mean() > 0.3
+
+
+def test_a_rare_output_is_named_in_training_and_in_calibration(res, train, test):
+    with pytest.warns(exc.IdentificationWarning, match="'y3' in 10 of 400 training rows"):
+        mvc.mvreg(FORMULA, train.assign(y3=train["y3"][:10]), covariance="constant").fit(None)
+    with pytest.warns(exc.CalibrationWarning, match="'y3' in 2 of 60 calibration rows"):
+        res.calibrate(test.assign(y3=test["y3"][:2]))
