@@ -93,7 +93,8 @@ def width_against_ert(runs: pd.DataFrame, path: Path) -> None:
     ax.set(
         xlabel=f"Width over ours, geometric mean of {len(relative)} data sets", ylabel="Mean ERT"
     )
-    ax.yaxis.set_major_formatter(ticker.PercentFormatter(1.0, 0))
+    ax.set_ylim(bottom=0)
+    ax.yaxis.set_major_formatter(ticker.PercentFormatter(1.0, 1))
     ax.spines[["top", "right"]].set_visible(False)
     figure.legend(loc="outside right center", frameon=False)
     figure.savefig(path, dpi=100)

@@ -16,7 +16,10 @@ def collect(folder: Path) -> pd.DataFrame:
 
 def markdown(table: pd.DataFrame) -> str:
     rows = [["", *table.columns], ["---"] + ["---:"] * table.shape[1]]
-    rows += [[label, *row] for label, row in zip(table.index, np.where(table.isna(), "", table.astype(str)))]
+    rows += [
+        [label, *row]
+        for label, row in zip(table.index, np.where(table.isna(), "", table.astype(str)))
+    ]
     return "\n".join(f"| {' | '.join(map(str, row))} |" for row in rows)
 
 
