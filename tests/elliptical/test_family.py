@@ -8,7 +8,7 @@ from mvconformal.elliptical.family import distance_at, surprisal
 @pytest.mark.parametrize("dim", [1, 2, 7, 500])
 def test_surprisal_is_scipys_where_that_works(dim):
     d2 = dim * np.geomspace(0.5, 2.5, 9)
-    np.testing.assert_allclose(surprisal(d2, dim, np.inf), -stats.chi2.logsf(d2, dim))
+    np.testing.assert_allclose(surprisal(d2, dim, np.inf), -stats.chi2.logsf(d2, dim), 1e-7, 1e-15)
     np.testing.assert_allclose(
         surprisal(d2, dim, 5.0), -stats.f.logsf(d2 / dim, dim, 5), 1e-7, 1e-15
     )

@@ -43,7 +43,7 @@ def _auto():
 
 
 def _blend():
-    """Skewed noise on one side, so that the blend keeps a log-Cholesky part and a rescaling."""
+    """Skewed noise on one side, so that the blend keeps a rescaling."""
     data = rows(1000, 0)
     wild = np.random.default_rng(0).random(1000) < 0.25
     data["y1"] += np.where(data["x2"] > 0, 8 * wild - 2, 0)
@@ -72,6 +72,7 @@ KINDS = {
     "prefit": _fit(mean=mvc.Prefit(["f1", "f2", "f3"]), fit={"calibration": rows(40, 1)}),
     "auto": _auto,
     "blend": _blend,
+    "blend_groups": _fit(n=240, covariance="auto", groups="firm"),
 }
 
 
