@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, TypeVar
@@ -61,6 +61,31 @@ def _run(task: Callable[[], T]) -> T:
         return task()
 
 
+class _Crew:
+    """The tasks that run in threads. One left in compiled code would crash Python as it exits."""
+
+    def __init__(self, stop: threading.Event) -> None:
+        self._stop, self._changed, self._busy = stop, threading.Condition(), 0
+
+    def run(self, task: Callable[[], T]) -> T | None:
+        with self._changed:
+            if self._stop.is_set():
+                return None
+            self._busy += 1
+        try:
+            return _run(task)
+        finally:
+            with self._changed:
+                self._busy -= 1
+                self._changed.notify_all()
+
+    def close(self) -> None:
+        """Begin no more tasks, and wait for those that have begun."""
+        with self._changed:
+            self._stop.set()
+            self._changed.wait_for(lambda: not self._busy)
+
+
 def _watched() -> bool:
     """Whether output goes to a terminal or a notebook."""
     return "ipykernel" in sys.modules or bool(getattr(sys.stderr, "isatty", bool)())
@@ -93,11 +118,19 @@ class Workers:
         )
 
     def run(
-        self, tasks: Sequence[Callable[[], T]], label: str, *, prefer: str = "threads"
+        self,
+        tasks: Sequence[Callable[[], T]],
+        label: str,
+        *,
+        prefer: str = "threads",
+        stop: threading.Event | None = None,
     ) -> list[T]:
-        """The results of `tasks`, in order. A joblib backend set by the caller is respected."""
-        results = []
-        with one_thread(), self.bar(label, len(tasks)) as bar:
+        """The results of `tasks`, in order. A joblib backend set by the caller is respected.
+
+        `stop` is set when the run ends, as on Ctrl-C; a long task may watch it.
+        """
+        results, crew = [], _Crew(stop or threading.Event())
+        with one_thread(), self.bar(label, len(tasks)) as bar, closing(crew):
             if self.n_jobs == 1 or len(tasks) < 2:
                 finished: Any = (task() for task in tasks)
             else:
@@ -105,7 +138,8 @@ class Workers:
                 backend, _ = joblib.parallel.get_active_backend(prefer=prefer)
                 mode = "generator" if backend.supports_return_generator else "list"
                 pool = joblib.Parallel(n_jobs=n_jobs, prefer=prefer, return_as=mode)
-                finished = pool(joblib.delayed(_run)(task) for task in tasks)
+                run = crew.run if getattr(backend, "uses_threads", False) else _run
+                finished = pool(joblib.delayed(run)(task) for task in tasks)
             for result in finished:
                 results.append(result)
                 bar.update()

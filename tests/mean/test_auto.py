@@ -132,16 +132,16 @@ def test_each_task_gets_one_thread():
     assert Workers(n_jobs=2).run([threads] * 4, "") == [{1}] * 4
 
 
-def test_ctrl_c_stops_the_tasks_that_have_not_begun():
-    begun, before = [], threadpool_info()
+def test_ctrl_c_begins_no_more_tasks_and_leaves_none_running():
+    begun, ended, before = [], [], threadpool_info()
 
     def task():
         begun.append(threading.get_ident())
         if len(begun) == 3:
             _thread.interrupt_main()
-        time.sleep(0.02)
+        time.sleep(0.05)
+        ended.append(threading.get_ident())
 
     with pytest.raises(KeyboardInterrupt):
         Workers(n_jobs=2).run([task] * 500, "")
-    time.sleep(0.2)
-    assert len(begun) < 50 and threadpool_info() == before
+    assert len(ended) == len(begun) < 50 and threadpool_info() == before

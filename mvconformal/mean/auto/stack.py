@@ -95,12 +95,8 @@ def _fit_all(
         fitted = workers.run(tasks, "Fitting the mean")
     else:
         stop = threading.Event() if workers.in_threads() else None
-        try:
-            tasks.insert(0, partial(_in_turn, locked, stop))
-            boosted, *fitted = workers.run(tasks, "Fitting the mean")
-        finally:
-            if stop is not None:
-                stop.set()
+        tasks.insert(0, partial(_in_turn, locked, stop))
+        boosted, *fitted = workers.run(tasks, "Fitting the mean", stop=stop)
     return [(_BOOSTING, p) for p in boosted] + [(i, p) for (i, _), p in zip(free, fitted)]
 
 
