@@ -1,4 +1,4 @@
-"""The array type, and the chunks in which large inputs are processed."""
+"""The array type, and the small operations on rows that the whole package shares."""
 
 from __future__ import annotations
 
@@ -40,3 +40,29 @@ def cross(left: Array, weights: Array, right: Array) -> Array:
 def observed(y: Array) -> Array:
     """``y (n, k) -> (n,)``: whether a row has no NaN."""
     return ~np.asarray(np.isnan(y).any(axis=1))
+
+
+def row_products(left: Array, right: Array) -> Array:
+    """``left (n, a), right (n, b) -> (n, a b)``: each row's Kronecker product."""
+    return (left[:, :, None] * right[:, None, :]).reshape(len(left), -1)
+
+
+def to_bits(values: Array, bits: int) -> Array:
+    """`values` rounded to so many binary places."""
+    return np.round(values * 2.0**bits) / 2.0**bits
+
+
+def codes_of(labels: Array) -> Array:
+    """Each label's place among the sorted distinct labels."""
+    return np.unique(labels, return_inverse=True)[1]
+
+
+def members_of(codes: Array) -> list[Array]:
+    """For each code from 0 up, the rows that have it."""
+    return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+
+
+def random_ranks(n: int, groups: Array | None, seed: int | list[int]) -> Array:
+    """Each row's place (n,) in a random order of the rows, or of whole `groups`."""
+    unit = np.arange(n) if groups is None else codes_of(groups)
+    return np.random.default_rng(seed).permutation(unit.max(initial=-1) + 1)[unit]

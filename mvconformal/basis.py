@@ -87,6 +87,11 @@ class Basis:
         """The coefficients that come closest to a column of ones."""
         return self.values.mean(axis=0)
 
+    def spans_constant(self) -> bool:
+        """Whether the design has an intercept, or columns that add up to one."""
+        level = self.constant()
+        return bool(level @ level > 1 - 1e-9)
+
     def leverages(self) -> Array:
         """The diagonal of the hat matrix."""
         return np.einsum("nm,nm->n", self.values, self.values) / len(self.values)

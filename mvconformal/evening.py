@@ -68,10 +68,10 @@ class Evening:
         law = view.law(moments, y)
         seen = view.score(law, view.target(y))
         rows = np.flatnonzero((seen.dim > 0) & np.isfinite(seen.d2))
-        features, scored = _features(view, moments, law, y)[rows], sample.take(rows)
+        features, units = _features(view, moments, law, y)[rows], sample.take(rows).units()
         scores, weights = comparable(seen.d2[rows], seen.dim[rows]), sample.unit_weights()[rows]
-        units, workers = scored.units() if len(rows) else None, self.trained.workers
-        return EvenLens(view, learn_rescaling(features, scores, weights, units, workers)[0])
+        rescaling, _ = learn_rescaling(features, scores, weights, units, self.trained.workers)
+        return EvenLens(view, rescaling)
 
     def laws(self, lens: EvenLens) -> DistanceLaws | None:
         """In place of χ², which heavy tails make a poor guide from one dimension to another."""

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Array, take_rows
+from .arrays import Array, codes_of, random_ranks, take_rows
 
 #: Designs that need no formula: a column of ones, and the mean's terms with an intercept.
 #: After `update`, the latter is a design of its own, with the terms that the mean used to have.
@@ -92,13 +92,13 @@ class Rows:
         if self.time is not None:
             units, unit = np.unique(self.time, return_inverse=True)
             return unit * min(count, len(units)) // len(units)
-        labels = np.arange(len(self)) if self.groups is None else self.groups
-        units, unit = np.unique(labels, return_inverse=True)
-        return (np.random.default_rng(seed).permutation(len(units)) % count)[unit]
+        return random_ranks(len(self), self.groups, seed) % count
 
     def units(self) -> Array | None:
         """Codes for rows that must be left out together: short blocks of time, else groups."""
+        if not len(self):
+            return None
         labels = self.groups if self.time is None else self.folds(_TIME_BLOCKS, 0)
         if labels is None or np.ptp(labels) == 0:
             return None
-        return np.unique(labels, return_inverse=True)[1]
+        return codes_of(labels)

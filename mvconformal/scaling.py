@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import Array
+from .arrays import Array, to_bits
 
 #: Beyond this many units from the centre, `Scaling.tamed` grows as a logarithm.
 _KNEE = 3.0
@@ -42,9 +42,7 @@ class Scaling:
 
     def rounded(self, raw: Array) -> Array:
         """`plain`, bounded and rounded, so that equal rows stay equal whatever their last bits."""
-        return np.ascontiguousarray(
-            np.round(np.clip(self.plain(raw), -1e6, 1e6) * 2.0**20) / 2.0**20
-        )
+        return np.ascontiguousarray(to_bits(np.clip(self.plain(raw), -1e6, 1e6), 20))
 
     def tamed(self, raw: Array) -> Array:
         """`rounded`, with long tails drawn in."""

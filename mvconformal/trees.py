@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from sklearn.tree import ExtraTreeRegressor
 
-from .arrays import Array, chunks
+from .arrays import Array, chunks, random_ranks
 
 
 def single(features: Array) -> Array:
@@ -21,10 +21,7 @@ def bag(n: int, units: Array | None, number: int, key: list[int]) -> Array:
 
     Two trees share out the rows, so that every row is out of bag in half of the trees.
     """
-    rng = np.random.default_rng([key[0], number // 2, *key[1:]])
-    if units is None:
-        return rng.permutation(n) % 2 == number % 2
-    return (rng.permutation(units.max() + 1) % 2 == number % 2)[units]
+    return random_ranks(n, units, [key[0], number // 2, *key[1:]]) % 2 == number % 2
 
 
 def grow(

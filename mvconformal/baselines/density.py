@@ -10,8 +10,9 @@ import numpy as np
 from scipy import special
 
 from ..arrays import Array, chunks
+from ..elliptical.family import log_ball
 from .mixture import Local, Mixture, pick
-from .protocol import Baseline, Training, Volumes, in_ball, log_ball
+from .protocol import Baseline, Training, Volumes, in_ball
 
 #: Draws that rank a score, that centre the balls, and that estimate one volume.
 _RANKING, _BALLS, _DRAWS = 300, 50, 600

@@ -9,8 +9,9 @@ from scipy import optimize, special, stats
 
 from ..arrays import Array
 from ..covariance.penalty import bounded
+from ..elliptical.family import log_ball
 from .mixture import choose_mixture
-from .protocol import Baseline, Training, Volumes, log_ball
+from .protocol import Baseline, Training, Volumes
 
 _ROWS, _POWERS = 20_000, (1.0, 20.0)
 

@@ -9,7 +9,8 @@ import numpy as np
 from scipy import linalg
 
 from ..arrays import Array, cross
-from .protocol import Baseline, Training, Volumes, log_ball
+from ..elliptical.family import log_ball
+from .protocol import Baseline, Training, Volumes
 
 
 @dataclass(frozen=True, eq=False)

@@ -93,11 +93,6 @@ class Baseline(ABC):
         """Of the sets whose scores are at most the finite ``threshold (n, c)``."""
 
 
-def log_ball(dim: int, power: float = 2.0) -> float:
-    """The log volume of the unit ball of a p-norm."""
-    return dim * (math.log(2) + math.lgamma(1 + 1 / power)) - math.lgamma(1 + dim / power)
-
-
 def in_ball(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
     """Uniform draws from the unit ball, whose dimension is the last of `shape`."""
     points = rng.standard_normal(shape)

@@ -9,8 +9,9 @@ import numpy as np
 from scipy import optimize, special
 
 from ..arrays import Array, chunks
+from ..elliptical.family import log_ball
 from .plain import EmpiricalCovariance
-from .protocol import Baseline, Training, Volumes, in_ball, log_ball
+from .protocol import Baseline, Training, Volumes, in_ball
 
 _MATCHED, _DRAWS, _SHELLS = 1000, 120_000, 12
 

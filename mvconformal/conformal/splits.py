@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, random_ranks
 from ..exceptions import DataError
 
 
@@ -15,11 +15,11 @@ def hold_out(n: int, share: float, seed: int, groups: Array | None, time: Array 
         _require_two(len(sizes), "distinct times")
         later = n - np.cumsum(sizes)[:-1]
         return unit > np.argmin(np.abs(later - share * n))
-    unit = np.arange(n) if groups is None else np.unique(groups, return_inverse=True)[1]
-    count = int(unit.max(initial=-1)) + 1
+    rank = random_ranks(n, groups, seed)
+    count = int(rank.max(initial=-1)) + 1
     _require_two(count, "usable rows" if groups is None else "groups")
     held = min(max(int(share * count + 0.5), 1), count - 1)
-    return (np.random.default_rng(seed).permutation(count) < held)[unit]
+    return rank < held
 
 
 def _require_two(count: int, what: str) -> None:

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, chunks
+from ..arrays import Array, chunks, row_products
 from ..elliptical import DenseMoments
 from ..elliptical.family import df_curvature, df_score, is_gaussian
 from .cholesky_form import covariance_root, pairs_of, unit_lower
@@ -47,9 +47,9 @@ class Derivatives:
 
     def _spread(self, values: Array, rows: slice) -> Array:
         """From derivatives in the indices (A, n) to derivatives in the parameters (n, P)."""
-        k, n = len(self.eta), values.shape[1]
+        k = len(self.eta)
         parts = [
-            (part.T[:, :, None] * design[rows, None, :]).reshape(n, -1)
+            row_products(part.T, design[rows])
             for part, design in zip(np.split(values, [k, 2 * k]), self.designs)
         ]
         return np.hstack(parts)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array
+from ..arrays import Array, to_bits
 from ..parallel import Workers
 from ..rows import Rows
 from ..trees import Trees, bag, grow, single
@@ -60,7 +60,7 @@ def _targets(sample: Sample, products: Array, rng: np.random.Generator) -> Array
     squares = products[:, 1:] @ np.column_stack([forms, (a == b) / k]) / products[:, :1]
     logs = np.log(np.maximum(squares, 0.0) + 0.1 * np.median(squares, axis=0) + 1e-12)
     # Rounded, so that no choice of split hangs on the last bits.
-    return np.round(logs * 2.0**16) / 2.0**16
+    return to_bits(logs, 16)
 
 
 def _plant(workers: Workers, sample: Sample, products: Array) -> Leaves:

@@ -8,7 +8,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..arrays import Array, chunks
+from ..arrays import Array, chunks, row_products
 from ..basis import Basis, named_basis
 from ..elliptical import LowRankMoments
 from ..elliptical.family import em_weights, is_gaussian
@@ -103,8 +103,7 @@ class LowRank(Covariance):
 
         coef = end.state.coef
         # Each factor has variance one at the average z; the strongest comes first.
-        level = coef.common @ z.constant()
-        level = level if z.constant() @ z.constant() > 1 - 1e-9 else np.zeros(self.rank)
+        level = coef.common @ z.constant() if z.spans_constant() else np.zeros(self.rank)
         loadings = coef.loadings * np.exp(level / 2) * np.sign(coef.loadings.sum(axis=0))
         if z.size == 1:
             loadings = loadings @ np.linalg.svd(loadings, full_matrices=False)[2].T
@@ -183,7 +182,7 @@ class FittedLowRank(FittedCovariance):
         (k, r), p = self.loadings.shape, x.size
 
         def spread(values: Array, part: slice) -> Array:
-            return (values[:, :, None] * x.values[part, None]).reshape(len(values), -1)
+            return row_products(values, x.values[part])
 
         def pieces(part: slice) -> tuple[Array, Array, Array, Array, Array]:
             """With Σ⁻¹ = diag(precision) - shared shared': those two, Σ⁻¹r, ω and d²."""

@@ -26,10 +26,9 @@ def ridge(design: Array, basis: Basis) -> Array:
     binary = np.array([((c == a) | (c == b)).all() for c, a, b in zip(design.T, low, high)], bool)
     unit = np.where(binary, (high - low) / 2, np.maximum(unit, (high - low) / 8))
     slopes = basis.to_design * unit[:, None]
-    level = basis.constant()
-    direction = slopes @ level
+    direction = slopes @ basis.constant()
     # Where indicators stand in for the intercept, their common level must stay free.
-    if level @ level > 1 - 1e-9 and direction @ direction > 1e-12:
+    if basis.spans_constant() and direction @ direction > 1e-12:
         slopes = slopes - np.outer(direction, direction @ slopes) / (direction @ direction)
     return slopes.T @ slopes
 

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 from scipy import optimize
 
-from ..arrays import Array
+from ..arrays import Array, to_bits
 from ..parallel import Workers
 from ..scaling import Scaling
 from ..trees import Averaged, bag, grow, single
@@ -51,15 +51,14 @@ def learn_rescaling(
     There is none unless it clearly lowers the out-of-bag pinball loss.
     """
     n, top = len(scores), float(np.quantile(scores, _LEVEL)) if len(scores) else 0.0
-    units = None if units is None else np.unique(units, return_inverse=True)[1]
-    if n < _FEWEST or not top > 0 or (units is not None and not units.any()):
+    if n < _FEWEST or not top > 0:
         return None, np.ones(n)
     scaling, logs = Scaling.learn(raw, indicators=True), np.log(scores / top + 1e-4)
     x, spread = single(scaling.tamed(raw)), logs.std() + 1e-9
     # The score itself, capped, and whether it misses. Both have about the same variance.
     misses = 0.5 + 0.5 * np.tanh(np.clip(2 * logs / spread, -20, 20))
     targets = np.column_stack([np.minimum(scores / top, 2.0), 1.5 * misses])
-    targets = np.round(targets * 2.0**16) / 2.0**16
+    targets = to_bits(targets, 16)
     leaf = max(round(n**0.5 / 5), 8)
 
     def tree(number: int) -> tuple[Averaged, Array]:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from ..arrays import Array
+from ..arrays import Array, codes_of
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Coverage:
         weights = np.ones(len(inside)) if weights is None else weights
         share, size = float(weights @ inside / weights.sum()), effective_size(weights)
         if groups is not None:
-            group = np.unique(groups, return_inverse=True)[1]
+            group = codes_of(groups)
             sums, count = np.bincount(group, weights * (inside - share)), group.max() + 1
             variance = sums @ sums / weights.sum() ** 2 * count / max(count - 1, 1)
             size = min(size, share * (1 - share) / variance if variance > 1e-30 else count)

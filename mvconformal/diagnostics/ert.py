@@ -12,7 +12,7 @@ import numpy as np
 from sklearn.ensemble import ExtraTreesRegressor
 from sklearn.linear_model import Ridge
 
-from ..arrays import Array
+from ..arrays import Array, codes_of, random_ranks
 from ..parallel import one_thread
 from ..scaling import Scaling
 
@@ -30,9 +30,8 @@ class Estimate:
 
 def random_folds(n: int, count: int, groups: Array | None, seed: int) -> Array:
     """A fold for each row. Rows of one group miss together, so they stay together."""
-    unit = np.arange(n) if groups is None else np.unique(groups, return_inverse=True)[1]
-    unit = unit if unit.max() + 1 >= count else np.arange(n)
-    return (np.random.default_rng(seed).permutation(unit.max() + 1) % count)[unit]
+    rank = random_ranks(n, groups, seed)
+    return (rank if rank.max() + 1 >= count else random_ranks(n, None, seed)) % count
 
 
 def _guess(x: Array, inside: Array, weights: Array, new: Array, seed: int) -> Array:
@@ -73,7 +72,7 @@ def ert(
     value = float(weights @ earned / n)
     spread = weights * (earned - value)
     if groups is not None:
-        spread = np.bincount(np.unique(groups, return_inverse=True)[1], spread)
+        spread = np.bincount(codes_of(groups), spread)
     # Each pair of rows meets twice, once as teacher and once as pupil. Where coverage is even, that
     # doubles the variance at most; the bound is used throughout.
     return Estimate(value, float(np.sqrt(2 * spread @ spread) / n))

@@ -163,3 +163,8 @@ def distance_at(level: Array, dim: Array | int, df: float | Array) -> Array:
         low, high = np.where(short, middle, low), np.where(short, high, middle)
     result[inside] = np.exp(high / 2)[case.ravel()]
     return result
+
+
+def log_ball(dim: int, power: float = 2.0) -> float:
+    """The log volume of the unit ball of a p-norm."""
+    return dim * (math.log(2) + math.lgamma(1 + 1 / power)) - math.lgamma(1 + dim / power)

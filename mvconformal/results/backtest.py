@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from .. import plots
+from ..arrays import members_of
 from ..calibrating import IN_TIME
 from ..conformal import View, weakest
 from ..conformal.calibrator import within
@@ -108,7 +109,7 @@ class Backtest:
         if not weights.any():
             raise DataError(f"Of the {len(frame)} rows, 0 have their predictors and an output.")
         period, scores = time_codes(dates), calibrator.score(seen)
-        members = np.split(np.argsort(period, kind="stable"), np.cumsum(np.bincount(period))[:-1])
+        members = members_of(period)
         levels, shares = np.empty(len(members)), np.full(len(members), np.nan)
         threshold, inside, level = np.empty(len(frame)), np.empty(len(frame), bool), alpha
         for date, rows in enumerate(members):

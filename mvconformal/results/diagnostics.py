@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import stats
 
 from .. import plots
-from ..arrays import Array
+from ..arrays import Array, members_of
 from ..calibrating import seen_before
 from ..conformal import View
 from ..conformal.calibrator import shares_of_groups
@@ -197,7 +197,7 @@ class Diagnostics:
     def _table(self, by: pd.DataFrame) -> pd.DataFrame:
         grouped = by.groupby([by.iloc[:, j] for j in range(by.shape[1])], observed=True)
         code, lines = grouped.ngroup().to_numpy(), []
-        for rows in np.split(np.argsort(code, kind="stable"), np.cumsum(np.bincount(code))[:-1]):
+        for rows in members_of(code):
             coverage = self._coverage(rows)
             lines.append((len(rows), coverage.share, *coverage.interval(), self._width(rows)))
         columns = ["nobs", "coverage", "lower", "upper", "width"]

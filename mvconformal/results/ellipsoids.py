@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -14,6 +13,7 @@ from .. import plots
 from ..arrays import Array
 from ..conformal import Calibrator, View
 from ..elliptical import DenseMoments, Moments
+from ..elliptical.family import log_ball
 from ..exceptions import ArgumentError, DataError, DataWarning, TooLargeError, warn
 from ..formula import Outputs, numeric_column
 from ..inputs import has_column, on_columns
@@ -130,8 +130,7 @@ class Ellipsoids:
         p = self._view.rank
         with np.errstate(divide="ignore"):
             log_radius = np.log(np.maximum(self._radius, 0.0))
-        ball = p / 2 * math.log(math.pi) - math.lgamma(p / 2 + 1)
-        return ball + p * log_radius + self._view.logdet(self._law) / 2
+        return log_ball(p) + p * log_radius + self._view.logdet(self._law) / 2
 
     @property
     def center(self) -> pd.DataFrame:

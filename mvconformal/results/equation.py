@@ -61,9 +61,8 @@ class Equation:
         response = self._block.response or outputs[0]
         seen = res.resid[response].notna().to_numpy()
         role = self._block.role or INTERCEPT
-        level = Basis.of(res._trained.rows.design(role)).constant()
         # As in statsmodels, indicators that add up to one count as a constant.
-        constant = bool(level @ level > 1 - 1e-9)
+        constant = Basis.of(res._trained.rows.design(role)).spans_constant()
         self.nobs, self.df_model = int(seen.sum()), len(self._terms) - constant
         self.df_resid = self.nobs - len(self._terms)
         if self._block.component == "mean":

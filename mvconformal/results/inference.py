@@ -111,7 +111,7 @@ class Inference:
         else:
             meat = errors.meat(self._scores(errors.kind), n, len(bread))
             inner = bread @ (meat if penalty is None else meat + penalty) @ bread
-            factor = self._corrections(errors)
+            factor = self._corrections(errors, sizes)
         root = np.sqrt(np.repeat(factor, sizes))
         matrix = self._reported(self._reported(inner).T) * root * root[:, None]
         unknown = ~(np.diag(matrix) >= 0)
@@ -128,16 +128,16 @@ class Inference:
             matrix[unknown], matrix[:, unknown] = np.nan, np.nan
         return pd.DataFrame((matrix + matrix.T) / 2, index=index, columns=index)
 
-    def _corrections(self, errors: Errors) -> Array:
+    def _corrections(self, errors: Errors, sizes: Array) -> Array:
         """For each block, the small-sample factor from the rows in which its output is observed."""
-        rows, factors, widest = self.trained.rows, [], dict[str, int]()
+        rows, factors = self.trained.rows, np.empty(len(self.blocks))
         seen = dict(zip(rows.outputs, ~np.isnan(rows.y).T)) | {"": np.ones(len(rows), bool)}
-        for block, _ in self.blocks:
-            factors.append(errors.correction(seen[block.response], len(block.terms)))
-            widest[block.response] = max(widest.get(block.response, 0), len(block.terms))
-        for name, size in widest.items():
-            errors.warn_if_rare(name, seen[name], size)
-        return np.array(factors)
+        responses = [block.response for block, _ in self.blocks]
+        for name in dict.fromkeys(responses):
+            own = np.array(responses) == name
+            factors[own] = errors.correction(seen[name], sizes[own])
+            errors.warn_if_rare(name, seen[name], int(sizes[own].max()))
+        return factors
 
     def _scores(self, kind: str) -> Callable[[slice], Array]:
         """Each row's score; under HC2 and HC3, with the mean's part raised by its leverage."""

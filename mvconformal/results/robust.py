@@ -119,17 +119,17 @@ class Errors:
             total += sign * len(sums) / (len(sums) - 1) * sums.T @ sums
         return total
 
-    def correction(self, seen: Array, p: int) -> float:
-        """The small-sample factor for an equation of `p` parameters, whose output is `seen` (n,).
+    def correction(self, seen: Array, p: Array) -> Array:
+        """The small-sample factor for equations of `p` parameters each, of an output `seen` (n,).
 
         It is NaN where that is in a single cluster.
         """
         n, groups, own = int(seen.sum()), self.group_count(), self.group_count(seen)
         if groups is None or own is None:
-            return n / max(n - p, 1) if self.kind == "HC1" else 1.0
+            return n / np.maximum(n - p, 1) if self.kind == "HC1" else np.ones(len(p))
         # The meat has the factor for all clusters already.
         fewer = own / (own - 1) * (groups - 1) / groups if own > 1 else np.nan
-        return fewer * (n - 1) / max(n - p, 1)
+        return fewer * (n - 1) / np.maximum(n - p, 1)
 
     def warn_if_rare(self, name: str, seen: Array, p: int) -> None:
         """A sandwich needs many rows or clusters of each output, however many the others have."""

@@ -2,25 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..arrays import Array, chunks, cross
+from ..arrays import Array, chunks, cross, row_products
 from ..basis import Basis
 from ..covariance import Constant
 from ..covariance.cholesky_form import covariance_root
 from ..covariance.cholesky_information import Derivatives
 from ..covariance.log_cholesky import FittedCholesky
 from ..exceptions import IdentificationWarning, NotAvailableError, quietly, warn
+from .robust import Scores
 from .wald import JointTest, quadratic_form, too_few
 
 if TYPE_CHECKING:
     from .estimates import Estimates
 
-Scores = Callable[[slice], Array]
 
 _MOST_CONSTRAINTS, _ROWS_A_TERM = 3000, 15
 
@@ -47,7 +46,7 @@ def _test(res: Estimates, title: str, scores: Scores, count: int, cov: Array | N
 
 def _outer(values: Array, design: Array) -> Scores:
     def scores(part: slice) -> Array:
-        return (values[part, :, None] * design[part, None]).reshape(len(values[part]), -1)
+        return row_products(values[part], design[part])
 
     return scores
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
-from ...arrays import Array, chunks
+from ...arrays import Array, chunks, to_bits
 from ...exceptions import DataError
 from ...parallel import Workers
 from ...rows import Rows
@@ -58,7 +58,7 @@ class AutoMean(Mean):
         pieces = [(0, p) for p in workers.run(Linear().jobs(problem, range(k)), "Linear mean")]
         _collect(held_out, pieces)
         # Rounded, so that no tree's choice of split hangs on the outputs' units.
-        y, linear = (np.round(values * 2.0**30) / 2.0**30 for values in (problem.y, held_out[0]))
+        y, linear = (to_bits(values, 30) for values in (problem.y, held_out[0]))
         problem = replace(problem, x=scaling.tamed(raw), y=y, linear=linear)
         errors = np.full((len(NAMES), k), np.nan)
         learners = _race(problem, errors, workers) if len(scaling.used) else []
