@@ -241,9 +241,13 @@ class FittedCholesky(FittedCovariance):
     def penalised(self) -> bool:
         return bool(self.penalties.scale.any() or self.penalties.dependence.any())
 
+    def designs(self, rows: Rows) -> tuple[Array, Array]:
+        """The scale's design (n, q) and the dependence's (n, w), as the coefficients use them."""
+        return rows.design(self.roles[0]), rows.design(self.roles[1])
+
     def moments(self, rows: Rows, center: Array, workers: Workers) -> DenseMoments:
-        eta = linear_predictors(self.gamma, rows.design(self.roles[0]))
-        phi = linear_predictors(self.lam, rows.design(self.roles[1]))
+        scale, dependence = self.designs(rows)
+        eta, phi = linear_predictors(self.gamma, scale), linear_predictors(self.lam, dependence)
         low, high = self.phi_range
         phi = np.clip(phi, 2 * low - high, 2 * high - low)
         eta = bounded(eta, *self.eta_range) + math.log(self.inflation or 1.0)
@@ -276,7 +280,7 @@ class FittedCholesky(FittedCovariance):
         return 0.0
 
     def curvature(self, rows: Rows, center: Array, joint: bool) -> Curvature:
-        scale, dependence = (rows.design(role) for role in self.roles)
+        scale, dependence = self.designs(rows)
         x = Basis.of(rows.design("mean") if joint else scale[:, :0])
         z = x if joint and scale is rows.design("mean") else Basis.of(scale)
         w, k = Basis.of(dependence), len(self.gamma)
