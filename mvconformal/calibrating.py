@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .arrays import Array, take_rows
-from .conformal import Calibration, Labels
+from .conformal import Calibration, Caveat, Labels
 from .conformal.overlap import fingerprints, reused_rows
 from .elliptical import Moments
 from .exceptions import CalibrationWarning, DataError, GuaranteeWarning, warn
@@ -19,20 +19,6 @@ from .reader import Screen
 from .rows import Rows
 from .scrutiny import copied_rows
 from .training import Trained
-
-Caveat = tuple[str, str]
-
-IN_TIME = (
-    "approximate",
-    "Rows ordered in time are not exchangeable; backtest() shows what is covered.",
-)
-
-
-WEIGHTED_GROUPS = (
-    "approximate",
-    "Sets are for the weighted population. The total weight of a new row's group is not known, so "
-    "that of the heaviest calibration group stands in for it.",
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,13 +109,13 @@ def assemble(portions: Sequence[Portion], strata: str | None, caveats: list[Cave
             raise DataError(f"strata='{strata}' is missing in every calibration row.")
     if "time" in raw:
         # Under a split in time, groups do not share a mass.
-        caveats = [*caveats, IN_TIME]
+        caveats = [*caveats, Caveat("time")]
         latest = pd.factorize(raw["time"], sort=True)[1][-1]
     elif "groups" in raw:
         groups = pd.factorize(raw["groups"], sort=True)[0]
     weights = None if portions[0].weights is None else _joined(portions, "weights")
     if weights is not None and groups is not None:
-        caveats = [*caveats, WEIGHTED_GROUPS]
+        caveats = [*caveats, Caveat("weighted groups")]
     return Calibration(
         tuple(portion.moments for portion in portions),
         _joined(portions, "y"),
@@ -153,14 +139,13 @@ def of_separate_data(
             "their predictors and an output. At least 1 is needed."
         )
     caveats = _overlap(trained, _labels(portions), _joined(portions, "fingerprints", axis=1))
-    for _, reason in caveats:
-        warn(reason, GuaranteeWarning)
+    for caveat in caveats:
+        warn(caveat.sentence, GuaranteeWarning)
     return assemble(portions, strata, caveats + _left_out(sum(p.empty for p in portions)))
 
 
 def _left_out(empty: int) -> list[Caveat]:
-    reason = f"{empty} row(s) have no output, so the promise is for rows that have one."
-    return [("observed outputs only", reason)] if empty else []
+    return [Caveat("no output", {"count": empty})] if empty else []
 
 
 def own_caveats(trained: Trained) -> list[Caveat]:
@@ -168,13 +153,8 @@ def own_caveats(trained: Trained) -> list[Caveat]:
     caveats, rows = _left_out(int(trained.screen.empty.sum())), trained.rows
     copies = copied_rows(rows) if rows.groups is None and rows.time is None else 0
     if copies:
-        reason = (
-            f"{copies} of the {len(rows)} training rows are copies of others, so copies also "
-            "calibrate, and a new row may be covered far less often. Drop them, or pass groups= "
-            "with a label that copies share."
-        )
-        warn(reason, GuaranteeWarning)
-        caveats.append(("approximate", reason))
+        caveats.append(Caveat("copied rows", {"count": copies, "total": len(rows)}))
+        warn(caveats[-1].sentence, GuaranteeWarning)
     return caveats
 
 
@@ -187,18 +167,10 @@ def seen_before(trained: Trained, calibration: Calibration, rows: Rows, index: p
 def _overlap(trained: Trained, labels: pd.DataFrame, prints: Array) -> list[Caveat]:
     reused, schema = reused_rows(trained.fingerprints, prints), trained.schema
     if reused:
-        reason = (
-            f"{reused} of the {len(labels)} calibration rows are training rows, so the sets have "
-            "no guarantee and are too small. Calibrate on other rows, or pass a share."
-        )
-        return [("none", reason)]
+        return [Caveat("trained rows", {"count": reused, "total": len(labels)})]
     if schema.groups is not None and schema.time is None:
         known = column_of(trained.frame, schema.groups, "groups").iloc[trained.positions]
         shared = labels["groups"].isin(known.unique()).sum()
         if shared:
-            reason = (
-                f"{shared} calibration rows belong to groups of '{schema.groups}' that were "
-                "trained on, so a new group may be covered less often. Calibrate on other groups."
-            )
-            return [("approximate", reason)]
+            return [Caveat("trained groups", {"count": int(shared), "groups": schema.groups})]
     return []

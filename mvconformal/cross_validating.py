@@ -9,7 +9,7 @@ import numpy as np
 
 from .arrays import Array
 from .calibrating import Portion, assemble, own_caveats
-from .conformal import Calibration
+from .conformal import Calibration, Caveat
 from .exceptions import DataError, quietly
 from .fitting import Procedure
 from .training import Trained
@@ -31,11 +31,8 @@ def cross_validate(trained: Trained, procedure: Procedure, strata: str | None) -
     # Small fits are all Python, and statsmodels is not safe in threads.
     spread = procedure.threadsafe and n > 2000
     portions = (workers if spread else replace(workers, n_jobs=1)).run(tasks, "Cross-validating")
-    reason = (
-        f"Scores from {len(held_out)} refits, each without some rows, stand in for those of the "
-        "fit on all rows."
-    )
-    calibration = assemble(portions, strata, [("approximate", reason), *own_caveats(trained)])
+    caveat = Caveat("cross-validated", {"refits": len(held_out)})
+    calibration = assemble(portions, strata, [caveat, *own_caveats(trained)])
     return replace(calibration, fingerprints=calibration.fingerprints[:, :0], cross_validated=True)
 
 

@@ -1,7 +1,8 @@
 """Every set is a view of the local moments, then a score, then a radius."""
 
-from .calibration import Calibration, weakest
+from .calibration import Calibration
 from .calibrator import Calibrator, Labels
+from .caveats import Caveat, weakest
 from .views import View
 
-__all__ = ["Calibration", "Calibrator", "Labels", "View", "weakest"]
+__all__ = ["Calibration", "Calibrator", "Caveat", "Labels", "View", "weakest"]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,19 +11,12 @@ from ..arrays import Array
 from ..elliptical import Distances, Moments
 from ..elliptical.family import is_gaussian
 from .calibrator import Calibrator, Labels
+from .caveats import Caveat
 from .laws import DistanceLaws
 from .views import View
 
-#: From the strongest promise to the weakest.
-GUARANTEES = ("finite-sample", "observed outputs only", "long-run", "approximate", "none")
-
 #: From the laws of all outputs, and the outputs, to the laws on a view's axes.
 Lens = Callable[[Moments, Array], Moments]
-
-
-def weakest(guarantees: Iterable[str]) -> str:
-    """The guarantee that is shown where several apply."""
-    return max(guarantees, key=GUARANTEES.index, default=GUARANTEES[0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +24,7 @@ class Calibration:
     """The calibration rows' outputs ``y (n, k)``, and their laws in one or more batches.
 
     A row that is `unseen` has a level that training never saw, and so no law: it counts as a miss.
-    `caveats` are the reasons, as (guarantee, sentence), that hold whatever the view. `dropped`
+    `caveats` are those that hold whatever the view. `dropped`
     counts the rows of a separate frame that could not be used. `cross_validated` rows are the
     training rows themselves, each under the fit that left it out. `latest` is their last date.
     """
@@ -42,7 +35,7 @@ class Calibration:
     fingerprints: Array
     labels: Labels
     strata: tuple[object, ...] = ()
-    caveats: tuple[tuple[str, str], ...] = ()
+    caveats: tuple[Caveat, ...] = ()
     dropped: int = 0
     cross_validated: bool = False
     latest: object = None

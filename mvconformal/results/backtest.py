@@ -12,7 +12,6 @@ import pandas as pd
 
 from .. import plots
 from ..arrays import members_of
-from ..calibrating import IN_TIME
 from ..conformal import View, weakest
 from ..conformal.calibrator import within
 from ..exceptions import ArgumentError, DataError, NotAvailableError
@@ -123,7 +122,7 @@ class Backtest:
             if weights[rows].any():
                 shares[date] = np.average(inside[rows], weights=weights[rows])
 
-        others = [reason[0] for reason in predictor.caveats if reason != IN_TIME]
+        others = [caveat.guarantee for caveat in predictor.caveats if caveat.code != "time"]
         guarantee = weakest([*others, "long-run"]) if gamma else fixed.guarantee
         sets = replace(fixed, guarantee=guarantee, _threshold=threshold)
         plain, mass = within(scores, fixed._threshold), np.bincount(period, weights)

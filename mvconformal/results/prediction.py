@@ -13,7 +13,7 @@ import pandas as pd
 
 from ..arrays import Array
 from ..calibrating import strata_codes
-from ..conformal import Calibration, Calibrator, Labels, View, weakest
+from ..conformal import Calibration, Calibrator, Caveat, Labels, View, weakest
 from ..elliptical import Moments
 from ..evening import Evening, EvenLens
 from ..exceptions import CalibrationWarning, warn
@@ -23,11 +23,7 @@ from ..training import Trained
 from .ellipsoids import Ellipsoids, half_widths, interval_frame
 from .links import Inverses
 
-PARTIAL = (
-    "observed outputs only",
-    "Some calibration rows have missing outputs, so the promise is for the observed part of rows "
-    "that go missing in the same way. Coverage of the full vector is only empirical.",
-)
+PARTIAL = Caveat("partly observed")
 
 #: Views whose calibration is remembered. A loop over portfolios must not fill the memory.
 _REMEMBERED = 32
@@ -46,14 +42,14 @@ class NewRows:
 
 
 class Predictor:
-    """A fit with its calibration. `caveats` are (guarantee, reason) pairs for all sets."""
+    """A fit with its calibration. `caveats` hold for all sets."""
 
     def __init__(
         self,
         trained: Trained,
         calibration: Calibration,
         strata: str | None,
-        caveats: Iterable[tuple[str, str]],
+        caveats: Iterable[Caveat],
     ) -> None:
         self.trained, self.calibration, self.strata = trained, calibration, strata
         self.caveats = (*calibration.caveats, *caveats)
@@ -105,8 +101,8 @@ class Predictor:
 
     def guarantee(self, calibrators: Iterable[Calibrator], more: Iterable[str] = ()) -> str:
         """What sets from these scores promise."""
-        partly = [PARTIAL[0] for calibrator in calibrators if calibrator.partial]
-        return weakest([*(guarantee for guarantee, _ in self.caveats), *partly, *more])
+        partly = [PARTIAL.guarantee for calibrator in calibrators if calibrator.partial]
+        return weakest([*(caveat.guarantee for caveat in self.caveats), *partly, *more])
 
     def read(self, frame: pd.DataFrame, outputs: Iterable[int] | None) -> NewRows:
         """The laws of the rows of `frame`. Only the listed `outputs` are read; None is all."""

@@ -14,7 +14,7 @@ import pandas as pd
 from .. import partitions
 from ..arrays import Array
 from ..calibrating import Portion, of_separate_data
-from ..conformal import Calibration, View
+from ..conformal import Calibration, Caveat, View
 from ..conformal.quantile import check_alpha
 from ..exceptions import GuaranteeWarning, NotCalibratedError, warn
 from ..formula import caller_namespace
@@ -75,8 +75,8 @@ class ConformalResults(Estimates):
         """A copy with some state replaced, which shares what the fit has computed so far."""
         new = object.__new__(type(self))
         vars(new).update({**self.__getstate__(), "_inference": self._inference, **state})
-        for _, reason in new._dependence_caveats():
-            warn(reason, GuaranteeWarning)
+        for caveat in new._dependence_caveats():
+            warn(caveat.sentence, GuaranteeWarning)
         return new
 
     def _calibrated(self, calibration: Calibration, **state: Any) -> ConformalResults:
@@ -86,7 +86,7 @@ class ConformalResults(Estimates):
         warn_of_rare_calibration(calibration.y, self._trained.schema.outputs.names, self.alpha)
         return new
 
-    def _dependence_caveats(self) -> list[tuple[str, str]]:
+    def _dependence_caveats(self) -> list[Caveat]:
         """Errors that allow for dependent rows contradict a split that ignores the dependence."""
         errors, trained = self._errors, self._trained
         at_random = self._request.source == "split" and trained.schema.time is None
@@ -103,11 +103,7 @@ class ConformalResults(Estimates):
         ):
             return []
         remedy = "groups=" if errors.kind == "cluster" else "time="
-        reason = (
-            f"cov_type={errors.kind!r} says that rows are dependent, but the calibration rows were "
-            f"drawn at random, so coverage is only approximate. Give the model {remedy}."
-        )
-        return [("approximate", reason)]
+        return [Caveat("dependent errors", {"cov_type": errors.kind, "remedy": remedy})]
 
     @cached_property
     def _predictor(self) -> Predictor:

@@ -261,7 +261,7 @@ def _guarantee_notes(res: ConformalResults) -> list[str]:
     caveats = list(predictor.caveats)
     if predictor.calibrator(View.of_outputs(schema.outputs.names)).partial:
         caveats.append(PARTIAL)
-    notes = [f"Guarantee '{guarantee}': {reason}" for guarantee, reason in caveats]
+    notes = [f"Guarantee '{caveat.guarantee}': {caveat.sentence}" for caveat in caveats]
     row = "a new row" if res._calibration.labels.groups is None else "a row of a new group"
     if not notes:
         row += "" if schema.weights is None else " from the weighted population"

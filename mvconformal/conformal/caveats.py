@@ -1,0 +1,81 @@
+"""What a set promises, and the reasons that weaken it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+#: From the strongest promise to the weakest.
+GUARANTEES = ("finite-sample", "observed outputs only", "long-run", "approximate", "none")
+
+#: For each code, the guarantee that is left and the sentence. Saved files hold the codes and the
+#: names in braces, so those stay; the wording is free.
+CAVEATS = {
+    "partly observed": (
+        "observed outputs only",
+        "Some calibration rows have missing outputs, so the promise is for the observed part of "
+        "rows that go missing in the same way. Coverage of the full vector is only empirical.",
+    ),
+    "no output": (
+        "observed outputs only",
+        "{count} row(s) have no output, so the promise is for rows that have one.",
+    ),
+    "time": (
+        "approximate",
+        "Rows ordered in time are not exchangeable; backtest() shows what is covered.",
+    ),
+    "weighted groups": (
+        "approximate",
+        "Sets are for the weighted population. The total weight of a new row's group is not known, "
+        "so that of the heaviest calibration group stands in for it.",
+    ),
+    "cross-validated": (
+        "approximate",
+        "Scores from {refits} refits, each without some rows, stand in for those of the fit on all "
+        "rows.",
+    ),
+    "dependent errors": (
+        "approximate",
+        "cov_type={cov_type!r} says that rows are dependent, but the calibration rows were drawn "
+        "at random, so coverage is only approximate. Give the model {remedy}.",
+    ),
+    "copied rows": (
+        "approximate",
+        "{count} of the {total} rows are copies of others, so rows that calibrate may also have "
+        "trained, and a new row may be covered far less often. Drop the copies, or pass groups= "
+        "with a label that they share.",
+    ),
+    "trained groups": (
+        "approximate",
+        "{count} calibration rows belong to groups of '{groups}' that were trained on, so a new "
+        "group may be covered less often. Calibrate on other groups.",
+    ),
+    "trained rows": (
+        "none",
+        "{count} of the {total} calibration rows are training rows, so the sets have no guarantee "
+        "and are too small. Calibrate on other rows, or pass a share.",
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Caveat:
+    """One of `CAVEATS`, with the `details` that fill in its sentence."""
+
+    code: str
+    details: dict[str, object] = field(default_factory=dict)
+
+    @property
+    def guarantee(self) -> str:
+        """The most that can be promised under this caveat."""
+        return CAVEATS[self.code][0]
+
+    @property
+    def sentence(self) -> str:
+        """The reason and the remedy, for a warning or a summary."""
+        return CAVEATS[self.code][1].format(**self.details)
+
+
+def weakest(guarantees: Iterable[str]) -> str:
+    """The guarantee that is shown where several apply."""
+    return max(guarantees, key=GUARANTEES.index, default=GUARANTEES[0])
