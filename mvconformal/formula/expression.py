@@ -84,7 +84,7 @@ class Expression:
         except TooLargeError as error:
             raise TooLargeError(f"In {self.name!r}: {error}") from None
         except NotFiniteError as error:
-            raise self.not_finite(int(error.args[0].sum())) from None
+            raise self.not_finite(int(error.args[0].sum())) from error
         except (MvconformalError, MemoryError):
             raise
         except Exception as error:
@@ -106,6 +106,26 @@ class Expression:
                 "compute it as a column of the frame first."
             )
         return value
+
+    def evaluate_where_defined(
+        self, columns: Mapping[str, Column], scope: Scope
+    ) -> tuple[np.ndarray | Categories, np.ndarray]:
+        """The value on the rows that get to the end of the code, and which rows (n,) those are.
+
+        A comparison or a spline stops at an undefined argument, where arithmetic passes it on.
+        """
+        used = {name: columns[name] for name in self.columns}
+        kept = np.ones(len(used[self.columns[0]].numbers), dtype=bool)
+        while kept.any():
+            try:
+                return self.evaluate(used, scope), kept
+            except DataError as error:
+                cause = error.__cause__
+                if not isinstance(cause, NotFiniteError) or cause.args[0].shape != (kept.sum(),):
+                    raise
+                used = {name: column.take(~cause.args[0]) for name, column in used.items()}
+                kept[kept] = ~cause.args[0]
+        return np.empty(0), kept
 
     def _normalized(self, value: Any, rows: int) -> np.ndarray | Categories:
         if value is None:

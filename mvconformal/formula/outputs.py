@@ -13,7 +13,6 @@ import pandas as pd
 from mvconformal.exceptions import DataError, FormulaError
 from mvconformal.formula.categories import Categories
 from mvconformal.formula.columns import Column
-from mvconformal.formula.design import check_finite
 from mvconformal.formula.expression import Expression
 from mvconformal.formula.frames import Header, missing_rows
 from mvconformal.formula.resolver import Resolver
@@ -121,17 +120,21 @@ class Outputs:
             return arguments[0]
         return f"cbind({', '.join(arguments)})"
 
-    def evaluate(self, frame: pd.DataFrame, which: Sequence[int] | None = None) -> np.ndarray:
+    def evaluate(
+        self, frame: pd.DataFrame, which: Sequence[int] | None = None, *, strict: bool = True
+    ) -> np.ndarray:
         """The outputs (n, k), with NaN where a source is missing.
 
         With `which`, only the outputs at those positions are read, and the others are NaN.
+        Finite sources outside the left side's domain, as in log(0) or sqrt(-1), are an error, or
+        with `strict=False` give an infinite cell. An infinite source is an error either way.
         """
         header = Header(frame)
         positions = range(len(self.parts)) if which is None else which
         columns = header.read(name for j in positions for name in self.parts[j].columns)
         values = np.full((len(header.frame), len(self.parts)), np.nan, order="F")
         for j in positions:
-            self._evaluate(self.parts[j], columns, values[:, j])
+            self._evaluate(self.parts[j], columns, values[:, j], strict=strict)
         return values
 
     def check_predictors(self, variables: Iterable[str]) -> None:
@@ -145,7 +148,9 @@ class Outputs:
                     "some outputs from others, use given= when predicting."
                 )
 
-    def _evaluate(self, part: Expression, columns: Mapping[str, Column], out: np.ndarray) -> None:
+    def _evaluate(
+        self, part: Expression, columns: Mapping[str, Column], out: np.ndarray, *, strict: bool
+    ) -> None:
         if part.column is not None:
             column = columns[part.column]
             if column.kind == "text" and not column.missing.all():
@@ -159,15 +164,21 @@ class Outputs:
         used, missing = _complete(part, columns)
         if missing.all():
             return
-        value = part.evaluate(used, self.scope)
+        value, defined = part.evaluate_where_defined(used, self.scope)
         if isinstance(value, Categories):
             raise _categorical(part)
         if value.ndim != 1:
             raise FormulaError(
                 f"The output {part.name!r} has {value.shape[1]} columns. List each one in cbind()."
             )
-        check_finite(part, value)
-        out[~missing] = value
+        cells = np.full(len(defined), -np.inf)
+        cells[defined] = np.where(np.isnan(value), -np.inf, value)
+        refused = np.isinf(cells)
+        if not strict:
+            refused &= np.any([np.isinf(column.numbers) for column in used.values()], axis=0)
+        if refused.any():
+            raise part.not_finite(int(refused.sum()))
+        out[~missing] = cells
 
 
 def _categorical(part: Expression) -> DataError:

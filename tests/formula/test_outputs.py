@@ -78,6 +78,32 @@ def test_an_undefined_output_is_an_error(left, value):
 
 
 @pytest.mark.parametrize(
+    ("left", "outside", "at_four"),
+    [
+        ("log(a)", 0, np.log(4)),
+        ("log(a)", -1, np.log(4)),
+        ("sqrt(a)", -1, 2),
+        ("b / a", 0, 0.75),
+        ("a / a", 0, 1),
+        ("ifelse(sqrt(a) > 1, a, 0)", -1, 4),
+    ],
+)
+def test_a_cell_outside_the_domain_can_be_infinite_instead(left, outside, at_four):
+    outputs = parse(f"cbind({left}, z) ~ x")[0]
+    values = outputs.evaluate(DATA.assign(a=[outside, np.nan, 4]), strict=False)
+    assert np.isinf(values[0, 0])
+    assert_allclose(values[1:, 0], [np.nan, at_four])
+    assert_array_equal(values[:, 1], DATA.z)
+    assert np.isinf(outputs.evaluate(DATA.assign(a=outside), [0], strict=False)[:, 0]).all()
+
+
+@pytest.mark.parametrize("left", ["a", "log(a)"])
+def test_an_infinite_source_is_always_an_error(left):
+    with pytest.raises(DataError, match="in 1 row"):
+        parse(f"{left} ~ x")[0].evaluate(DATA.assign(a=[np.inf, 0, 1]), strict=False)
+
+
+@pytest.mark.parametrize(
     ("formula", "message"),
     [
         ("cbind(a, g) ~ x", "'g' holds text"),
