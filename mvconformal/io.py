@@ -19,10 +19,10 @@ from .model import ConformalRegression
 from .request import ELSEWHERE
 from .results import ConformalResults
 from .storage.codec import Decoder, Encoder
-from .storage.records import MIGRATIONS
+from .storage.migrations import MIGRATIONS
 from .training import Trained
 
-FORMAT, VERSION = "mvconformal", 1
+FORMAT, VERSION = "mvconformal", 2
 _MANIFEST = "manifest.json"
 
 

@@ -2,16 +2,14 @@
 
 These names, and the records' field names, are the file format. A class may move or be renamed
 freely. A new field needs a default; any other change of fields needs a new format version, and an
-entry in `MIGRATIONS`. ``tests/saving/version-N/`` holds the fields as they were released.
+entry in `migrations.MIGRATIONS`. ``tests/saving/version-N/`` holds the fields as released.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
-
 from .. import reader, scaling, trees
 from ..conformal import Calibration, Labels
+from ..conformal.caveats import Caveat
 from ..covariance import (
     blend,
     cholesky_fit,
@@ -87,10 +85,8 @@ RECORDS: dict[str, type] = {
     "moments.dense": DenseMoments,
     "moments.low_rank": LowRankMoments,
     "calibration": Calibration,
+    "calibration.caveat": Caveat,
     "calibration.labels": Labels,
 }
 
 NAMES = {kind: name for name, kind in RECORDS.items()}
-
-#: For each old version, a function from its document to that of the next version.
-MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}

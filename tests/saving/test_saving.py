@@ -48,9 +48,16 @@ def test_a_golden_file_opens_and_gives_its_sets(golden):
     assert "Guarantee" in str(res.summary())
 
 
-def test_every_kind_has_a_golden_file_and_no_saved_field_has_changed():
-    folder, now = HERE / f"version-{VERSION}", fields()
+def test_every_kind_has_a_golden_file():
+    folder = HERE / f"version-{VERSION}"
+    if not folder.exists():
+        pytest.skip(f"Format {VERSION} is not released yet; kinds.py writes its golden files.")
     assert {golden.stem for golden in folder.glob("*.mvc")} == set(KINDS)
+
+
+@pytest.mark.parametrize("folder", sorted(HERE.glob("version-*")), ids=lambda p: p.name)
+def test_no_saved_field_has_changed(folder):
+    now = fields()
     for record, released in json.loads((folder / "format.json").read_text()).items():
         assert set(released) <= set(now[record])
         assert all(now[record][name] for name in set(now[record]) - set(released))

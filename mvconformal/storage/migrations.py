@@ -1,0 +1,44 @@
+"""From the manifest of each earlier format version to that of the next."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+from typing import Any
+
+from ..exceptions import FileFormatError
+
+#: How each sentence that version 1 could hold begins, by the code that took its place.
+_SENTENCES = {
+    "time": r"Rows ordered in time are not exchangeable",
+    "weighted groups": r"Sets are for the weighted population",
+    "no output": r"(?P<count>\d+) row\(s\) have no output",
+    "cross-validated": r"Scores from (?P<refits>\d+) refits",
+    "copied rows": r"(?P<count>\d+) of the (?P<total>\d+) training rows are copies",
+    "trained rows": r"(?P<count>\d+) of the (?P<total>\d+) calibration rows are training rows",
+    "trained groups": (
+        r"(?P<count>\d+) calibration rows belong to groups of '(?P<groups>.*)' that were trained on"
+    ),
+}
+
+
+def _caveat(sentence: str) -> dict[str, Any]:
+    for code, pattern in _SENTENCES.items():
+        if found := re.match(pattern, sentence, re.DOTALL):
+            items = [[k, v if k == "groups" else int(v)] for k, v in found.groupdict().items()]
+            details = {"type": "dict", "items": items}
+            return {"type": "calibration.caveat", "fields": {"code": code, "details": details}}
+    raise FileFormatError(f"it is damaged: no release wrote the caveat {sentence!r}")
+
+
+def _code_caveats(manifest: dict[str, Any]) -> dict[str, Any]:
+    """Version 1 held each caveat as a pair of its guarantee and its sentence."""
+    calibration = manifest["contents"]["calibration"]
+    if calibration is not None:
+        caveats = calibration["fields"]["caveats"]
+        caveats["items"] = [_caveat(pair["items"][1]) for pair in caveats["items"]]
+    return manifest
+
+
+#: For each old version, a function from its manifest to that of the next version.
+MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {1: _code_caveats}
