@@ -88,4 +88,7 @@ class Equation:
     def summary(self, alpha: float = 0.05) -> Summary:
         """The equation's table of coefficients."""
         tables = coefficient_tables(self._res, [(self._block, self._where)], alpha)
-        return Summary(tables, [self._res._errors.describe()])
+        errors = self._res._errors
+        return Summary(
+            tables, [errors.describe(), *self._res._inference.notes(errors, self._where)]
+        )

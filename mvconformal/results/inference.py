@@ -36,6 +36,7 @@ class Inference:
         #: n/(n - p) where the fit is R's ``lm``, and otherwise None.
         self.inflation = None if self.cholesky is None else self.cholesky.inflation
         self.penalised = likelihood.penalised
+        self._nested: dict[Errors, Array] = {}
 
     @cached_property
     def _estimates(self) -> list[tuple[Block, Array]]:
@@ -61,6 +62,56 @@ class Inference:
         repeat = names.groupby(names).cumcount()
         unique = [f"{name}#{i + 1}" if i else name for name, i in zip(names, repeat)]
         return pd.Series(np.concatenate([[], *(v for _, v in self._estimates)]), index=unique)
+
+    @cached_property
+    def designs(self) -> dict[str, Array]:
+        """For each component, its design in the training rows, with a column for each term."""
+        rows, mean, designs = self.trained.rows, self.fit.mean, {}
+        if isinstance(mean, FittedLinear):
+            designs["mean"] = rows.design("mean")[:, mean.kept]
+        if self.cholesky and self.joint:
+            pairs = zip(self.cholesky.designs(rows), self.cholesky.kept)
+            designs["logvar"], designs["dependence"] = (design[:, kept] for design, kept in pairs)
+        return designs | {"family": np.ones((len(rows), 1))}
+
+    @cached_property
+    def observed(self) -> dict[str, Array]:
+        """For each block's response, a mask of the training rows that have it."""
+        rows = self.trained.rows
+        return dict(zip(rows.outputs, ~np.isnan(rows.y).T)) | {"": np.ones(len(rows), bool)}
+
+    def nested(self, errors: Errors) -> Array:
+        """A mask of the parameters that rest on one cluster, date or row: they have no sandwich."""
+        if errors.kind == "nonrobust":
+            return np.zeros(len(self.params), bool)
+        if errors not in self._nested:
+            pairs, found = errors.pairs(len(self.trained.rows)), {}
+            mask = np.zeros(len(self.params), bool)
+            for block, where in self.blocks:
+                observed = self.observed[block.response]
+                key = block.component, np.packbits(observed).tobytes()
+                if key not in found:
+                    found[key] = pairs.nested_columns(self.designs[block.component], observed)
+                mask[where] = found[key]
+            self._nested[errors] = mask
+        return self._nested[errors]
+
+    def nested_note(self, errors: Errors, among: Array | slice = slice(None)) -> str:
+        """Why some of the parameters `among` all have no standard error; empty if that is none."""
+        terms = np.array([term for block, _ in self.blocks for term in block.terms], object)
+        names = list(dict.fromkeys(terms[among][self.nested(errors)[among]]))
+        if not names:
+            return ""
+        more = f" and {len(names) - 4} more" if len(names) > 4 else ""
+        return (
+            f"The coefficients of {', '.join(names[:4])}{more} rest on a single {errors.unit}, so "
+            f"their {errors.kind} standard errors cannot be estimated, and are NaN. The others "
+            'are not affected. Only cov_type="nonrobust" can test these.'
+        )
+
+    def notes(self, errors: Errors, among: slice = slice(None)) -> list[str]:
+        """Sentences for a summary, on the standard errors that cannot be had or trusted."""
+        return list(filter(None, [self.nested_note(errors, among)]))
 
     @cached_property
     def curvature(self) -> Curvature:
@@ -118,6 +169,8 @@ class Inference:
         if flat.size:
             plain = np.diag(self._reported(self._reported(bread).T))
             unknown |= (self._reported(flat) ** 2).sum(axis=1) > 1e-6 * plain
+        nested = self.nested(errors)
+        unknown &= ~nested
         if unknown.any():
             cause = "The likelihood is flat in" if flat.size else "Too few clusters for"
             warn(
@@ -125,13 +178,12 @@ class Inference:
                 "simpler model, or more data.",
                 IdentificationWarning,
             )
-            matrix[unknown], matrix[:, unknown] = np.nan, np.nan
+        matrix[unknown | nested], matrix[:, unknown | nested] = np.nan, np.nan
         return pd.DataFrame((matrix + matrix.T) / 2, index=index, columns=index)
 
     def _corrections(self, errors: Errors, sizes: Array) -> Array:
         """For each block, the small-sample factor from the rows in which its output is observed."""
-        rows, factors = self.trained.rows, np.empty(len(self.blocks))
-        seen = dict(zip(rows.outputs, ~np.isnan(rows.y).T)) | {"": np.ones(len(rows), bool)}
+        seen, factors = self.observed, np.empty(len(self.blocks))
         responses = [block.response for block, _ in self.blocks]
         for name in dict.fromkeys(responses):
             own = np.array(responses) == name

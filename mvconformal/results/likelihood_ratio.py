@@ -106,18 +106,16 @@ def _check_nested(small: Estimates, large: Estimates) -> None:
     inner_df, outer_df = small.model._procedure.df, large.model._procedure.df
     if inner_df != outer_df and (outer_df is not None or inner_df == math.inf):
         raise _refusal("the families are not nested, or meet only in the limit")
-    assert small._inference.cholesky and large._inference.cholesky
-    roles = list(zip(small._inference.cholesky.roles, large._inference.cholesky.roles))
-    if small._inference.linear and large._inference.linear:
-        roles.append(("mean", "mean"))
-    elif not np.array_equal(small._trained.fit.center, large._trained.fit.center):
+    if not (small._inference.linear and large._inference.linear) and not np.array_equal(
+        small._trained.fit.center, large._trained.fit.center
+    ):
         raise _refusal("the means are not nested")
-    for first, second in roles:
-        part, whole = Basis.of(inner.design(first)).values, Basis.of(outer.design(second)).values
-        if np.abs(part - whole @ (whole.T @ part / len(part))).max(initial=0.0) > 1e-5:
-            raise _refusal(
-                f"the fits are not nested, in their {second.removesuffix(' terms')} terms"
-            )
+    parts, wholes = small._inference.designs, large._inference.designs
+    for component, name in {"logvar": "scale", "dependence": "dependence", "mean": "mean"}.items():
+        if component in parts and component in wholes:
+            part, whole = Basis.of(parts[component]).values, Basis.of(wholes[component]).values
+            if np.abs(part - whole @ (whole.T @ part / len(part))).max(initial=0.0) > 1e-5:
+                raise _refusal(f"the fits are not nested, in their {name} terms")
     if _count(small) == _count(large):
         raise _refusal("the fits are the same model")
 

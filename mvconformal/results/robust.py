@@ -2,24 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from ..arrays import Array, chunks
+from ..arrays import Array
 from ..covariance import Constant
 from ..exceptions import ArgumentError, ArgumentTypeError, DataError, IdentificationWarning, warn
 from ..fitting import Procedure
 from ..inputs import column_of, has_column
 from ..reader import Schema, Screen
+from .row_pairs import RowPairs, Scores
 
 KINDS = ("nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "HAC")
-
-Scores = Callable[[slice], Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,8 +83,7 @@ class Errors:
             ways = (f"{n} ({len(np.unique(c))} groups)" for n, c in zip(self.names, self.clusters))
             return f"Standard errors are clustered on {' and '.join(ways)}."
         if self.kind == "HAC":
-            assert self.period is not None
-            if not self.names and len(np.unique(self.period)) < len(self.period):
+            if self.unit == "date":
                 return (
                     f"Standard errors are Driscoll-Kraay: Newey-West with {self.maxlags} lag(s), "
                     "on scores summed within each date."
@@ -103,21 +100,26 @@ class Errors:
             return None
         return min(len(np.unique(code[rows])) for code in self.clusters)
 
+    @property
+    def unit(self) -> str:
+        """What the scores are summed within."""
+        if self.kind == "cluster":
+            return "cluster"
+        pooled = self.period is not None and not self.clusters
+        return "date" if pooled and pd.Index(self.period).has_duplicates else "row"
+
+    def pairs(self, n: int) -> RowPairs:
+        """Which of the n training rows may have correlated scores."""
+        if self.period is None:
+            return RowPairs(n, self.clusters)
+        lags = min(self.maxlags, int(self.period.max()))
+        stride = int(self.period.max()) + lags + 1
+        stamp = self.period + (self.clusters[0] * stride if self.clusters else 0)
+        return RowPairs(n, (stamp,), lags, self.maxlags)
+
     def meat(self, scores: Scores, n: int, size: int) -> Array:
         """The variance (P, P) of the summed scores, before any correction for the parameters."""
-        if self.kind == "HAC":
-            return self._newey_west(scores, size)
-        if self.kind != "cluster":
-            return sum(s.T @ s for s in map(scores, _parts(n, size))) + np.zeros((size, size))
-        ways = [(1, code) for code in self.clusters]
-        if len(ways) == 2:
-            first, second = self.clusters
-            ways.append((-1, first * (second.max() + 1) + second))
-        total = np.zeros((size, size))
-        for sign, code in ways:
-            sums = _sums(scores, code, size)[1]
-            total += sign * len(sums) / (len(sums) - 1) * sums.T @ sums
-        return total
+        return self.pairs(n).meat(scores, size, adjust=self.kind == "cluster")
 
     def correction(self, seen: Array, p: Array) -> Array:
         """The small-sample factor for equations of `p` parameters each, of an output `seen` (n,).
@@ -145,35 +147,6 @@ class Errors:
             "too small. Do not rely on its tests.",
             IdentificationWarning,
         )
-
-    def _newey_west(self, scores: Scores, size: int) -> Array:
-        assert self.period is not None
-        lags = min(self.maxlags, int(self.period.max()))
-        stride = int(self.period.max()) + lags + 1
-        stamp = self.period + (self.clusters[0] * stride if self.clusters else 0)
-        stamps, sums = _sums(scores, stamp, size)
-        total = sums.T @ sums
-        for lag in range(1, lags + 1):
-            before = np.searchsorted(stamps, stamps - lag)
-            found = stamps[before] == stamps - lag
-            product = sums[found].T @ sums[before[found]]
-            total += (1 - lag / (self.maxlags + 1)) * (product + product.T)
-        return total
-
-
-def _parts(n: int, size: int) -> Any:
-    return chunks(n, size, size=1 << 21)
-
-
-def _sums(scores: Scores, labels: Array, size: int) -> tuple[Array, Array]:
-    """The sorted distinct labels, and the sum of the scores under each."""
-    distinct, code = np.unique(labels, return_inverse=True)
-    sums = np.zeros((len(distinct), size))
-    for part in _parts(len(labels), size):
-        present, local = np.unique(code[part], return_inverse=True)
-        member = sparse.csr_array((np.ones(len(local)), (local, np.arange(len(local)))))
-        sums[present] += member @ scores(part)
-    return distinct, sums
 
 
 def _kind(cov_type: str | None, schema: Schema, procedure: Procedure) -> str:

@@ -14,7 +14,7 @@ from ..covariance.cholesky_form import covariance_root
 from ..covariance.cholesky_information import Derivatives
 from ..covariance.log_cholesky import FittedCholesky
 from ..exceptions import IdentificationWarning, NotAvailableError, quietly, warn
-from .robust import Scores
+from .row_pairs import Scores
 from .wald import JointTest, quadratic_form, too_few
 
 if TYPE_CHECKING:

@@ -43,9 +43,7 @@ def weighted_sum(res: Estimates, rows: Rows, weights: Array) -> tuple[Array, Arr
         values = of_cov(cov.transpose(2, 0, 1)).T
         sd, correlation = values[:k], values[k:]
         total += values @ weights[part]
-        z, w = (
-            some.design(r)[:, kept] * weights[part, None] for r, kept in zip(fit.roles, fit.kept)
-        )
+        z, w = (d[:, kept] * weights[part, None] for d, kept in zip(fit.designs(some), fit.kept))
         # Each index moves Σ by u v' + v u'.
         moves = [(root[:, j], root[:, j] / 2, z) for j in range(k)]
         moves += [(root[:, j] / root[j, j], cov[:, m], w) for j, m in zip(later, earlier)]

@@ -184,3 +184,41 @@ def test_hac_over_repeated_dates_is_driscoll_kraay_and_says_so():
 def test_an_f_test_with_clusters_counts_the_clusters():
     res = mvc.mvreg("y1 + y2 ~ x1", PANEL, groups="firm").fit(None)
     assert res.wald_test("y1:x1 = 0", use_f=True).df_denom == 14
+
+
+def panel_with_effects(formula, fit=None, **options):
+    options = {"covariance": "constant", "groups": "firm", "time": "year"} | options
+    return mvc.mvreg(formula, PANEL, **options).fit(None, **fit or {})
+
+
+def without_errors(res):
+    return set(res.bse.index[res.bse.isna()])
+
+
+def test_effects_nested_in_clusters_have_no_errors_and_the_slopes_keep_theirs():
+    res = panel_with_effects("y1 + y2 ~ x1 + C(firm)")
+    assert without_errors(res) == set(res.params.filter(regex=r"^y.:(Int|C\()").index)
+    ols = smf.ols("y1 ~ x1 + C(firm)", PANEL).fit(
+        cov_type="cluster", cov_kwds={"groups": PANEL["firm"]}
+    )
+    assert res.bse["y1:x1"] == pytest.approx(np.sqrt(ols.cov_params().loc["x1", "x1"]))
+    assert "single cluster" in str(res.equation("y1").summary())
+    margins = res.margins().query("component == 'mean'")
+    assert list(margins["std.error"].notna()) == list(margins["term"] == "x1")
+    assert not without_errors(res.get_robustcov_results("nonrobust"))
+
+
+def test_nesting_is_found_in_variances_in_either_way_in_dates_and_in_single_rows():
+    res = panel_with_effects("y1 ~ x1", covariance=mvc.LogCholesky("~ x2 + I(firm == 3)"))
+    assert without_errors(res) == {"logvar(y1):I(firm == 3)[T.True]"}
+    treated = "y1 ~ x1 + I(1 * (firm == 3) * (year > 6)) + I(1 * (year == 2))"
+    for fit, places in [
+        ({}, [2]),
+        ({"cov_type": "cluster", "cov_kwds": {"groups": ["firm", "year"]}}, [2, 3]),
+        ({"cov_type": "HAC", "cov_kwds": {"groups": None}}, [3]),
+        ({"cov_type": "HC1"}, []),
+    ]:
+        res = panel_with_effects(treated, fit)
+        assert without_errors(res) == set(res.params.index[places])
+    res = panel_with_effects("y1 ~ x1 + I(1 * (firm == 3) * (year == 6))", {"cov_type": "HC1"})
+    assert without_errors(res) == {res.params.index[2]}
