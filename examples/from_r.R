@@ -3,19 +3,25 @@
 #     RETICULATE_PYTHON=.venv/bin/python Rscript examples/from_r.R
 library(reticulate)
 mvc <- import("mvconformal", convert = FALSE)
+pd <- import("pandas", convert = FALSE)
 
 # reticulate's own conversion of frames hangs on its version and on pandas'. These two do not.
-to_python <- function(d) lapply(d, function(v) lapply(as.vector(v), function(x) if (!is.na(x)) x))
+to_python <- function(d) lapply(d, function(v) {
+  values <- lapply(as.vector(v), function(x) if (!is.na(x)) x)
+  # A factor keeps the order of its levels, and so its reference level.
+  if (is.factor(v)) pd$Categorical(values, as.list(levels(v)), is.ordered(v)) else values
+})
 to_r <- function(frame) read.csv(text = py_to_r(frame$to_csv()), row.names = 1, check.names = FALSE)
 
 # The call that reproduces lm.
-complete <- na.omit(airquality)
+complete <- transform(na.omit(airquality), Month = factor(Month, labels = month.abb[5:9]))
 formula <- "cbind(log(Ozone), Solar.R) ~ Wind + Temp"
-ours <- mvc$mvreg(formula, to_python(complete), covariance = "constant")$fit(calibration = NULL)
-theirs <- lm(as.formula(formula), complete)
+by_month <- paste(formula, "+ Month")
+ours <- mvc$mvreg(by_month, to_python(complete), covariance = "constant")$fit(calibration = NULL)
+theirs <- lm(as.formula(by_month), complete)
 stopifnot(
   all.equal(as.matrix(to_r(ours$coef())), coef(theirs), check.attributes = FALSE),
-  all.equal(to_r(ours$tidy())$std.error[1:6], unname(sqrt(diag(vcov(theirs)))))
+  all.equal(to_r(ours$tidy())$std.error[1:14], unname(sqrt(diag(vcov(theirs)))))
 )
 
 # Here every row with an output is used.

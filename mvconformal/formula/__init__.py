@@ -5,7 +5,7 @@ A formula is read in two steps. `parse_formula` resolves names, giving `Outputs`
 the same columns from any later frame. All three are plain frozen records.
 """
 
-from mvconformal.formula.design import Built, Design
+from mvconformal.formula.design import Built, Design, with_zones
 from mvconformal.formula.frames import Header, as_frame, numeric_column
 from mvconformal.formula.linear import linear_constraints, linear_forms
 from mvconformal.formula.outputs import Outputs
@@ -29,4 +29,5 @@ __all__ = [
     "parse_formula",
     "untrusted_parts",
     "update_formula",
+    "with_zones",
 ]

@@ -1,4 +1,4 @@
-"""The operators of a right side (`+ - * / : ^`), expanded into terms by patsy."""
+"""The operators of a right side (`+ - * / : ^ %in%`), expanded into terms by patsy."""
 
 from __future__ import annotations
 
@@ -8,13 +8,16 @@ from dataclasses import dataclass
 
 from patsy import PatsyError
 from patsy.desc import Evaluator, IntermediateExpr, Term
+from patsy.infix_parser import Operator
 from patsy.parse_formula import ParseNode, parse_formula
 
 from mvconformal.exceptions import DataWarning, FormulaError, warn
 from mvconformal.formula.limits import check_width
 from mvconformal.formula.tokens import Token, Tokens, identity, spell, split
 
-_OPERATORS = {**{sign: sign for sign in ("+", "-", "*", "/", ":", "**")}, "^": "**", "%in%": ":"}
+_OPERATORS = {**{sign: sign for sign in ("+", "-", "*", "/", ":", "**")}, "^": "**", "%in%": "%"}
+# In R it binds less tightly than `:` (300 in patsy), and more than `*` and `/` (200).
+_NESTING = Operator("%", 2, 250)
 _COMPARISONS = {"==", "!=", "<", "<=", ">", ">="}
 
 
@@ -36,7 +39,7 @@ def expand(tokens: Tokens, dot: Callable[[], Sequence[Tokens]]) -> Expansion:
         raise FormulaError("The right side is empty. Write `~ 1` for an intercept alone.")
     expander = _Expander(spell(tokens), dot)
     try:
-        result = expander.eval(parse_formula("~ " + expander.skeleton(tokens)).args[0])
+        result = expander.eval(parse_formula("~ " + expander.skeleton(tokens), [_NESTING]).args[0])
     except PatsyError as error:
         raise FormulaError(
             f"Cannot read the right side {expander.text!r}: {error.message}. Check its "
@@ -52,6 +55,12 @@ def right_side(terms: Sequence[Sequence[str]], intercept: bool) -> str:
     """The text that expands to these terms, each a sequence of factors as written."""
     pieces = [":".join(term) for term in terms]
     return " + ".join(pieces if intercept else ["0", *pieces]) or "1"
+
+
+def _nested(inner: IntermediateExpr, outer: IntermediateExpr) -> IntermediateExpr:
+    """R's `%in%`: each term on the left, times all the factors on the right at once."""
+    factors = tuple(factor for term in outer.terms for factor in term.factors)
+    return IntermediateExpr(False, None, False, [Term(t.factors + factors) for t in inner.terms])
 
 
 class _Expander(Evaluator):
@@ -124,7 +133,7 @@ class _Expander(Evaluator):
             # Halved, because a:b and b:a are one term.
             pairs = len(operands[0].terms) * len(operands[1].terms)
             check_width(pairs // 2, f"an interaction in {self.text[:60]!r}")
-        result = super().eval(tree)
+        result = _nested(*operands) if tree.type == "%" else super().eval(tree)
         if any(operand.intercept_removed for operand in operands):
             return IntermediateExpr(False, None, True, result.terms)
         return result

@@ -1,7 +1,7 @@
 """Terms that learn from the training rows: centring, orthogonal polynomials and splines.
 
-Each comes as a pair. The learner takes the arguments that the user wrote, and returns the name of
-a function in `FROZEN` with the plain numbers that make it a function of one row.
+Each comes as a pair. The learner takes the arguments that the user wrote, and returns the other
+function with the plain numbers that make it a function of one row.
 """
 
 from __future__ import annotations
@@ -13,9 +13,9 @@ import numpy as np
 from scipy.interpolate import BSpline
 
 from mvconformal.formula.functions import NotFiniteError, numbers
-from mvconformal.formula.limits import check_width
+from mvconformal.formula.limits import check_size, check_width
 
-Learned = tuple[str, dict[str, Any]]
+Learned = tuple[Callable[..., np.ndarray], dict[str, Any]]
 
 
 def _training(x: Any, *, matrix: bool = False) -> np.ndarray:
@@ -28,10 +28,10 @@ def _training(x: Any, *, matrix: bool = False) -> np.ndarray:
     return values
 
 
-def _count(value: Any, name: str, least: int) -> int:
+def _count(value: Any, name: str, least: int, rows: int) -> int:
     if np.ndim(value) or isinstance(value, str) or value != int(value) or value < least:
         raise ValueError(f"{name} must be one whole number, {least} or more")
-    check_width(int(value), f"a basis with {name}={int(value)}")
+    check_size(rows, int(value), f"a basis with {name}={int(value)}")
     return int(value)
 
 
@@ -46,7 +46,7 @@ def _learn_scale(x: Any, center: Any = True, scale: Any = True, *, ddof: int = 1
     shift, unit = numbers(center), numbers(1.0 if scale is False else scale)
     if {shift.shape, unit.shape} - {(), (1,), x.shape[1:]}:
         raise ValueError("center= and scale= must each be TRUE, FALSE or a number")
-    return "_rescale", {"shift": shift.tolist(), "unit": unit.tolist()}
+    return rescale, {"shift": shift.tolist(), "unit": unit.tolist()}
 
 
 def _learn_center(x: Any) -> Learned:
@@ -54,20 +54,20 @@ def _learn_center(x: Any) -> Learned:
 
 
 def _learn_standardize(x: Any, center: bool = True, rescale: bool = True, ddof: int = 0) -> Learned:
-    name, state = _learn_scale(x, scale=bool(rescale), ddof=ddof)
-    return name, state if center else {**state, "shift": 0.0}
+    function, state = _learn_scale(x, scale=bool(rescale), ddof=ddof)
+    return function, state if center else {**state, "shift": 0.0}
 
 
-def _rescale(x: Any, shift: Any, unit: Any) -> np.ndarray:
+def rescale(x: Any, shift: Any, unit: Any) -> np.ndarray:
     return (numbers(x) - shift) / unit
 
 
 def _learn_poly(x: Any, *more: Any, degree: Any = 1, raw: bool = False) -> Learned:
     if len(more) > 1 or (more and np.ndim(more[0])):
         raise ValueError("poly takes one variable; for two, write poly(a, 2) * poly(b, 2)")
-    x, degree = _training(x), _count(more[0] if more else degree, "degree", 1)
+    x, degree = _training(x), _count(more[0] if more else degree, "degree", 1, np.size(x))
     if raw:
-        return "_powers", {"degree": degree}
+        return powers, {"degree": degree}
     distinct = len(np.unique(x))
     if degree >= distinct:
         raise ValueError(f"the degree must be less than the number of distinct values, {distinct}")
@@ -82,14 +82,14 @@ def _learn_poly(x: Any, *more: Any, degree: Any = 1, raw: bool = False) -> Learn
         following = (x - a[-1]) * current - (b[-1] if b else 0.0) * before
         b.append(float(np.linalg.norm(following)))
         before, current = current, following / b[-1]
-    return "_orthogonal", {"shift": shift, "first": first, "a": a, "b": b}
+    return orthogonal, {"shift": shift, "first": first, "a": a, "b": b}
 
 
-def _powers(x: Any, degree: int) -> np.ndarray:
+def powers(x: Any, degree: int) -> np.ndarray:
     return numbers(x)[:, None] ** np.arange(1, degree + 1)
 
 
-def _orthogonal(x: Any, shift: float, first: float, a: list[float], b: list[float]) -> np.ndarray:
+def orthogonal(x: Any, shift: float, first: float, a: list[float], b: list[float]) -> np.ndarray:
     x = numbers(x) - shift
     basis = np.empty((len(x), len(a) + 1), order="F")
     basis[:, 0] = first
@@ -114,7 +114,7 @@ def _knots(x: np.ndarray, df: Any, least_df: int, knots: Any, boundary: Any) -> 
                 "move them, or set Boundary.knots="
             )
     else:
-        count = 0 if df is None else _count(df, "df", least_df) - least_df
+        count = 0 if df is None else _count(df, "df", least_df, len(x)) - least_df
         within = x[(x >= low) & (x <= high)]
         if not len(within):
             raise ValueError("no training row lies between the boundary knots; widen them")
@@ -129,7 +129,7 @@ def _learn_ns(
     x: Any, df: Any = None, knots: Any = None, intercept: bool = False, Boundary_knots: Any = None
 ) -> Learned:
     knots = _knots(_training(x), df, 1 + bool(intercept), knots, Boundary_knots)
-    return "_natural_spline", {"knots": knots, "intercept": bool(intercept)}
+    return natural_spline, {"knots": knots, "intercept": bool(intercept)}
 
 
 def _learn_bs(
@@ -145,7 +145,7 @@ def _learn_bs(
     upper_bound: Any = None,
 ) -> Learned:
     """R's arguments, then patsy's names for the same."""
-    x, degree = _training(x), _count(degree, "degree", 1)
+    x, degree = _training(x), _count(degree, "degree", 1, np.size(x))
     intercept = bool(intercept or include_intercept)
     if Boundary_knots is None:
         Boundary_knots = [
@@ -153,7 +153,7 @@ def _learn_bs(
             x.max() if upper_bound is None else upper_bound,
         ]
     knots = _knots(x, df, degree + intercept, knots, Boundary_knots)
-    return "_b_spline", {"knots": knots, "degree": degree, "intercept": intercept}
+    return b_spline, {"knots": knots, "degree": degree, "intercept": intercept}
 
 
 def _splines(knots: list[float], degree: int, intercept: bool) -> BSpline:
@@ -162,7 +162,7 @@ def _splines(knots: list[float], degree: int, intercept: bool) -> BSpline:
     return BSpline(padded, coefficients, degree)
 
 
-def _b_spline(x: Any, knots: list[float], degree: int, intercept: bool) -> np.ndarray:
+def b_spline(x: Any, knots: list[float], degree: int, intercept: bool) -> np.ndarray:
     """Beyond the boundary, the outermost polynomial pieces go on, as in R."""
     return _splines(knots, degree, intercept)(numbers(x))
 
@@ -178,7 +178,7 @@ def _null_space(constraints: np.ndarray) -> np.ndarray:
     return rotation[:, 2:]
 
 
-def _natural_spline(x: Any, knots: list[float], intercept: bool) -> np.ndarray:
+def natural_spline(x: Any, knots: list[float], intercept: bool) -> np.ndarray:
     """Cubic splines with no curvature at the boundary, and straight beyond it."""
     x, cubic = numbers(x), _splines(knots, 3, intercept)
     curvature = cubic([knots[0], knots[-1]], nu=2).T
@@ -196,12 +196,4 @@ LEARNERS: dict[str, Callable[..., Learned]] = {
     "poly": _learn_poly,
     "ns": _learn_ns,
     "bs": _learn_bs,
-}
-
-FROZEN: dict[str, Callable[..., np.ndarray]] = {
-    "_rescale": _rescale,
-    "_powers": _powers,
-    "_orthogonal": _orthogonal,
-    "_natural_spline": _natural_spline,
-    "_b_spline": _b_spline,
 }

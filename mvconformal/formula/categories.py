@@ -9,9 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mvconformal.formula.contrasts import contr_treatment
+
 Level = str | int | float | bool
 
 MISSING_LEVEL = "(missing)"
+
+
+class UnknownLevelError(ValueError):
+    """A value has no code, as it is not among the levels."""
 
 
 def as_level(value: Any) -> Level:
@@ -122,9 +128,26 @@ def factor(x: Any, levels: Any = None, labels: Any = None) -> Categories:
     return found
 
 
-def with_contrast(data: Any, contrast: Any = None, levels: Any = None) -> Categories:
-    """patsy's `C`."""
+def level_codes(x: Any, *, levels: Sequence[Level], fill: float | None = None) -> np.ndarray:
+    """Each row's position in `levels`, from 1 as in R. An imputed row gets `fill`."""
+    found = Categories.of(x)
+    codes = found.codes_in(levels) + 1.0
+    if fill is not None:
+        codes[(codes == 0) & (found.codes_in([MISSING_LEVEL]) == 0)] = fill
+    if unknown := found.levels_at(codes == 0):
+        raise UnknownLevelError(f"{unknown[0]!r} is not among the levels {list(levels[:20])}")
+    return np.where(codes > 0, codes, np.nan)
+
+
+def with_contrast(
+    data: Any, contrast: Any = None, levels: Any = None, *, base: Any = None
+) -> Categories:
+    """patsy's `C`, with the `base=` that R's hands on to `contr.treatment`."""
     found = factor(data, levels)
+    if base is not None:
+        if contrast is not None and contrast is not contr_treatment:
+            raise ValueError("base= goes with contr.treatment only")
+        contrast = contr_treatment(base=base)
     return found if contrast is None else replace(found, contrast=contrast)
 
 

@@ -11,9 +11,8 @@ import pandas as pd
 
 from mvconformal.exceptions import DataError
 from mvconformal.formula.categories import Categories, as_level
+from mvconformal.formula.dates import DAY, NAIVE, as_days, as_times, zone_name
 
-_DAY = np.timedelta64(1, "D")
-_MICROSECONDS_A_DAY = 86_400_000_000
 _LARGEST_EXACT_INTEGER = 2.0**53
 
 
@@ -32,6 +31,7 @@ class Column:
     coded: Categories | None = None
     declared: bool = False
     zone: Any = None
+    ordered: bool = False
 
     @cached_property
     def finite(self) -> bool:
@@ -67,14 +67,22 @@ class Column:
         if self.kind not in ("date", "duration"):
             values = self.values()
             return pd.Series(values, name=self.name, dtype=values.dtype, copy=True)
-        part, whole = np.modf(np.nan_to_num(self.numbers))
-        ticks = whole.astype(np.int64) * _MICROSECONDS_A_DAY
-        ticks += np.rint(part * _MICROSECONDS_A_DAY).astype(np.int64)
-        times = ticks.view("M8[us]" if self.kind == "date" else "m8[us]")
-        series = pd.Series(times, name=self.name).mask(self.missing)
-        if self.zone is not None:
-            series = series.dt.tz_localize("UTC").dt.tz_convert(self.zone)
-        return series
+        dtype = "M8[us]" if self.kind == "date" else "m8[us]"
+        return as_times(self.numbers, self.zone, dtype).rename(self.name)
+
+    def in_zone(self, zone: str | None) -> Column:
+        """Dates as they read in the zone that the column had in training, if that is known."""
+        if zone is None or self.kind != "date" or (own := zone_name(self.zone)) == zone:
+            return self
+        if NAIVE in (own, zone) and not self.missing.all():
+            before, now = (f"the time zone {z}" if z else "no time zone" for z in (zone, own))
+            remedy = f"Say which zone it is in, as with .dt.tz_localize({zone!r})"
+            if zone == NAIVE:
+                remedy = "Convert it to the training rows' clock, then use .dt.tz_localize(None)"
+            raise DataError(
+                f"Column {self.name!r} had {before} in training, but has {now} here. {remedy}."
+            )
+        return replace(self, zone=zone or None, coded=None)
 
     def categories(self) -> Categories:
         """The column as a category."""
@@ -98,8 +106,8 @@ def read_column(name: str, series: pd.Series) -> Column:
         return Column(name, "number", np.where(gaps, np.nan, numbers) if gaps.any() else numbers)
     if isinstance(dtype, pd.CategoricalDtype):
         return _read_declared(name, series)
-    if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("dictionary"):
-        return _read_declared(name, series.astype(object).astype("category"))
+    if is_dictionary(dtype):
+        return _read_declared(name, pd.Series(from_dictionary(series)))
     if isinstance(dtype, pd.PeriodDtype):
         return _read_dates(name, series.dt.to_timestamp())
     if dtype.kind in "biuf":
@@ -113,6 +121,20 @@ def read_column(name: str, series: pd.Series) -> Column:
     if isinstance(dtype, pd.StringDtype) or dtype.kind == "U":
         return _read_text(name, series)
     return _read_objects(name, series.astype(object))
+
+
+def is_dictionary(dtype: Any) -> bool:
+    """Whether this is Arrow's type for a category."""
+    return isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("dictionary")
+
+
+def from_dictionary(series: pd.Series) -> pd.Categorical:
+    """An Arrow dictionary with its levels in their order, which for a factor from R is R's."""
+    array = series.array.__arrow_array__().unify_dictionaries().combine_chunks()
+    # Unlike pandas' categories, a dictionary may hold gaps and repeats.
+    places, levels = pd.factorize(array.dictionary.to_pandas())
+    codes = np.append(places, -1)[array.indices.cast("int64").fill_null(-1).to_numpy()]
+    return pd.Categorical.from_codes(codes, levels, ordered=array.type.ordered)
 
 
 def _read_numbers(name: str, series: pd.Series) -> Column:
@@ -130,18 +152,15 @@ def _read_dates(name: str, series: pd.Series) -> Column:
     zone = getattr(series.dtype, "tz", None)
     if isinstance(series.dtype, pd.ArrowDtype):
         zone = getattr(series.dtype.pyarrow_dtype, "tz", None)
-        series = series.astype("timestamp[us][pyarrow]").astype("M8[us]")
-    elif zone is not None:
-        series = series.dt.tz_convert(None)
-    # One unit for all, so that a moment is the same float whichever unit it came in.
-    days = series.to_numpy().astype("M8[us]").view("m8[us]") / _DAY
-    return Column(name, "date", days, zone=zone)
+        unit = getattr(series.dtype.pyarrow_dtype, "unit", "us")  # Arrow refuses to round
+        series = series.astype(f"timestamp[{unit}][pyarrow]").astype(f"M8[{unit}]")
+    return Column(name, "date", as_days(series), zone=zone)
 
 
 def _read_durations(name: str, series: pd.Series) -> Column:
     if isinstance(series.dtype, pd.ArrowDtype):
         series = series.astype(series.dtype.numpy_dtype)
-    return Column(name, "duration", series.to_numpy() / _DAY)
+    return Column(name, "duration", series.to_numpy() / DAY)
 
 
 def _read_text(name: str, series: pd.Series) -> Column:
@@ -162,7 +181,7 @@ def _read_declared(name: str, series: pd.Series) -> Column:
     distinct = read_column(name, pd.Series(series.cat.categories))
     coded = Categories.merging(codes, distinct.categories().values(), sort=False)
     numbers = np.append(distinct.numbers, np.nan)[codes]
-    return Column(name, distinct.kind, numbers, coded, True, distinct.zone)
+    return Column(name, distinct.kind, numbers, coded, True, distinct.zone, series.cat.ordered)
 
 
 def _read_objects(name: str, series: pd.Series) -> Column:

@@ -16,6 +16,7 @@ from mvconformal.formula.categories import MISSING_LEVEL, Categories, Level
 from mvconformal.formula.columns import Column
 from mvconformal.formula.expression import Expression
 from mvconformal.formula.frames import Header, count_rows, missing_rows
+from mvconformal.formula.limits import check_size
 from mvconformal.formula.variables import Variable, refuse_gaps
 
 if TYPE_CHECKING:
@@ -134,6 +135,8 @@ class Design:
             raise ArgumentError(f"unseen must be 'raise' or 'flag', not {unseen!r}.")
         header = Header(frame)
         n = len(header.frame)
+        widest = max(self.term_columns, key=lambda term: len(self.term_columns[term]), default="")
+        check_size(n, len(self.columns), repr(widest))
         matrix = np.empty((n, len(self.columns)), order="F")
         columns = self._read(header)
         copied = self._copy_bare_columns(columns, matrix)
@@ -285,8 +288,27 @@ class Design:
         return codes, found.levels_at(codes < 0)
 
 
+def with_zones(designs: Mapping[str, Design], rows: pd.DataFrame) -> dict[str, Design]:
+    """Saved designs, with the time zones of their model's `rows` where they recorded none."""
+    header, done = Header(rows), {}
+    for design in designs.values():
+        zones = header.zones(
+            v.name for v in design.variables if v.kind == "date" and v.zone is None
+        )
+        variables = tuple(replace(v, zone=zones.get(v.name, v.zone)) for v in design.variables)
+        # Roles that share a design go on sharing it, so that it is built once.
+        done[id(design)] = replace(design, variables=variables) if zones else design
+    return {role: done[id(design)] for role, design in designs.items()}
+
+
 def check_finite(expression: Expression, value: np.ndarray | Categories) -> None:
     """Refuse NaN and inf in a factor's value on complete rows."""
+    if rows := count_not_finite(value):
+        raise expression.not_finite(rows)
+
+
+def count_not_finite(value: np.ndarray | Categories) -> int:
+    """The number of rows that hold NaN or inf."""
     if isinstance(value, Categories):
         infinite = [i for i, level in enumerate(value.levels) if level in (math.inf, -math.inf)]
         good = (
@@ -294,8 +316,7 @@ def check_finite(expression: Expression, value: np.ndarray | Categories) -> None
         )
     else:
         good = np.isfinite(value)
-    if not good.all():
-        raise expression.not_finite(int((~good.reshape(len(good), -1).all(axis=1)).sum()))
+    return 0 if good.all() else int((~good.reshape(len(good), -1).all(axis=1)).sum())
 
 
 def _product(parts: list[np.ndarray], term: str) -> np.ndarray | float:

@@ -2,12 +2,14 @@
 
 The code reads data through four functions. `_values(name)`, `_series(name)` and `_factor(name)`
 give a column as an array, a pandas Series and `Categories`; `_caller(name)` gives a value in the
-`Scope`. A column's name is only ever a string literal, so it is never run.
+`Scope`. A column's name is only ever a string literal, so it is never run. `stored.py` lists
+the other names that code can call.
 """
 
 from __future__ import annotations
 
 import functools
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from types import CodeType
@@ -17,31 +19,14 @@ import numpy as np
 import pandas as pd
 
 from mvconformal.exceptions import DataError, FormulaError, MvconformalError, TooLargeError
-from mvconformal.formula.bases import FROZEN, LEARNERS
-from mvconformal.formula.categories import Categories
+from mvconformal.formula.categories import Categories, UnknownLevelError
 from mvconformal.formula.columns import Column, read_column
 from mvconformal.formula.frames import count_rows
-from mvconformal.formula.functions import (
-    CATEGORICAL,
-    CONTRASTS,
-    ROWWISE,
-    SETTINGS,
-    NotFiniteError,
-    NotNumbersError,
-)
+from mvconformal.formula.functions import NotFiniteError, NotNumbersError
 from mvconformal.formula.scope import Scope
+from mvconformal.formula.stored import FUNCTIONS
 from mvconformal.formula.text import not_numbers
 from mvconformal.formula.tokens import quote
-
-FUNCTIONS: dict[str, Any] = {
-    **ROWWISE,
-    **CATEGORICAL,
-    **CONTRASTS,
-    **SETTINGS,
-    **LEARNERS,
-    **FROZEN,
-}
-READERS = ("_values", "_series", "_factor")
 
 _GLOBALS = {**FUNCTIONS, "np": np}
 
@@ -146,20 +131,33 @@ class Expression:
         return column.categories() if column.declared or column.kind == "text" else column.values()
 
     def not_finite(self, rows: int) -> DataError:
+        cause = "" if self.column else " (from inf, log(0), log(-1) or a division by zero, say)"
+        other = ""
+        if re.search(r"\b(log1p|sqrt)\(", self.code):
+            other = " A function that takes negative values is asinh."
+        elif re.search(r"\blog(2|10)?\(", self.code):
+            other = " In place of a log, log1p takes zeros, and asinh negative values too."
         return DataError(
-            f"{self.name!r} is infinite or undefined in {count_rows(rows)} (from inf, log(0), "
-            "log(-1) or a division by zero, say). Correct those rows, set them to NaN in the "
-            "frame, or use a function that is defined there, such as log1p."
+            f"{self.name!r} is infinite or undefined in {count_rows(rows)}{cause}. Correct those "
+            f"rows, or set them to NaN in the frame.{other}"
         )
 
     def _explained(
         self, error: Exception, columns: Mapping[str, Column], scope: Scope
     ) -> MvconformalError:
+        if isinstance(error, UnknownLevelError):
+            return DataError(
+                f"In {self.name!r}, {error}. Use one of those, or fit again on data in which "
+                f"{' and '.join(map(repr, self.columns))} has that level."
+            )
         text = [columns[name] for name in self.columns if columns[name].kind == "text"]
         if isinstance(error, NotNumbersError) and len(text) == len(self.columns) == 1:
-            return not_numbers(text[0], f"{self.name!r} needs numbers")
+            coded = re.search(r"_compare\(|as_(numeric|integer)\(", self.code)
+            other = ", or an ordered category (pd.Categorical)" if coded else ""
+            return not_numbers(text[0], f"{self.name!r} needs numbers{other}")
         message = f"Cannot evaluate {self.name!r}: {str(error).rstrip('.')}."
         message = message.replace("_learn_", "").replace("with_contrast", "C")
+        message = message.replace("calendar_day", "as.Date").replace("contr_", "contr.")
         if text:
             message += f" Columns that hold text: {[column.name for column in text]}."
         own = [name for name, value in scope.values.items() if callable(value)]

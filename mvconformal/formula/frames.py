@@ -11,14 +11,15 @@ import numpy as np
 import pandas as pd
 
 from mvconformal.exceptions import ArgumentTypeError, DataError
-from mvconformal.formula.columns import Column, read_column
+from mvconformal.formula.columns import Column, from_dictionary, is_dictionary, read_column
+from mvconformal.formula.dates import zone_name
 from mvconformal.formula.text import not_numbers
 
 
 def as_frame(data: Any) -> pd.DataFrame:
     """Turn a frame, a dict of columns or of scalars, or a Series (one row) into a pandas frame.
 
-    A pandas frame is not copied, unless it holds R's integer NA.
+    A pandas frame is not copied, unless it holds R's integer NA or an Arrow dictionary.
 
     Examples
     --------
@@ -26,11 +27,11 @@ def as_frame(data: Any) -> pd.DataFrame:
     (1, 2)
     """
     if isinstance(data, pd.DataFrame):
-        return _with_gaps_from_r(data)
+        return _in_pandas_terms(data)
     if isinstance(data, pd.Series):
         return data.to_frame().T.infer_objects()
     if isinstance(data, Mapping):
-        return _with_gaps_from_r(_from_mapping(data))
+        return _in_pandas_terms(_from_mapping(data))
     kind = type(data).__name__
     if _is_polars(data, "DataFrame"):
         return pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
@@ -47,10 +48,14 @@ def as_frame(data: Any) -> pd.DataFrame:
     )
 
 
-def _with_gaps_from_r(frame: pd.DataFrame) -> pd.DataFrame:
-    """R's integer NA is the least 32-bit integer, and reticulate hands it over as that number."""
+def _in_pandas_terms(frame: pd.DataFrame) -> pd.DataFrame:
+    """The frame with Arrow's dictionaries as categories, and R's integer NA as a gap."""
     for place, dtype in enumerate(frame.dtypes):
-        if dtype == np.int32:
+        if is_dictionary(dtype):
+            frame = frame.copy(deep=False)
+            frame.isetitem(place, from_dictionary(frame.iloc[:, place]))
+        elif dtype == np.int32:
+            # R's NA is the least 32-bit integer, and reticulate hands it over as that number.
             values = frame.iloc[:, place].to_numpy()
             gaps = values == np.iinfo(np.int32).min
             if gaps.any():
@@ -70,7 +75,7 @@ def _from_polars(column: Any) -> Any:
     """One polars column as pandas holds it. `to_pandas` would need pyarrow."""
     kind = type(column.dtype).__name__
     if kind == "Enum":
-        return pd.Categorical(column.to_list(), categories=column.dtype.categories.to_list())
+        return pd.Categorical(column.to_list(), column.dtype.categories.to_list(), ordered=True)
     if kind == "Categorical":
         return pd.Categorical(column.to_list())
     if column.dtype.is_nested() or kind in ("Null", "Int128", "UInt128"):
@@ -178,6 +183,11 @@ class Header:
         self.require(names)
         return {name: read_column(name, self.series(name)) for name in names}
 
+    def zones(self, names: Iterable[str]) -> dict[str, str]:
+        """The time zone of each of these columns that holds dates."""
+        columns = self.read(name for name in names if self.series(name).dtype.kind not in "biuf")
+        return {name: zone_name(c.zone) for name, c in columns.items() if c.kind == "date"}
+
 
 def missing_rows(columns: Iterable[Column], rows: int) -> np.ndarray:
     """Which rows (n,) have a gap in any of the columns."""
@@ -186,6 +196,15 @@ def missing_rows(columns: Iterable[Column], rows: int) -> np.ndarray:
         if not column.finite:
             missing |= column.missing
     return missing
+
+
+def complete_rows(
+    columns: Mapping[str, Column], names: Iterable[str]
+) -> tuple[dict[str, Column], np.ndarray]:
+    """Some columns on the rows that have them all, and which rows (n,) do not."""
+    used = [columns[name] for name in names]
+    missing = missing_rows(used, len(used[0].numbers) if used else 0)
+    return {c.name: c.take(~missing) if missing.any() else c for c in used}, missing
 
 
 def count_rows(count: int) -> str:

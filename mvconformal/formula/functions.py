@@ -5,16 +5,22 @@ from __future__ import annotations
 import datetime
 import functools
 import operator
-import re
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import patsy
 
 from mvconformal.formula.categories import Categories, as_level, factor, relevel, with_contrast
 from mvconformal.formula.columns import read_column
+from mvconformal.formula.dates import (
+    DATE_TEXT,
+    NAIVE,
+    from_clock,
+    parse_dates,
+    to_clock,
+    without_offsets,
+)
 
 TIMES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
 
@@ -40,7 +46,7 @@ def numbers(x: Any) -> np.ndarray:
     return column.numbers.reshape(values.shape)
 
 
-def _operand(x: Any) -> Any:
+def operand(x: Any) -> Any:
     """A value fit for arithmetic. In numpy, True + True is True and integers wrap around."""
     if isinstance(x, pd.Series):
         return x.astype(np.float64) if x.dtype.kind in "biu" else x
@@ -67,12 +73,25 @@ def _defined(x: np.ndarray) -> np.ndarray:
     return x
 
 
-def _as_date(x: Any) -> np.ndarray:
+def days(x: Any) -> np.ndarray:
+    """Times, or their text, as days since 1970."""
     values = _plain(x)
-    if values.dtype != object:
-        return values
-    dates = pd.to_datetime(pd.Series(values.ravel()), format="ISO8601", utc=True)
-    return numbers(dates).reshape(values.shape)
+    return parse_dates(values) if values.dtype == object else values
+
+
+def calendar_day(x: Any, *, tz: str = NAIVE) -> np.ndarray:
+    """R's `as.Date`: the day, without the hour, on a calendar in the zone `tz`."""
+    values = _plain(x)
+    if values.dtype == object:
+        return np.floor(parse_dates(without_offsets(values)))
+    return np.floor(to_clock(values, tz) if tz else values)
+
+
+def in_zone(x: Any, *, tz: str) -> np.ndarray:
+    """Naive times as instants in the zone `tz`. Text that states its own offset keeps it."""
+    values = _plain(list(x) if isinstance(x, set) else x)
+    naive = without_offsets(values) == values if values.dtype == object else True
+    return np.where(naive, from_clock(days(values), tz), days(values))
 
 
 def _comparable(left: Any, right: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -80,9 +99,9 @@ def _comparable(left: Any, right: Any) -> tuple[np.ndarray, np.ndarray]:
     pair = [_plain(left), _plain(right)]
     if pair[0].dtype != pair[1].dtype:
         side = int(pair[1].dtype == object)
-        if not re.match(r"\d{4}-\d\d-\d\d", str(pair[side].flat[0])):
+        if not DATE_TEXT.match(str(pair[side].flat[0])):
             raise NotNumbersError("text is compared with a number; quote text, and only text")
-        pair[side] = _as_date(pair[side])
+        pair[side] = days(pair[side])
     return _defined(pair[0]), _defined(pair[1])
 
 
@@ -96,20 +115,39 @@ _COMPARISONS = {
 }
 
 
-def _compare(left: Any, sign: str, right: Any) -> np.ndarray:
+def compare(left: Any, sign: str, right: Any) -> np.ndarray:
     left, right = _comparable(left, right)
     if left.dtype == object and sign not in ("==", "!="):
-        raise NotNumbersError(f"text has no order for {sign}; list the levels with %in% c(...)")
+        raise NotNumbersError(
+            f"text has no order for {sign}; list the levels with %in% c(...), or make the column "
+            "an ordered category"
+        )
     return np.asarray(_COMPARISONS[sign](left, right), dtype=bool)
 
 
-def _is_in(x: Any, choices: Any) -> np.ndarray:
+def is_in(x: Any, choices: Any) -> np.ndarray:
     x, choices = _comparable(x, list(choices) if isinstance(choices, set) else choices)
     return pd.Series(x.ravel()).isin(choices.ravel()).to_numpy().reshape(x.shape)
 
 
 def _truth(x: Any) -> np.ndarray:
     return _defined(numbers(x)) != 0
+
+
+def all_of(*values: Any) -> np.ndarray:
+    return functools.reduce(np.logical_and, map(_truth, values))
+
+
+def any_of(*values: Any) -> np.ndarray:
+    return functools.reduce(np.logical_or, map(_truth, values))
+
+
+def negation(x: Any) -> np.ndarray:
+    return np.logical_not(_truth(x))
+
+
+def vectorize(function: Callable[..., float]) -> Callable[..., np.ndarray]:
+    return np.vectorize(function, otypes=[float])
 
 
 def _ifelse(test: Any, yes: Any, no: Any) -> np.ndarray:
@@ -125,7 +163,7 @@ def _combine(*values: Any) -> list[Any]:
     return [as_level(item) for value in values for item in np.ravel(value).tolist()]
 
 
-def _sequence(start: float, stop: float) -> np.ndarray:
+def sequence(start: float, stop: float) -> np.ndarray:
     step = 1 if stop >= start else -1
     return start + step * np.arange(int(abs(stop - start)) + 1)
 
@@ -160,8 +198,8 @@ UFUNCS = {
     **{"acosh": "arccosh", "atanh": "arctanh", "ceiling": "ceil"},
 }
 
-# A row's value depends on that row alone. Names that start with "_" stand for operators.
-ROWWISE: dict[str, Callable[..., Any]] = {
+# A row's value depends on that row alone.
+ELEMENTWISE: dict[str, Callable[..., Any]] = {
     **{name: _of_numbers(getattr(np, ufunc)) for name, ufunc in UFUNCS.items()},
     "log": _log,
     "round": lambda x, digits=0: np.round(numbers(x), int(digits)),
@@ -170,13 +208,6 @@ ROWWISE: dict[str, Callable[..., Any]] = {
     "pmax": _parallel(np.maximum),
     "as_numeric": numbers,
     "as_integer": _of_numbers(np.trunc),
-    "as_Date": _as_date,
-    "_operand": _operand,
-    "_compare": _compare,
-    "_is_in": _is_in,
-    "_and": lambda *values: functools.reduce(np.logical_and, map(_truth, values)),
-    "_or": lambda *values: functools.reduce(np.logical_or, map(_truth, values)),
-    "_not": lambda x: np.logical_not(_truth(x)),
 }
 
 CATEGORICAL: dict[str, Callable[..., Any]] = {
@@ -184,13 +215,6 @@ CATEGORICAL: dict[str, Callable[..., Any]] = {
     "factor": factor,
     "as_factor": factor,
     "relevel": relevel,
-}
-
-CONTRASTS: dict[str, Any] = {
-    **{name: getattr(patsy, name) for name in ("Treatment", "Sum", "Helmert", "Diff", "Poly")},
-    "contr_treatment": patsy.Treatment,
-    "contr_sum": patsy.Sum,
-    "contr_helmert": patsy.Helmert,
 }
 
 # For settings, as in `knots=quantile(x, c(0.3, 0.7))`. A term that uses a summary is refused.
@@ -205,6 +229,4 @@ SETTINGS: dict[str, Callable[..., Any]] = {
     "sd": _of_numbers(functools.partial(np.std, ddof=1)),
     "var": _of_numbers(functools.partial(np.var, ddof=1)),
     "quantile": _quantile,
-    "_sequence": _sequence,
-    "_vectorize": functools.partial(np.vectorize, otypes=[float]),
 }

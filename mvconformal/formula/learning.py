@@ -13,14 +13,20 @@ from patsy import PatsyError, Term, Treatment
 from patsy.contrasts import code_contrast_matrix
 from patsy.redundancy import pick_contrasts_for_term
 
-from mvconformal.exceptions import ArgumentError, DataError, FormulaError
+from mvconformal.exceptions import ArgumentError, DataError, FormulaError, MvconformalError
 from mvconformal.formula.categories import Categories, Level
 from mvconformal.formula.columns import Column
-from mvconformal.formula.design import Block, Coding, Design, Factor, check_finite
+from mvconformal.formula.design import Block, Coding, Design, Factor, check_finite, count_not_finite
 from mvconformal.formula.expression import Expression
-from mvconformal.formula.frames import Header, count_rows, missing_rows
-from mvconformal.formula.limits import check_width
-from mvconformal.formula.rowwise import check_rowwise, freeze, without_coding
+from mvconformal.formula.frames import Header, complete_rows, count_rows, missing_rows
+from mvconformal.formula.limits import check_size, check_width
+from mvconformal.formula.rowwise import (
+    before_learning,
+    check_rowwise,
+    freeze,
+    is_basis,
+    without_coding,
+)
 from mvconformal.formula.text import check_category
 from mvconformal.formula.variables import Variable, refuse_gaps
 
@@ -49,7 +55,8 @@ _Plan = tuple[str, dict[int, bool]]
 def learn_design(terms: Terms, frame: pd.DataFrame, missing: str) -> Design:
     if missing not in ("drop", "raise", "impute"):
         raise ArgumentError(f"missing must be 'drop', 'raise' or 'impute', not {missing!r}.")
-    columns = _training_columns(terms, Header(frame), missing)
+    header = Header(frame)
+    columns = _training_columns(terms, header, missing)
     categories = [_category_column(terms, factor, columns) for factor in terms.factors]
     for factor, name in zip(terms.factors, categories):
         if name is not None and factor.column is not None and columns[name].kind != "boolean":
@@ -82,7 +89,7 @@ def learn_design(terms: Terms, frame: pd.DataFrame, missing: str) -> Design:
     names: list[str] = []
     blocks = []
     term_columns: dict[str, tuple[int, ...]] = {}
-    for term, full in _plan(terms, learned, len(gaps)):
+    for term, full in _plan(terms, learned, len(gaps), len(header.frame)):
         coded = [_code(position, learned[position], keep) for position, keep in full.items()]
         block = Block(term, len(names), tuple(coding for coding, _ in coded))
         for combination in block.combinations():
@@ -98,6 +105,27 @@ def learn_design(terms: Terms, frame: pd.DataFrame, missing: str) -> Design:
     return Design(
         terms, missing, unique, term_columns, variables, factors, tuple(blocks), indicators
     )
+
+
+def check_finite_terms(terms: Terms, frame: pd.DataFrame, rows: np.ndarray) -> None:
+    header = Header(frame)
+    for factor in terms.factors:
+        source = header.read(factor.columns)
+        if factor.column is not None and source[factor.column].finite:
+            continue
+        columns, _ = complete_rows({name: c.take(rows) for name, c in source.items()}, source)
+        if not len(columns[factor.columns[0]].numbers):
+            continue
+        for part in before_learning(factor):
+            try:
+                value, defined = part.evaluate_where_defined(columns, terms.scope)
+                count = int((~defined).sum()) + count_not_finite(value)
+                if count and defined.all():
+                    check_rowwise(part, columns, terms.scope, _ROWWISE_REMEDY)
+            except MvconformalError:
+                continue  # Learning meets this fault too, and explains it.
+            if count:
+                raise factor.not_finite(count)
 
 
 def _training_columns(terms: Terms, header: Header, missing: str) -> dict[str, Column]:
@@ -134,6 +162,9 @@ def _learn_factor(
         value = column.categories() if category else column.numbers
     else:
         expression = freeze(expression, columns, terms.scope)
+        if is_basis(expression):
+            # One row gives its width, and the design's size has not been checked yet.
+            columns = {name: columns[name].take(np.arange(1)) for name in expression.columns}
         value = expression.evaluate(columns, terms.scope)
         expression = without_coding(expression)
         check_rowwise(expression, columns, terms.scope, _ROWWISE_REMEDY)
@@ -145,8 +176,8 @@ def _learn_factor(
     return _Learned(factor, found.labels or found.levels, found.contrast)
 
 
-def _plan(terms: Terms, learned: list[_Learned], extra: int) -> list[_Plan]:
-    """Choose full or reduced coding for each category in each term, and check the total width."""
+def _plan(terms: Terms, learned: list[_Learned], extra: int, rows: int) -> list[_Plan]:
+    """Choose full or reduced coding for each category in each term, and check the total size."""
     widths = [item.factor.width for item in learned]
     numeric = {position for position, item in enumerate(learned) if item.factor.levels is None}
     named = [("Intercept", ())] * terms.intercept + list(zip(terms.names, terms.products))
@@ -167,7 +198,8 @@ def _plan(terms: Terms, learned: list[_Learned], extra: int) -> list[_Plan]:
             plans.append((name, full))
             width = math.prod(widths[position] - (not keep) for position, keep in full.items())
             sizes[name] = sizes.get(name, 0) + width
-    check_width(sum(sizes.values()) + extra, repr(max(sizes, key=sizes.__getitem__, default="")))
+    widest = max(sizes, key=sizes.__getitem__, default="")
+    check_size(rows, sum(sizes.values()) + extra, repr(widest))
     return plans
 
 

@@ -1,10 +1,11 @@
-"""The widest design that is built."""
+"""The largest design that is built."""
 
 from __future__ import annotations
 
 from mvconformal.exceptions import TooLargeError
 
 MAX_COLUMNS = 5_000
+MAX_NUMBERS = 10**9
 
 
 def check_width(columns: int, culprit: str) -> None:
@@ -14,4 +15,16 @@ def check_width(columns: int, culprit: str) -> None:
             f"The design would have {columns:,} columns or more, and the limit is "
             f"{MAX_COLUMNS:,}. The widest part is {culprit}. Leave it out, merge its rare levels, "
             "or use fewer terms and interactions."
+        )
+
+
+def check_size(rows: int, columns: int, culprit: str) -> None:
+    """Refuse a design, before it is allocated, if it is too wide or holds too many numbers."""
+    check_width(columns, culprit)
+    if rows * columns > MAX_NUMBERS:
+        raise TooLargeError(
+            f"The design would have {rows:,} rows × {columns:,} columns, which is "
+            f"{8e-9 * rows * columns:,.1f} GB, and the limit is {MAX_NUMBERS:,} numbers. The "
+            f"widest part is {culprit}. Use fewer terms or levels, or at most "
+            f"{MAX_NUMBERS // columns:,} rows at a time."
         )

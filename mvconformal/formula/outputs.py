@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,8 @@ from mvconformal.exceptions import DataError, FormulaError
 from mvconformal.formula.categories import Categories
 from mvconformal.formula.columns import Column
 from mvconformal.formula.expression import Expression
-from mvconformal.formula.frames import Header, missing_rows
+from mvconformal.formula.frames import Header, complete_rows
+from mvconformal.formula.inversion import Chain, monotone_chain
 from mvconformal.formula.resolver import Resolver
 from mvconformal.formula.rowwise import (
     check_rowwise,
@@ -32,7 +33,7 @@ _ROWWISE_REMEDY = "Compute the output as a column of the frame first, with fixed
 
 @dataclass(frozen=True)
 class Outputs:
-    """The outputs of a model, in order.
+    """The outputs of a model, in order. `zones` are the time zones of the sources that are dates.
 
     Examples
     --------
@@ -48,6 +49,7 @@ class Outputs:
 
     parts: tuple[Expression, ...]
     scope: Scope = field(default_factory=Scope, compare=False)
+    zones: dict[str, str] = field(default_factory=dict, compare=False)
 
     def __post_init__(self) -> None:
         if repeated := [name for name, count in Counter(self.names).items() if count > 1]:
@@ -76,9 +78,14 @@ class Outputs:
                     f"row depends on the other rows. {_ROWWISE_REMEDY}"
                 )
             if not evidently_rowwise(part):
-                columns = _complete(part, resolver.header.read(part.columns))[0]
+                columns = complete_rows(resolver.header.read(part.columns), part.columns)[0]
                 check_rowwise(part, columns, outputs.scope, _ROWWISE_REMEDY)
-        return outputs
+        return outputs.with_zones(frame)
+
+    def with_zones(self, frame: pd.DataFrame) -> Outputs:
+        """These outputs, reading later dates in the time zones that they have in `frame`."""
+        zones = Header(frame).zones(name for names in self.sources for name in names)
+        return replace(self, zones=zones | self.zones)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -132,10 +139,15 @@ class Outputs:
         header = Header(frame)
         positions = range(len(self.parts)) if which is None else which
         columns = header.read(name for j in positions for name in self.parts[j].columns)
+        columns = {name: column.in_zone(self.zones.get(name)) for name, column in columns.items()}
         values = np.full((len(header.frame), len(self.parts)), np.nan, order="F")
         for j in positions:
             self._evaluate(self.parts[j], columns, values[:, j], strict=strict)
         return values
+
+    def chain(self, position: int) -> Chain | None:
+        """The monotone steps that make an output of its source, or None if they are not such."""
+        return monotone_chain(self.parts[position], self.scope)
 
     def check_predictors(self, variables: Iterable[str]) -> None:
         """Refuse predictors that give an output away: all of its source columns are among them."""
@@ -161,7 +173,7 @@ class Outputs:
             if infinite := np.count_nonzero(np.isinf(out)):
                 raise part.not_finite(int(infinite))
             return
-        used, missing = _complete(part, columns)
+        used, missing = complete_rows(columns, part.columns)
         if missing.all():
             return
         value, defined = part.evaluate_where_defined(used, self.scope)
@@ -186,15 +198,6 @@ def _categorical(part: Expression) -> DataError:
         f"The output {part.name!r} is categorical, and outputs must be numbers. If its levels are "
         "quantities, convert the column with .astype(float)."
     )
-
-
-def _complete(
-    part: Expression, columns: Mapping[str, Column]
-) -> tuple[dict[str, Column], np.ndarray]:
-    """An output's source columns on the rows that have them all, and the rows that do not."""
-    used = [columns[name] for name in part.columns]
-    missing = missing_rows(used, len(used[0].numbers))
-    return {c.name: c.take(~missing) if missing.any() else c for c in used}, missing
 
 
 def _split_outputs(tokens: Tokens) -> list[list[Token]]:

@@ -17,10 +17,13 @@ import pandas as pd
 
 from mvconformal.exceptions import FormulaError
 from mvconformal.formula.bases import LEARNERS
-from mvconformal.formula.expression import FUNCTIONS, Expression
+from mvconformal.formula.contrasts import CONTRASTS
+from mvconformal.formula.dtypes import with_dtypes
+from mvconformal.formula.expression import Expression
 from mvconformal.formula.frames import Header
-from mvconformal.formula.functions import CATEGORICAL, CONTRASTS, TIMES, UFUNCS
+from mvconformal.formula.functions import CATEGORICAL, TIMES, UFUNCS
 from mvconformal.formula.scope import Scope, capture, restore
+from mvconformal.formula.stored import FUNCTIONS, call, columns_read
 from mvconformal.formula.syntax import python_tree
 from mvconformal.formula.tokens import Token, Tokens, quote, spell
 
@@ -61,10 +64,6 @@ _GAP_METHODS = {"isna", "isnull", "notna", "notnull", "fillna", "isnan", "nan_to
 _LAG_METHODS = {"shift", "diff", "pct_change"}
 
 
-def _call(function: str, *arguments: ast.expr) -> ast.Call:
-    return ast.Call(ast.Name(function, ast.Load()), list(arguments), [])
-
-
 def _with_attributes(node: ast.expr, attributes: list[str]) -> ast.expr:
     for attribute in attributes:
         node = ast.Attribute(node, attribute, ast.Load())
@@ -96,14 +95,14 @@ class Resolver:
             tree, names = python_tree(tokens, self.header)
             rewriter = _Rewriter(self, names, text)
             tree = rewriter.visit(tree)
-            code = ast.unparse(tree)
+            if not rewriter.columns:
+                raise self._no_column(text)
+            expression = Expression(text, name, ast.unparse(tree), tuple(rewriter.columns))
+            return with_dtypes(expression, self.header, Scope(self.captured))
         except RecursionError:
             raise FormulaError(
                 f"{text[:40]!r}... is too long to read. Compute it as a column of the frame."
             ) from None
-        if not rewriter.columns:
-            raise self._no_column(text)
-        return Expression(text, name, code, tuple(rewriter.columns))
 
     def _no_column(self, text: str) -> FormulaError:
         if text in self.header:
@@ -151,7 +150,7 @@ class _Rewriter(ast.NodeTransformer):
             raise self._unknown(name)
         self.columns[name] = None
         reader = "_series" if attributes or self.in_pandas else "_values"
-        return _with_attributes(_call(reader, ast.Constant(name)), attributes)
+        return _with_attributes(call(reader, ast.Constant(name)), attributes)
 
     def _unknown(self, name: str) -> FormulaError:
         spelled = [c for c in self.header.positions if name in c and quote(c) != c]
@@ -247,10 +246,10 @@ class _Rewriter(ast.NodeTransformer):
             )
         if name not in self.resolver.captured:
             self.resolver.captured[name] = capture(value)
-        node = _call("_caller", ast.Constant(name))
+        node = call("_caller", ast.Constant(name))
         if isinstance(value, TIMES) and not self.in_pandas:
-            return _call("as_numeric", node)
-        return _call("_vectorize", node) if scalar_only else node
+            return call("as_numeric", node)
+        return call("_vectorize", node) if scalar_only else node
 
     # Calls
 
@@ -292,11 +291,27 @@ class _Rewriter(ast.NodeTransformer):
         with self._context(in_setting=self.in_setting or has_settings):
             arguments += [self._setting(name, argument) for argument in node.args[1:]]
             keywords = [ast.keyword(k.arg, self._setting(name, k.value)) for k in node.keywords]
+        if name == "_sequence":
+            self._refuse_column_range(arguments)
         if name in CATEGORICAL and ast.unparse(arguments[0]).startswith("_values("):
             first = arguments[0]
             if isinstance(first, ast.Call) and isinstance(first.func, ast.Name):
                 first.func.id = "_factor"
         return ast.Call(ast.Name(name, ast.Load()), arguments, keywords)
+
+    def _refuse_column_range(self, ends: list[ast.expr]) -> None:
+        """`a:d` selects columns in dplyr, but in a formula it is a range of numbers."""
+        names = [name for end in ends for name in columns_read(end)]
+        if names and not self.in_setting:
+            everything = list(self.header.positions)
+            first, last = sorted(everything.index(name) for name in (names[0], names[-1]))
+            between = [quote(name) for name in everything[first : last + 1]]
+            listed = between if len(between) < 12 else [*between[:3], "...", between[-1]]
+            raise self._refusal(
+                "`:`",
+                "here it is a range between two numbers, and does not select or multiply columns. "
+                f"List the outputs, as in cbind({', '.join(listed)}), or write * for a product",
+            )
 
     def _setting(self, function: str, node: ast.expr) -> ast.expr:
         """In `C(g, Sum)`, `Sum` is the contrast even if a column has that name."""
@@ -314,7 +329,7 @@ class _Rewriter(ast.NodeTransformer):
 
     @staticmethod
     def _operand(node: ast.expr) -> ast.expr:
-        return node if isinstance(node, ast.Constant | ast.BinOp) else _call("_operand", node)
+        return node if isinstance(node, ast.Constant | ast.BinOp) else call("_operand", node)
 
     def visit_Starred(self, node: ast.Starred) -> ast.expr:
         raise FormulaError(f"A * in {self.text!r} has nothing on its left. Check its operators.")
@@ -326,12 +341,12 @@ class _Rewriter(ast.NodeTransformer):
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
         operand = self.visit(node.operand)
         if isinstance(node.op, ast.Not | ast.Invert):
-            return _call("_not", operand)
+            return call("_not", operand)
         return ast.UnaryOp(node.op, self._operand(operand))
 
     def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
         name = "_and" if isinstance(node.op, ast.And) else "_or"
-        return _call(name, *map(self.visit, node.values))
+        return call(name, *map(self.visit, node.values))
 
     def visit_Compare(self, node: ast.Compare) -> ast.expr:
         left, tests = self.visit(node.left), []
@@ -340,9 +355,9 @@ class _Rewriter(ast.NodeTransformer):
             with self._context(in_setting=self.in_setting or membership):
                 right = self.visit(comparator)
             if membership:
-                test = _call("_is_in", left, right)
-                tests.append(test if isinstance(operator, ast.In) else _call("_not", test))
+                test = call("_is_in", left, right)
+                tests.append(test if isinstance(operator, ast.In) else call("_not", test))
             else:
-                tests.append(_call("_compare", left, ast.Constant(_SIGNS[type(operator)]), right))
+                tests.append(call("_compare", left, ast.Constant(_SIGNS[type(operator)]), right))
             left = right
-        return tests[0] if len(tests) == 1 else _call("_and", *tests)
+        return tests[0] if len(tests) == 1 else call("_and", *tests)

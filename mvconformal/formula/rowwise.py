@@ -8,16 +8,26 @@ from __future__ import annotations
 import ast
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from mvconformal.exceptions import FormulaError, MvconformalError
-from mvconformal.formula.bases import FROZEN, LEARNERS
-from mvconformal.formula.categories import Categories
+from mvconformal.formula.bases import LEARNERS
+from mvconformal.formula.categories import MISSING_LEVEL, Categories
 from mvconformal.formula.columns import Column
-from mvconformal.formula.expression import READERS, Expression
-from mvconformal.formula.functions import CATEGORICAL, ROWWISE
+from mvconformal.formula.expression import Expression
+from mvconformal.formula.functions import CATEGORICAL
 from mvconformal.formula.scope import Scope
+from mvconformal.formula.stored import (
+    FROZEN,
+    READERS,
+    ROWWISE,
+    call,
+    called,
+    columns_read,
+    stored_name,
+)
 
 _PROBE_ROWS = 200
 
@@ -26,35 +36,58 @@ def _tree(expression: Expression) -> ast.expr:
     return ast.parse(expression.code, mode="eval").body
 
 
-def _function(node: ast.AST) -> str:
-    """The name of the function that a node calls, such as "log" or "np.log", or ""."""
-    return ast.unparse(node.func) if isinstance(node, ast.Call) else ""
-
-
 def outermost_function(expression: Expression) -> str:
     """The function that is applied last, if it has one argument, or ""."""
     tree = _tree(expression)
     single = isinstance(tree, ast.Call) and len(tree.args) == 1 and not tree.keywords
-    return _function(tree) if single else ""
+    return called(tree) if single else ""
 
 
 def learns(expression: Expression) -> bool:
-    return any(_function(node) in LEARNERS for node in ast.walk(_tree(expression)))
+    return any(called(node) in LEARNERS for node in ast.walk(_tree(expression)))
+
+
+def is_basis(expression: Expression) -> bool:
+    """Whether a frozen expression is a polynomial, spline or scaling of row-by-row values."""
+    return called(_tree(expression)) in FROZEN and evidently_rowwise(expression)
+
+
+def before_learning(expression: Expression) -> list[Expression]:
+    """The parts that need nothing learned: the whole, or what its innermost learners are given."""
+    if not learns(expression):
+        return [expression]
+    calls = [node for node in ast.walk(_tree(expression)) if isinstance(node, ast.Call)]
+    given = [node.args[0] for node in calls if called(node) in LEARNERS]
+    parts = [replace(expression, code=ast.unparse(x), columns=columns_read(x)) for x in given]
+    return [part for part in parts if part.columns and not learns(part)]
 
 
 def freeze(expression: Expression, columns: Mapping[str, Column], scope: Scope) -> Expression:
     """Write into the code what each `scale`, `poly` or spline learns from these rows."""
 
+    def run(node: ast.expr) -> Any:
+        return replace(expression, code=ast.unparse(node)).run(columns, scope)
+
+    def with_median(node: ast.Call) -> ast.expr:
+        """A category's imputed rows have a level of their own, which needs a code."""
+        found, levels = Categories.of(run(node.args[0])), ast.literal_eval(node.keywords[0].value)
+        if MISSING_LEVEL not in found.levels:
+            return node
+        codes = found.codes_in(levels)
+        median = float(np.median(codes[codes >= 0])) + 1
+        return call("_level_codes", node.args[0], levels=levels, fill=median)
+
     class Freezer(ast.NodeTransformer):
         def visit_Call(self, node: ast.Call) -> ast.expr:
             self.generic_visit(node)
-            if _function(node) not in LEARNERS:
+            if called(node) == "_level_codes":
+                return with_median(node)
+            if called(node) not in LEARNERS:
                 return node
-            name, state = replace(expression, code=ast.unparse(node)).run(columns, scope)
-            keywords = [ast.keyword(key, ast.Constant(value)) for key, value in state.items()]
+            function, state = run(node)
             if not all(np.isfinite(value).all() for value in state.values()):
                 raise expression.not_finite(len(columns[expression.columns[0]].numbers))
-            return ast.Call(ast.Name(name, ast.Load()), node.args[:1], keywords)
+            return call(stored_name(function), node.args[0], **state)
 
     return replace(expression, code=ast.unparse(Freezer().visit(_tree(expression))))
 
@@ -62,9 +95,9 @@ def freeze(expression: Expression, columns: Mapping[str, Column], scope: Scope) 
 def without_coding(expression: Expression) -> Expression:
     """Strip the outer `C`, `factor` and `relevel`, whose work is done once levels are learned."""
     tree = _tree(expression)
-    while isinstance(tree, ast.Call) and _function(tree) in CATEGORICAL:
+    while isinstance(tree, ast.Call) and called(tree) in CATEGORICAL:
         tree = tree.args[0]
-    if isinstance(tree, ast.Call) and _function(tree) == "_factor":
+    if isinstance(tree, ast.Call) and called(tree) == "_factor":
         name = ast.literal_eval(tree.args[0])
         return replace(expression, code=Expression.of_column(name).code, columns=(name,))
     return replace(expression, code=ast.unparse(tree))
@@ -78,8 +111,8 @@ def _evidently_rowwise(node: ast.expr) -> bool:
         return _evidently_rowwise(node.operand)
     if not isinstance(node, ast.Call):
         return isinstance(node, ast.Constant)
-    function = _function(node)
-    if function in FROZEN:
+    function = called(node)
+    if function in FROZEN or function == "_level_codes":
         return _evidently_rowwise(node.args[0])
     known = function in READERS or (function in ROWWISE and function != "_is_in")
     arguments = [*node.args, *(keyword.value for keyword in node.keywords)]

@@ -14,7 +14,7 @@ from mvconformal.exceptions import DataError, FormulaError
 from mvconformal.formula.algebra import expand, right_side
 from mvconformal.formula.expression import Expression
 from mvconformal.formula.frames import Header, missing_rows
-from mvconformal.formula.learning import learn_design
+from mvconformal.formula.learning import check_finite_terms, learn_design
 from mvconformal.formula.limits import check_width
 from mvconformal.formula.resolver import Resolver
 from mvconformal.formula.scope import Scope
@@ -130,6 +130,13 @@ class Terms:
         """Which rows (n,) have a missing value in any of `variables`."""
         header = Header(frame)
         return missing_rows(header.read(self.variables).values(), len(header.frame))
+
+    def check_finite(self, frame: pd.DataFrame, rows: np.ndarray) -> None:
+        """Refuse a term that is infinite or undefined in some of the `rows` (n,) of `frame`.
+
+        Called before the rows are split, it counts them all.
+        """
+        check_finite_terms(self, frame, rows)
 
     def learn(self, train_frame: pd.DataFrame, missing: str = "drop") -> Design:
         """Learn levels, knots, centring and medians from training rows.

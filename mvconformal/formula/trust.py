@@ -8,11 +8,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from mvconformal.exceptions import ArgumentTypeError
+from mvconformal.formula.contrasts import CONTRASTS
 from mvconformal.formula.design import Design
-from mvconformal.formula.expression import FUNCTIONS, READERS
-from mvconformal.formula.functions import CONTRASTS
 from mvconformal.formula.outputs import Outputs
 from mvconformal.formula.scope import is_plain
+from mvconformal.formula.stored import FUNCTIONS, READERS
 from mvconformal.formula.terms import Terms
 from mvconformal.formula.tokens import Tokens, tokenize
 

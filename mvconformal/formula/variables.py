@@ -10,6 +10,7 @@ import numpy as np
 from mvconformal.exceptions import DataError
 from mvconformal.formula.categories import MISSING_LEVEL, Level
 from mvconformal.formula.columns import Column
+from mvconformal.formula.dates import zone_name
 from mvconformal.formula.frames import count_rows
 from mvconformal.formula.text import not_numbers
 
@@ -27,7 +28,8 @@ class Variable:
     """A source column of a design.
 
     Under "impute", `number` fills a gap where the column is used as a number, and `level` where
-    it is a category. `only_category` says that no term does anything else with it.
+    it is a category. `only_category` says that no term does anything else with it. `zone` is
+    the time zone of dates; None if they are not dates, or if a saved fit did not record it.
     """
 
     name: str
@@ -35,12 +37,14 @@ class Variable:
     only_category: bool
     number: float | None = None
     level: Level | None = None
+    zone: str | None = None
 
     @classmethod
     def learn(
         cls, column: Column, *, category: bool, only_category: bool, impute: bool
     ) -> Variable:
-        variable = cls(column.name, column.kind, only_category)
+        zone = zone_name(column.zone) if column.kind == "date" else None
+        variable = cls(column.name, column.kind, only_category, zone=zone)
         if not impute:
             return variable
         if column.missing.all():
@@ -63,12 +67,12 @@ class Variable:
     def conformed(self, column: Column) -> Column:
         """Check that a later column holds the kind of thing that it did in training."""
         if column.kind == self.kind:
-            return column
+            return column.in_zone(self.zone)
         if column.missing.all():
             # A column of nothing has whatever dtype its reader guessed.
             empty = Column(self.name, "number", np.full(len(column.numbers), np.nan))
             coded = empty.categories() if self.kind == "text" else None
-            return replace(empty, kind=self.kind, coded=coded)
+            return replace(empty, kind=self.kind, coded=coded, zone=self.zone or None)
         if _KINDS[column.kind] == _KINDS[self.kind]:
             return column
         if self.only_category and "text" in (column.kind, self.kind):

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -11,20 +11,18 @@ from ..arrays import Array
 from ..conformal import View
 from ..exceptions import ArgumentError
 from ..formula import Outputs
+from ..formula.inversion import Chain
 
-#: An increasing function for each axis, or None to leave them all as they are.
+#: For each axis, a map of its centre, lower and upper bound (3, n); or None to leave them all.
 Inverses = Sequence[Callable[[Array], Array]] | None
 
 
-def _square(values: Array) -> Array:
-    return np.maximum(values, 0.0) ** 2
-
-
-_INVERSES: dict[str, Callable[[Array], Array]] = {"log": np.exp, "log1p": np.expm1, "sqrt": _square}
+def _undone(chain: Chain, bounds: Array) -> Array:
+    return chain.invert(bounds if chain.increasing else bounds[[0, 2, 1]])
 
 
 def inverses(outputs: Outputs, view: View) -> Inverses:
-    """The inverse for each axis. An increasing map keeps an interval's coverage."""
+    """The inverse for each axis. A monotone map keeps an interval's coverage."""
     axes: Sequence[int] | None = view.axes
     if axes is None:
         assert view.matrix is not None and view.offset is not None
@@ -34,12 +32,15 @@ def inverses(outputs: Outputs, view: View) -> Inverses:
                 "back_transform cannot go with a transform that mixes or rescales outputs: such an "
                 "axis has no original units. Pass output names as transform, or leave it out."
             )
-    for j in axes:
-        calls = re.findall(r"[\w.]+(?=\s*\()", re.sub(r"`[^`]*`", "", outputs.expressions[j]))
-        if outputs.links[j] is None and set(calls) - {"I", "Q"}:
-            raise ArgumentError(
-                f"back_transform undoes log, log1p or sqrt applied last, but not "
-                f"{outputs.expressions[j]!r}. Map the bounds yourself, or leave that output out "
-                "with transform=."
-            )
-    return [_INVERSES.get(outputs.links[j] or "", np.positive) for j in axes]
+    return [partial(_undone, _chain(outputs, j)) for j in axes]
+
+
+def _chain(outputs: Outputs, position: int) -> Chain:
+    chain = outputs.chain(position)
+    if chain is None:
+        raise ArgumentError(
+            "back_transform undoes logs, roots, shifts, scalings and other steps that are monotone "
+            f"for every value of a column, but not {outputs.expressions[position]!r}. Map the "
+            "bounds yourself, or leave that output out with transform=."
+        )
+    return chain

@@ -80,7 +80,7 @@ def test_an_arrow_dictionary_is_a_category():
     pa = pytest.importorskip("pyarrow")
     array = pa.array(["2", None, "1", "2"]).dictionary_encode()
     frame = pd.DataFrame({"g": pd.arrays.ArrowExtensionArray(array)})
-    assert learn("g", frame).levels == {"g": ("1", "2")}
+    assert learn("g", frame).levels == {"g": ("2", "1")}
 
 
 def test_dicts_and_series_become_frames():

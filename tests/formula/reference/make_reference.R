@@ -33,7 +33,18 @@ formulas <- c(
   "0 + bs(x, df = 5, intercept = TRUE)", "bs(x, df = 5, Boundary.knots = c(2, 8))",
   "(x + z + g)^2", "(x + z + k)^3 - x:z", "g * factor(k)", "g / x", "x:g", "x:z + x + z",
   "g + x %in% g", "x * (z - 1)", "g * ns(x, 2)", ". - g - day", "day + I(day > '2020-03-10')",
-  "as.numeric(day - as.Date('2020-01-01'))"
+  "as.numeric(day - as.Date('2020-01-01'))",
+  "x %in% (z + k)", "(x + z) %in% (k + g)", "x * z %in% (k + g)", "(x + z):k %in% (g + flag)",
+  "x / (z + k) %in% g", "x %in% z %in% (k + g)", "0 + x %in% (z * k)",
+  "C(factor(k), contr.treatment(3))", "C(factor(k), contr.treatment(3, base = 2))",
+  "C(factor(4 - k), contr.treatment(3, 3)) * x", "C(factor(k - 1), contr.treatment(n = 3, base = 2))",
+  "C(factor(g), contr.treatment, base = 3)", "C(factor(g), base = 2)",
+  "C(factor(g), contr.treatment(c('a', 'b', 'c'), base = 2))",
+  "0 + C(factor(g), contr.treatment(3, base = 2))",
+  "C(factor(k + 2), contr.sum(3))", "C(factor(g), contr.helmert(3))", "C(factor(g), contr.SAS(3))",
+  "C(factor(g), contr.SAS)", "C(factor(g), contr.poly)", "C(factor(k), contr.poly(3, scores = c(1, 2, 5)))",
+  "as.numeric(factor(g)) + as.integer(factor(g, levels = c('c', 'x', 'a', 'b')))",
+  "as.numeric(relevel(factor(g), 'c')) + as.numeric(factor(10 * k, labels = c('u', 'v', 'w')))"
 )
 
 rows <- lapply(formulas, function(text) {

@@ -1,0 +1,77 @@
+"""R's `contr.*` functions, whose first argument is the number of levels, on patsy's codings."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import patsy
+
+
+@dataclass(frozen=True)
+class _Contrast:
+    """A coding for patsy that is chosen once the levels are known. `n` is R's argument."""
+
+    n: Any
+    coding: Callable[[Sequence[Any]], Any]
+
+    def _for(self, levels: Sequence[Any]) -> Any:
+        count = len(self.n) if np.ndim(self.n) else self.n
+        if count is not None and count != len(levels):
+            raise ValueError(
+                f"the first argument of a contr.* function is the number of levels, which is "
+                f"{len(levels)} and not {count!r}"
+            )
+        return self.coding(levels)
+
+    def code_with_intercept(self, levels: Sequence[Any]) -> Any:
+        return self._for(levels).code_with_intercept(levels)
+
+    def code_without_intercept(self, levels: Sequence[Any]) -> Any:
+        return self._for(levels).code_without_intercept(levels)
+
+
+def contr_treatment(n: Any = None, base: Any = 1, *, reference: Any = None) -> _Contrast:
+    """`base` counts from 1. A level's name, in place of `n` or as `reference`, is patsy's way."""
+    if isinstance(n, str):
+        n, reference = None, n
+
+    def coding(levels: Sequence[Any]) -> Any:
+        if reference is not None:
+            return patsy.Treatment(reference)
+        if base not in range(1, len(levels) + 1):
+            raise ValueError(f"base= is the position of a level, from 1 to {len(levels)}")
+        return patsy.Treatment(levels[int(base) - 1])
+
+    return _Contrast(n, coding)
+
+
+def contr_sas(n: Any = None) -> _Contrast:
+    return _Contrast(n, lambda levels: patsy.Treatment(levels[-1]))
+
+
+def contr_sum(n: Any = None, *, omit: Any = None) -> _Contrast:
+    """A level's name, in place of `n` or as `omit`, is patsy's way."""
+    if isinstance(n, str):
+        n, omit = None, n
+    return _Contrast(n, lambda levels: patsy.Sum(omit))
+
+
+def contr_helmert(n: Any = None) -> _Contrast:
+    return _Contrast(n, lambda levels: patsy.Helmert())
+
+
+def contr_poly(n: Any = None, scores: Any = None) -> _Contrast:
+    return _Contrast(n, lambda levels: patsy.Poly(scores))
+
+
+CONTRASTS: dict[str, Any] = {
+    **{name: getattr(patsy, name) for name in ("Treatment", "Sum", "Helmert", "Diff", "Poly")},
+    "contr_treatment": contr_treatment,
+    "contr_SAS": contr_sas,
+    "contr_sum": contr_sum,
+    "contr_helmert": contr_helmert,
+    "contr_poly": contr_poly,
+}

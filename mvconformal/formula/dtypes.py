@@ -1,0 +1,188 @@
+"""Writing into an expression's code what its columns' dtypes say: orders of levels, time zones.
+
+The code then means the same on new rows that come as plain text, or with other dtypes.
+"""
+
+from __future__ import annotations
+
+import ast
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mvconformal.exceptions import DataWarning, FormulaError, warn
+from mvconformal.formula.categories import Categories, Level, as_level
+from mvconformal.formula.columns import Column, read_column
+from mvconformal.formula.dates import DATE_TEXT, NAIVE, zone_name
+from mvconformal.formula.expression import Expression
+from mvconformal.formula.frames import Header, complete_rows
+from mvconformal.formula.functions import CATEGORICAL
+from mvconformal.formula.rowwise import freeze
+from mvconformal.formula.scope import Scope
+from mvconformal.formula.stored import FUNCTIONS, READERS, call, called, columns_read
+
+_CHOICES = {"ifelse", "pmin", "pmax", "np.where", "np.minimum", "np.maximum", "np.clip"}
+# Given dates, these give dates.
+_KEEP_DATES = {*_CHOICES, "_operand", "c", "min", "max", "range", "mean", "median", "quantile"}
+# The dates among their arguments are set against each other.
+_MATCH_DATES = {*_CHOICES, "_compare", "_is_in", "ns", "bs", "scale"}
+
+
+def with_dtypes(expression: Expression, header: Header, scope: Scope) -> Expression:
+    """The expression with the levels and zones of `header`'s columns written in."""
+    tree = _Writer(expression, header, scope).visit(ast.parse(expression.code, mode="eval").body)
+    return replace(expression, code=ast.unparse(tree))
+
+
+class _Writer(ast.NodeTransformer):
+    def __init__(self, expression: Expression, header: Header, scope: Scope) -> None:
+        self.expression, self.header, self.scope = expression, header, scope
+
+    @cached_property
+    def columns(self) -> dict[str, Column]:
+        return self.header.read(self.expression.columns)
+
+    @cached_property
+    def has_dates(self) -> bool:
+        return any(column.kind == "date" for column in self.columns.values())
+
+    def _value(self, node: ast.expr) -> Any:
+        """What a piece of the code gives on the rows that have its columns; None if none do."""
+        piece = replace(self.expression, code=ast.unparse(node), columns=columns_read(node))
+        columns, missing = complete_rows(self.columns, piece.columns)
+        if piece.columns and missing.all():
+            return None
+        return freeze(piece, columns, self.scope).run(columns, self.scope)
+
+    def _column(self, node: ast.expr) -> Column | None:
+        return self.columns[columns_read(node)[0]] if called(node) in READERS else None
+
+    def visit_Call(self, node: ast.Call) -> ast.expr:
+        self.generic_visit(node)
+        name = called(node)
+        if name == "as_Date":
+            return self._calendar_day(node)
+        if name in ("as_numeric", "as_integer") and len(node.args) == 1:
+            node.args = [self._as_number(node.args[0])]
+        if name == "_compare" and ast.literal_eval(node.args[1]) not in ("==", "!="):
+            node.args[::2] = self._in_order(node.args[::2])
+        if name in _MATCH_DATES and self.has_dates:
+            count = len(node.args)
+            matched = self._in_one_zone([*node.args, *(k.value for k in node.keywords)])
+            node.args = matched[:count]
+            node.keywords = [ast.keyword(k.arg, v) for k, v in zip(node.keywords, matched[count:])]
+        return node
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
+        self.generic_visit(node)
+        # Arithmetic on a Series is pandas' own, which refuses to mix naive and zoned times.
+        if isinstance(node.op, ast.Sub) and self.has_dates and "_series(" not in ast.unparse(node):
+            node.left, node.right = self._in_one_zone([node.left, node.right])
+        return node
+
+    # Categories
+
+    def _as_number(self, node: ast.expr) -> ast.expr:
+        """The argument of `as.numeric`: text levels give their codes, and numbers themselves."""
+        column = self._column(node)
+        if column is not None and column.declared:
+            found, text = column.categories(), column.kind == "text"
+        elif called(node) in CATEGORICAL and (found := self._value(node)) is not None:
+            text = found.labels is not None or any(type(level) is str for level in found.levels)
+        else:
+            return node
+        if text:
+            return _codes(node, found.levels)
+        if found.levels != tuple(range(1, len(found.levels) + 1)):
+            warn(
+                f"{self.expression.name!r} keeps the values of a category of numbers "
+                f"({', '.join(map(str, found.levels[:3]))}, ...), where R would give its level "
+                "codes (1, 2, ...). Say which you mean in the frame: .astype(float) for the "
+                "values, or .cat.codes + 1 for the codes.",
+                DataWarning,
+            )
+        return _read_by("_values", node)
+
+    def _in_order(self, sides: list[ast.expr]) -> list[ast.expr]:
+        """The sides of `<` or `>`, as codes if one of them is an ordered category."""
+        ordered = [c for c in map(self._column, sides) if c is not None and c.ordered]
+        if not ordered:
+            return sides
+        levels = ordered[0].categories().levels
+        same = ordered[-1].categories().levels == levels
+        if ordered[0].kind != "text":
+            # Numbers and dates can also be compared with what is not a level, by their values.
+            others = [self._value(side) for side in sides if not columns_read(side)]
+            named = len(others) == 1 and np.isscalar(others[0])
+            named = named and str(as_level(others[0])) in map(str, levels)
+            rising = list(levels) == sorted(levels)
+            by_text = named and isinstance(others[0], str) and ordered[0].kind == "number"
+            if not by_text and (rising or not (named or (same and len(ordered) == 2))):
+                return sides
+        elif not same:
+            raise FormulaError(
+                f"{self.expression.name!r} compares {ordered[0].name!r} and {ordered[1].name!r}, "
+                "whose levels differ. Give both the same levels, with .cat.set_categories."
+            )
+        return [_codes(side, levels) for side in sides]
+
+    # Dates
+
+    def _calendar_day(self, node: ast.Call) -> ast.expr:
+        zone = self._zone(node.args[0]) if node.args and self.has_dates else None
+        day = call("_calendar_day", *node.args, **({"tz": zone} if zone else {}))
+        day.keywords = node.keywords or day.keywords
+        return day
+
+    def _in_one_zone(self, nodes: list[ast.expr]) -> list[ast.expr]:
+        """Beside a zoned time, a naive one is read in that zone."""
+        zones = [self._zone(node) for node in nodes]
+        zone = next(filter(None, zones), None)
+        return [
+            call("_in_zone", node, tz=zone) if zone and own == NAIVE else node
+            for node, own in zip(nodes, zones)
+        ]
+
+    def _zone(self, node: ast.expr) -> str | None:
+        """The zone of the times that a piece of code gives, or None if they are not times."""
+        name = called(node)
+        if (column := self._column(node)) is not None and column.kind != "text":
+            return zone_name(column.zone) if column.kind == "date" else None
+        if isinstance(node, ast.BinOp) and "_series(" not in ast.unparse(node):
+            zones = [z for z in map(self._zone, (node.left, node.right)) if z is not None]
+            return zones[0] if len(zones) == 1 and isinstance(node.op, ast.Add | ast.Sub) else None
+        if not isinstance(node, ast.Call) or not (name in FUNCTIONS or name in _KEEP_DATES):
+            return _zone_of(self._value(node))
+        if name == "_in_zone":
+            return str(ast.literal_eval(node.keywords[0].value))
+        if name == "_calendar_day":
+            return NAIVE
+        if name in _KEEP_DATES or (name == "as_numeric" and not columns_read(node)):
+            zones = [z for z in map(self._zone, node.args) if z is not None]
+            return next(filter(None, zones), NAIVE) if zones else None
+        return None
+
+
+def _codes(node: ast.expr, levels: tuple[Level, ...]) -> ast.expr:
+    return call("_level_codes", _read_by("_factor", node), levels=levels)
+
+
+def _read_by(reader: str, node: ast.expr) -> ast.expr:
+    """Strip `factor` and its kin, whose levels are known by now, and read a column so."""
+    while isinstance(node, ast.Call) and called(node) in CATEGORICAL:
+        node = node.args[0]
+    return call(reader, ast.Constant(columns_read(node)[0])) if called(node) in READERS else node
+
+
+def _zone_of(value: Any) -> str | None:
+    if value is None or isinstance(value, Categories):
+        return None
+    if not isinstance(value, pd.Series | pd.Index):
+        value = np.ravel(list(value) if isinstance(value, set) else value)
+    column = read_column("", pd.Series(value).iloc[:1])
+    if column.kind == "text":
+        return NAIVE if DATE_TEXT.match(str(column.values()[0])) else None
+    return zone_name(column.zone) if column.kind == "date" else None

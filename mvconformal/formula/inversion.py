@@ -1,0 +1,221 @@
+"""Undoing an output: its code read as a chain of monotone steps around a column."""
+
+from __future__ import annotations
+
+import ast
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from mvconformal.formula.expression import Expression
+from mvconformal.formula.functions import UFUNCS
+from mvconformal.formula.scope import Scope
+from mvconformal.formula.stored import READERS, called, columns_read
+
+
+@dataclass(frozen=True)
+class Step:
+    """A strictly monotone function, by its inverse.
+
+    Its values lie between `low` and `high`. `kind` is "function", "power", "scale" or "shift".
+    """
+
+    kind: str
+    inverse: Callable[[np.ndarray], np.ndarray]
+    increasing: bool = True
+    low: float = -math.inf
+    high: float = math.inf
+    #: Whether it is undefined for negative numbers.
+    refuses_negatives: bool = False
+
+
+@dataclass(frozen=True)
+class Chain:
+    """The steps that make an output, the last one first."""
+
+    steps: tuple[Step, ...]
+
+    @property
+    def increasing(self) -> bool:
+        return sum(not step.increasing for step in self.steps) % 2 == 0
+
+    def invert(self, values: np.ndarray) -> np.ndarray:
+        """Undo the steps. A value that they cannot give goes to the nearest end of the domain."""
+        with np.errstate(all="ignore"):
+            for step in self.steps:
+                values = step.inverse(np.clip(values, step.low, step.high))
+        return values
+
+
+def _root(values: np.ndarray, power: float) -> np.ndarray:
+    return np.where(values < 0, -1.0, 1.0) * np.abs(values) ** (1 / power)
+
+
+def _affine(values: np.ndarray, scale: float, shift: float) -> np.ndarray:
+    return (values - shift) / scale
+
+
+def _scale(by: float) -> Step:
+    return Step("scale", partial(_affine, scale=by, shift=0.0), by > 0)
+
+
+def _logarithm(inverse: Callable[[np.ndarray], np.ndarray]) -> Step:
+    return Step("function", inverse, refuses_negatives=True)
+
+
+#: By numpy's name.
+_FUNCTIONS = {
+    "log": _logarithm(np.exp),
+    "log2": _logarithm(np.exp2),
+    "log10": _logarithm(partial(np.power, 10.0)),
+    "log1p": Step("function", np.expm1),
+    "sqrt": Step("function", np.square, low=0.0, refuses_negatives=True),
+    "cbrt": Step("function", partial(_root, power=1 / 3)),
+    "exp": Step("function", np.log, low=0.0),
+    "expm1": Step("function", np.log1p, low=-1.0),
+    "arcsinh": Step("function", np.sinh),
+    "sinh": Step("function", np.arcsinh),
+    "arctanh": Step("function", np.tanh),
+    "tanh": Step("function", np.arctanh, low=-1.0, high=1.0),
+}
+_OPERATORS: dict[str, ast.operator] = {
+    "np.add": ast.Add(),
+    "np.subtract": ast.Sub(),
+    "np.multiply": ast.Mult(),
+    "np.divide": ast.Div(),
+    "np.power": ast.Pow(),
+}
+
+# Some steps, the last one first, and the code that they are applied to.
+_Peeled = tuple[list[Step], ast.expr]
+
+
+def monotone_chain(output: Expression, scope: Scope) -> Chain | None:
+    """The chain from an output back to its column, or None if there is none.
+
+    Several columns have no units in common. Their chain ends at the argument of the innermost
+    function, less a constant added to it: at `a / b` for `100 * log(a / b + 1)`. Plain arithmetic
+    on them is left as it is.
+    """
+    tree = ast.parse(output.code, mode="eval").body
+    steps, core = _Reader(output, scope).peel(tree, nonnegative=False)
+    if len(output.columns) == 1:
+        return Chain(tuple(steps)) if called(core) in READERS else None
+    kinds = [step.kind for step in steps]
+    if "function" not in kinds:
+        names = {called(node) for node in ast.walk(tree)}
+        return (
+            Chain(()) if all(name[:1] in ("", "_") and "(" not in name for name in names) else None
+        )
+    end = len(kinds) - kinds[::-1].index("function")
+    return Chain(tuple(steps[: end + (kinds[end : end + 1] == ["shift"])]))
+
+
+@dataclass(frozen=True)
+class _Reader:
+    output: Expression
+    scope: Scope
+
+    def _constant(self, node: ast.expr) -> float | None:
+        """The value of code that reads no column, if it is one finite number."""
+        if columns_read(node):
+            return None
+        value = np.ravel(replace(self.output, code=ast.unparse(node)).run({}, self.scope))
+        number = value.size == 1 and value.dtype.kind in "biuf" and np.isfinite(value[0])
+        return float(value[0]) if number else None
+
+    def peel(self, node: ast.expr, *, nonnegative: bool) -> _Peeled:
+        """Every step that can be taken off. `nonnegative`: a later step needs `node` to be so."""
+        found = self._outermost(node, nonnegative)
+        if found is None:
+            return [], node
+        steps, argument = found
+        for step in steps:
+            keeps_sign = step.kind == "scale" and step.increasing
+            nonnegative = step.refuses_negatives or (nonnegative and keeps_sign)
+        rest, core = self.peel(argument, nonnegative=nonnegative)
+        return steps + rest, core
+
+    def _outermost(self, node: ast.expr, nonnegative: bool) -> _Peeled | None:
+        match node:
+            case ast.Call(ast.Name("_operand" | "as_numeric"), [x], []) | ast.UnaryOp(
+                ast.UAdd(), x
+            ):
+                return [], x
+            case ast.UnaryOp(ast.USub(), x):
+                return [_scale(-1.0)], x
+            case ast.Call(_, [left, right], []) if called(node) in _OPERATORS:
+                operation = ast.BinOp(left, _OPERATORS[called(node)], right)
+                return self._outermost(operation, nonnegative)
+            case ast.Call(ast.Name("log"), [x, base], []) | ast.Call(
+                ast.Name("log"), [x], [ast.keyword("base", base)]
+            ):
+                b = self._constant(base)
+                usable = b is not None and b > 0 and b != 1
+                return ([_scale(1 / math.log(b)), _FUNCTIONS["log"]], x) if b and usable else None
+            case ast.Call(_, [x], []):
+                name = called(node).removeprefix("np.")
+                step = _FUNCTIONS.get(UFUNCS.get(name, name))
+                return None if step is None else ([step], x)
+            case ast.BinOp(_, ast.Add() | ast.Sub(), _):
+                return self._shift(node)
+            case ast.BinOp():
+                return self._product(node, nonnegative)
+        return None
+
+    def _shift(self, node: ast.expr) -> _Peeled | None:
+        """Take the constants out of a sum, wherever they stand in it."""
+        parts = [(sign, part, self._constant(part)) for sign, part in _summands(node, 1.0)]
+        varying = [(sign, part) for sign, part, value in parts if value is None]
+        if len(varying) == len(parts):
+            return None
+        shift = sum(sign * value for sign, _, value in parts if value is not None)
+        scale = max(sign for sign, _ in varying)
+        (_, rest), *others = sorted(varying, key=lambda item: -item[0])
+        for sign, part in others:
+            rest = ast.BinOp(rest, ast.Add() if sign == scale else ast.Sub(), part)
+        return [Step("shift", partial(_affine, scale=scale, shift=shift), scale > 0)], rest
+
+    def _product(self, node: ast.BinOp, nonnegative: bool) -> _Peeled | None:
+        left, right = self._constant(node.left), self._constant(node.right)
+        match node.op:
+            case ast.Mult() if left:
+                return [_scale(left)], node.right
+            case ast.Mult() if right:
+                return [_scale(right)], node.left
+            case ast.Div() if right:
+                return [_scale(1 / right)], node.left
+            case ast.Div() if left:
+                power = self._power(node.right, -1.0, nonnegative and left > 0)
+                return None if power is None else ([_scale(left), power], node.right)
+            case ast.Pow() if right:
+                power = self._power(node.left, right, nonnegative)
+                return None if power is None else ([power], node.left)
+            case ast.Pow() if left and left > 0 and left != 1:
+                return [_FUNCTIONS["exp"], _scale(math.log(left))], node.right
+        return None
+
+    def _power(self, base: ast.expr, power: float, nonnegative: bool) -> Step | None:
+        """A square or a reciprocal is monotone only where its base cannot change sign."""
+        step = Step("power", partial(_root, power=power), power > 0)
+        odd = power % 2 == 1
+        if odd and power > 0:
+            return step
+        inner = self.peel(base, nonnegative=False)[0]
+        if not power.is_integer() or (odd and nonnegative) or (inner and inner[0].low >= 0):
+            return replace(step, low=0.0, refuses_negatives=True)
+        return None
+
+
+def _summands(node: ast.expr, sign: float) -> list[tuple[float, ast.expr]]:
+    if (
+        isinstance(node, ast.BinOp)
+        and isinstance(node.op, ast.Add | ast.Sub)
+        and columns_read(node)
+    ):
+        right = sign if isinstance(node.op, ast.Add) else -sign
+        return _summands(node.left, sign) + _summands(node.right, right)
+    return [(sign, node)]
