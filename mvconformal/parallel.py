@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import pickle
 import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
 from functools import cache
@@ -59,6 +60,15 @@ def one_thread() -> Iterator[None]:
 def _run(task: Callable[[], T]) -> T:
     with one_thread():
         return task()
+
+
+def _packed(value: Any) -> bytes:
+    """By value, so that closures and lambdas travel."""
+    return pickle.dumps(joblib.wrap_non_picklable_objects([value], keep_wrapper=False))
+
+
+def _run_packed(task: bytes) -> bytes:
+    return _packed(_run(pickle.loads(task)[0]))
 
 
 class _Crew:
@@ -125,22 +135,29 @@ class Workers:
         prefer: str = "threads",
         stop: threading.Event | None = None,
     ) -> list[T]:
-        """The results of `tasks`, in order. A joblib backend set by the caller is respected.
+        """The results of `tasks`, in order. The caller's `joblib.parallel_config` is respected.
 
         `stop` is set when the run ends, as on Ctrl-C; a long task may watch it.
         """
         results, crew = [], _Crew(stop or threading.Event())
         with one_thread(), self.bar(label, len(tasks)) as bar, closing(crew):
-            if self.n_jobs == 1 or len(tasks) < 2:
-                finished: Any = (task() for task in tasks)
-            else:
-                n_jobs = -1 if self.n_jobs is None else self.n_jobs
-                backend, _ = joblib.parallel.get_active_backend(prefer=prefer)
-                mode = "generator" if backend.supports_return_generator else "list"
-                pool = joblib.Parallel(n_jobs=n_jobs, prefer=prefer, return_as=mode)
-                run = crew.run if getattr(backend, "uses_threads", False) else _run
-                finished = pool(joblib.delayed(run)(task) for task in tasks)
-            for result in finished:
+            for result in self._start(tasks, prefer, crew):
                 results.append(result)
                 bar.update()
         return results
+
+    def _start(self, tasks: Sequence[Callable[[], T]], prefer: str, crew: _Crew) -> Iterable[T]:
+        # Asked with a preference for threads, joblib reports 1 whatever the caller has set.
+        configured = joblib.parallel.get_active_backend(prefer=None, require=None)[1]
+        n_jobs = self.n_jobs or configured or -1
+        if n_jobs == 1 or len(tasks) < 2:
+            return (task() for task in tasks)
+        backend, _ = joblib.parallel.get_active_backend(prefer=prefer)
+        mode = "generator" if backend.supports_return_generator else "list"
+        pool = joblib.Parallel(n_jobs=n_jobs, prefer=prefer, return_as=mode)
+        if isinstance(backend, joblib.parallel.MultiprocessingBackend):
+            # Alone among the backends, it sends its work through plain pickle.
+            packed = pool(joblib.delayed(_run_packed)(_packed(task)) for task in tasks)
+            return (pickle.loads(result)[0] for result in packed)
+        run = crew.run if getattr(backend, "uses_threads", False) else _run
+        return pool(joblib.delayed(run)(task) for task in tasks)
