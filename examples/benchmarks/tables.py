@@ -7,6 +7,18 @@ import numpy as np
 import pandas as pd
 from protocol import PAPER
 
+#: The least width among the paper's eight methods at alpha = 0.1, from its appendix. Mahalanobis
+#: is its own method.
+PAPER_BEST = pd.Series({
+    "bias": "1.07 (Mahalanobis)",
+    "casp": "1.30 (MVCS)",
+    "house": "1.00 (Mahalanobis)",
+    "rf1": "0.28 (MVCS, Mahalanobis)",
+    "rf2": "0.35 (Mahalanobis)",
+    "scm20d": "1.29 (Mahalanobis)",
+    "taxi": "2.65 (HPD)",
+})  # fmt: skip
+
 
 def collect(folder: Path) -> pd.DataFrame:
     """A row for each finished job."""
@@ -47,6 +59,7 @@ def _ours(runs: pd.DataFrame, paper: pd.DataFrame) -> dict[str, dict]:
             "coverage %": share("coverage"),
             "width": _mean(runs, "width"),
             "paper's width": paper["width"],
+            "best of its eight": paper["best_width"],
             "ERT %": share("ert"),
             "paper's ERT %": paper["ert"],
             "our own ERT %": share("own_ert"),
@@ -99,6 +112,7 @@ def report(records: pd.DataFrame, alpha: float) -> str:
     """Every table for which there are results."""
     sections: dict[str, dict] = {}
     paper = (PAPER if alpha == 0.1 else PAPER * np.nan).map("{:.2f}".format)
+    paper["best_width"] = PAPER_BEST if alpha == 0.1 else "nan"
     for job, runs in records.groupby("job", sort=False):
         if job == "ours":
             sections = _ours(runs, paper.loc[sorted(set(runs["data"]))]) | sections
