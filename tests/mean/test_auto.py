@@ -145,3 +145,13 @@ def test_ctrl_c_begins_no_more_tasks_and_leaves_none_running():
     with pytest.raises(KeyboardInterrupt):
         Workers(n_jobs=2).run([task] * 500, "")
     assert len(ended) == len(begun) < 50 and threadpool_info() == before
+
+
+def test_errors_on_the_pilot_sample_have_a_table_of_their_own():
+    res = mvc.mvreg("y1 ~ x1 + x2", draw(3200, 3), mean="auto", covariance="constant").fit(None)
+    tables = {
+        table.title: np.array(table.data[1][1:], float) for table in res.summary().tables[2:5]
+    }
+    full, pilot = tables["Mean: RMSE of each learner"], tables["Mean: RMSE on the pilot sample"]
+    assert full[0] == pytest.approx(np.sqrt((res.resid["y1"] ** 2).mean()), abs=1e-4)
+    assert np.isnan(full).any() and np.isfinite(pilot).all() and pilot[0] != full[0]

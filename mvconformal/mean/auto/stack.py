@@ -60,8 +60,8 @@ class AutoMean(Mean):
         # Rounded, so that no tree's choice of split hangs on the outputs' units.
         y, linear = (to_bits(values, 30) for values in (problem.y, held_out[0]))
         problem = replace(problem, x=scaling.tamed(raw), y=y, linear=linear)
-        errors = np.full((len(NAMES), k), np.nan)
-        learners = _race(problem, errors, workers) if len(scaling.used) else []
+        errors, pilot = np.full((2, len(NAMES), k), np.nan)
+        learners = _race(problem, pilot, workers) if len(scaling.used) else []
         pieces += _fit_all(problem, learners, workers)
         _collect(held_out, pieces)
 
@@ -74,7 +74,8 @@ class AutoMean(Mean):
             weights[ran, j] = _weigh(predicted[seen], y, mass)
             center[:, j] = predicted @ weights[ran, j]
         members = _members(pieces, weights)
-        stack = FittedStack(scaling, level, unit, members, weights, np.sqrt(errors) * unit)
+        errors, pilot = np.sqrt(errors) * unit, np.sqrt(pilot) * unit
+        stack = FittedStack(scaling, level, unit, members, weights, errors, pilot)
         return stack, center * unit + level
 
 
@@ -209,7 +210,10 @@ def _members(pieces: Sequence[tuple[int, Piece]], weights: Array) -> tuple[Membe
 
 @dataclass(frozen=True, eq=False)
 class FittedStack(FittedMean):
-    """`weights` and `errors` (learners, k) are for the summary; the `members` predict."""
+    """`weights`, `errors` and `pilot_errors` (learners, k) are for the summary; `members` predict.
+
+    An older file has no `pilot_errors`: they fill the gaps in its `errors`.
+    """
 
     scaling: Scaling
     level: Array
@@ -217,6 +221,7 @@ class FittedStack(FittedMean):
     members: tuple[Member, ...]
     weights: Array
     errors: Array
+    pilot_errors: Array | None = None
 
     def predict(self, rows: Rows, workers: Workers) -> Array:
         raw, total = rows.predictors(), np.zeros(rows.y.shape)
@@ -231,17 +236,23 @@ class FittedStack(FittedMean):
     def describe(self) -> tuple[str, list[str]]:
         return "auto", [
             "The learners are weighted by non-negative least squares on out-of-fold predictions. "
-            "One that lost a race on a pilot sample has weight 0, and its error on that sample "
-            "(nan for an output that was not raced)."
+            "One that lost a race on a pilot sample was not fitted to all rows, and has weight 0. "
+            "An error that is not known is nan. Compare errors only within a table."
         ]
 
     def tables(
         self, outputs: Sequence[str], alpha: float
     ) -> dict[str, dict[str, dict[str, float]]]:
+        errors, pilot = self.errors, self.pilot_errors
+        if pilot is None:
+            # Only the linear learner, and those with a weight, are sure to have seen all rows.
+            errors = np.vstack([errors[:1], np.where(self.weights > 0, errors, np.nan)[1:]])
         titles = {
             "Mean: weight of each learner": self.weights,
-            "Mean: RMSE of each learner": self.errors,
+            "Mean: RMSE of each learner": errors,
         }
+        if pilot is not None and (np.isnan(errors) & ~np.isnan(pilot)).any():
+            titles["Mean: RMSE on the pilot sample"] = pilot
         return {
             title: {name: dict(zip(outputs, row)) for name, row in zip(NAMES, values)}
             for title, values in titles.items()
