@@ -13,9 +13,10 @@ from .arrays import Array
 from .exceptions import DataError, FormulaError
 from .formula import Design, Outputs, Terms, numeric_column
 from .inputs import Layout, column_of, new_frame, time_codes
+from .mean.dtypes import frame_of, in_dtypes, learn_dtypes
 from .rows import Rows
 
-#: The role of the raw columns that a `Prefit` mean or a ``ColumnTransformer`` is given.
+#: The role of the raw columns that a `Prefit` mean, or an estimator that names them, is given.
 FRAME = "frame"
 
 
@@ -135,7 +136,10 @@ class Schema:
                 designs[role] = terms.learn(train, self.missing)
         if self.groups is not None and self.time is None:
             self._refuse_nested(train, designs.values())
-        return Reader(self, designs)
+        reader = Reader(self, designs)
+        if FRAME not in self.terms:
+            return reader
+        return replace(reader, dtypes=learn_dtypes(reader.plain_columns(train), train))
 
     def _refuse_nested(self, train: pd.DataFrame, designs: Iterable[Design]) -> None:
         """A category that is nested in the groups has no coefficient for any new group."""
@@ -166,10 +170,15 @@ class Batch:
 
 @dataclass(frozen=True, eq=False)
 class Reader:
-    """A schema with its learned designs."""
+    """A schema with its learned designs.
+
+    `dtypes` is a frame without rows, typed as the raw columns were in training. An older file has
+    none: its estimator was trained on `plain_columns`.
+    """
 
     schema: Schema
     designs: dict[str, Design]
+    dtypes: pd.DataFrame | None = None
 
     def read(self, frame: pd.DataFrame, unseen: str = "raise") -> Batch:
         """Build every design. With ``unseen="flag"``, a new level is marked instead of refused."""
@@ -196,14 +205,25 @@ class Reader:
         levels = {name: v for part in built.values() for name, v in part.unseen_levels.items()}
         return Batch(rows, ~(gaps | new), new & ~gaps, levels)
 
-    def _raw_columns(self, frame: pd.DataFrame, usable: Array) -> pd.DataFrame:
+    def plain_columns(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """The raw columns; checked, imputed and in numpy's dtypes where a design covers them."""
         names = list(self.schema.terms[FRAME].variables)
-        if usable.any() and not usable.all():
-            frame = frame.iloc[np.where(usable, np.arange(len(frame)), usable.argmax())]
-        if FRAME in self.designs and usable.any():
-            raw = self.designs[FRAME].variables_frame(frame)[names]
+        if FRAME in self.designs:
+            return self.designs[FRAME].variables_frame(frame)[names]
+        return _selected(frame, names)
+
+    def _raw_columns(self, frame: pd.DataFrame, usable: Array) -> pd.DataFrame:
+        if not usable.any():
+            raw = _selected(frame, self.schema.terms[FRAME].variables)
         else:
-            columns = {name: column_of(frame, name, "").array for name in names}
-            raw = pd.DataFrame(columns, index=frame.index)
+            if not usable.all():
+                frame = frame.iloc[np.where(usable, np.arange(len(frame)), usable.argmax())]
+            raw = self.plain_columns(frame)
+            raw = raw if self.dtypes is None else in_dtypes(raw, frame, self.dtypes)
         raw.attrs = {"from_array": self.schema.layout is not None and self.schema.layout.unnamed}
         return raw
+
+
+def _selected(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
+    columns = {name: column_of(frame, name, "") for name in names}
+    return frame_of(columns, frame.index)

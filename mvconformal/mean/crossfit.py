@@ -2,18 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Array, observed
-from ..exceptions import DataError
+from ..exceptions import ArgumentError, DataError, MvconformalError
 from ..parallel import Workers
 from ..rows import Rows
 
 FOLDS = 5
+
+
+@contextmanager
+def explained(name: str, remedy: str) -> Iterator[None]:
+    """Turn another package's complaint about its input into an error that says what to do."""
+    try:
+        yield
+    except MvconformalError:
+        raise
+    except (ValueError, TypeError, LookupError, AttributeError) as error:
+        raise ArgumentError(
+            f"The mean {name} failed ({type(error).__name__}: {str(error).strip()}). {remedy}"
+        ) from error
 
 
 def cross_fit(

@@ -14,6 +14,7 @@ from ..arrays import Array
 from ..exceptions import ArgumentError, ArgumentTypeError, MeanModelWarning, warn
 from ..parallel import Workers
 from ..rows import Rows
+from .prefit_inputs import call, columns_for, in_own_order
 from .protocol import FittedMean, Mean
 from .scikit import is_fitted
 
@@ -39,8 +40,9 @@ class Prefit(Mean, FittedMean):
         An object with ``predict``, a function, or the names of columns that hold a forecast of
         each output, in the order of the left side. A frame that it returns is matched by name.
     columns : list of str, optional
-        The columns that it is given. By default its ``feature_names_in_``, or else the variables
-        on the formula's right side.
+        The columns that it is given, in their own dtypes. By default those that it was fitted on,
+        if it knows their names (scikit-learn, statsmodels, LightGBM, XGBoost and CatBoost do), or
+        else the variables on the formula's right side.
 
     Examples
     --------
@@ -82,12 +84,14 @@ class Prefit(Mean, FittedMean):
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, predictor=state["predictor"][0])
 
-    def _frame_columns(self, variables: Sequence[str]) -> Sequence[str]:
+    def _frame_columns(
+        self, variables: Sequence[str], available: Sequence[str] | None = None
+    ) -> Sequence[str]:
         if isinstance(self.predictor, tuple):
             return self.predictor
         if self.columns is not None:
-            return self.columns
-        return [str(name) for name in getattr(self.predictor, "feature_names_in_", variables)]
+            return in_own_order(self.predictor, self.columns)
+        return columns_for(self.predictor, variables, available)
 
     def _fit(self, rows: Rows, workers: Workers) -> tuple[FittedMean, Array]:
         fixed = self
@@ -111,13 +115,7 @@ class Prefit(Mean, FittedMean):
         if isinstance(self.predictor, tuple):
             answer = rows.frame[list(self.predictor)].to_numpy()
         else:
-            unnamed = hasattr(self.predictor, "n_features_in_") and not hasattr(
-                self.predictor, "feature_names_in_"
-            )
-            as_array = unnamed or rows.frame.attrs.get("from_array", False)
-            inputs = rows.frame.to_numpy(copy=True) if as_array else rows.frame.copy()
-            answer = getattr(self.predictor, "predict", self.predictor)(inputs)
-            answer = _by_name(answer, rows.outputs)
+            answer = _by_name(call(self.predictor, rows.frame), rows.outputs)
         try:
             values = np.asarray(answer, float)
         except (TypeError, ValueError) as error:

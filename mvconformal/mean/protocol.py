@@ -36,8 +36,13 @@ class FittedMean(ABC):
 class Mean(ABC):
     """A specification of a mean that is fitted apart from the covariance."""
 
-    def _frame_columns(self, variables: Sequence[str]) -> Sequence[str] | None:
-        """The raw columns that it wants in ``Rows.frame``, given the right side's variables."""
+    def _frame_columns(
+        self, variables: Sequence[str], available: Sequence[str] | None = None
+    ) -> Sequence[str] | None:
+        """The raw columns that it wants in ``Rows.frame``.
+
+        `variables` are those of the right side, and `available` all the columns of the data.
+        """
         return None
 
     @abstractmethod

@@ -2,37 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
+from sklearn import config_context
 from sklearn.base import clone, is_classifier
-from sklearn.compose import ColumnTransformer
 from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import Pipeline
-from sklearn.utils import get_tags
-from sklearn.utils.validation import check_is_fitted, has_fit_parameter
+from sklearn.utils.validation import check_is_fitted
 
 from ..arrays import Array
 from ..exceptions import ArgumentTypeError, FormulaError, MeanModelWarning, warn
 from ..parallel import Workers
 from ..rows import Rows
-from .crossfit import cross_fit
+from . import wrappers
+from .crossfit import cross_fit, explained
+from .features import Feature, learn_features, model_frame, names_columns
 from .protocol import FittedMean, Mean
 
-
-def _parts(value: Any) -> Iterator[Any]:
-    """An estimator and everything nested in its arguments, the grids of a search included."""
-    yield value
-    if hasattr(value, "get_params") and not isinstance(value, type):
-        value = value.get_params(deep=False)
-    if isinstance(value, dict):
-        value = list(value.values())
-    if isinstance(value, list | tuple):
-        for item in value:
-            yield from _parts(item)
+#: Outputs whose standard deviations differ by more than this are not to share one squared error.
+_UNLIKE_SCALE = 5.0
 
 
 def is_fitted(estimator: Any) -> bool:
@@ -44,12 +37,41 @@ def is_fitted(estimator: Any) -> bool:
     return True
 
 
-def _inputs(rows: Rows) -> Any:
+def _inputs(features: tuple[Feature, ...] | None, rows: Rows) -> Any:
+    if features is not None:
+        return model_frame(features, rows)
     return np.ascontiguousarray(rows.predictors()) if rows.frame is None else rows.frame
 
 
-def _predict(estimator: Any, rows: Rows) -> Array:
-    return np.asarray(estimator.predict(_inputs(rows)), float).reshape(len(rows), -1)
+def _predict(features: tuple[Feature, ...] | None, estimator: Any, rows: Rows) -> Array:
+    return np.asarray(estimator.predict(_inputs(features, rows)), float).reshape(len(rows), -1)
+
+
+def _what_was_given(inputs: Any, rows: Rows) -> str:
+    if hasattr(inputs, "columns"):
+        dtypes = [f"{name} ({dtype})" for name, dtype in inputs.dtypes.items()]
+        return f"It was given a frame of {', '.join(dtypes[:20])}. Name or encode those columns."
+    names = [name for name in rows.names("mean") if name != "Intercept"]
+    return (
+        f"It was given the design matrix as an array, with the columns {', '.join(names[:20])}. "
+        "If it needs a frame of the formula's variables, begin it with a ColumnTransformer."
+    )
+
+
+def _warn_of_pooling(fitted: Any, rows: Rows) -> None:
+    pooled = wrappers.pooled_outputs(fitted, rows.y)
+    if pooled is None:
+        return
+    name, spread = pooled[0], pooled[1].std(axis=0)
+    if spread.max() > _UNLIKE_SCALE * spread.min() > 0:
+        warn(
+            f"{name} minimises one squared error over all outputs, and the standard deviation of "
+            f"'{rows.outputs[spread.argmax()]}' is {spread.max() / spread.min():,.0f} times that "
+            f"of '{rows.outputs[spread.argmin()]}'. The smaller output is neglected, and its "
+            "interval can be much too wide. Pass mean=MultiOutputRegressor(estimator), or "
+            "mean=TransformedTargetRegressor(estimator, transformer=StandardScaler()).",
+            MeanModelWarning,
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,66 +94,82 @@ class ScikitMean(Mean):
             )
         return cls(clone(estimator))
 
-    def _frame_columns(self, variables: Sequence[str]) -> Sequence[str] | None:
-        by_name = any(isinstance(part, ColumnTransformer) for part in _parts(self.estimator))
-        return variables if by_name else None
+    def _frame_columns(
+        self, variables: Sequence[str], available: Sequence[str] | None = None
+    ) -> Sequence[str] | None:
+        by_name = wrappers.selects_columns(self.estimator)
+        return variables if by_name or names_columns(self.estimator, variables) else None
 
-    def _takes_several(self) -> bool:
-        try:
-            return bool(get_tags(self.estimator).target_tags.multi_output)
-        except AttributeError:
-            return False
-
-    def _weight_argument(self) -> str | None:
-        final, prefix = self.estimator, ""
-        while isinstance(final, Pipeline):
-            prefix, final = f"{prefix}{final.steps[-1][0]}__", final.steps[-1][1]
-        return f"{prefix}sample_weight" if has_fit_parameter(final, "sample_weight") else None
-
-    def _fit_one(self, seed: int, rows: Rows, batch: Sequence[int]) -> Any:
+    def _fit_one(
+        self, seed: int, features: tuple[Feature, ...] | None, rows: Rows, batch: Sequence[int]
+    ) -> Any:
         estimator = clone(self.estimator)
-        for part in _parts(estimator):
+        for part in wrappers.parts(estimator):
             if getattr(part, "random_state", 0) is None:
                 part.random_state = seed
-        argument = None if rows.weights is None else self._weight_argument()
-        extra = {} if argument is None else {argument: rows.unit_weights()}
-        several = len(batch) > 1 or type(estimator).__name__.startswith(
-            ("MultiOutput", "MultiTask")
-        )
-        estimator.fit(_inputs(rows), rows.y[:, batch] if several else rows.y[:, batch[0]], **extra)
+        extra: dict[str, Array] = {}
+        if rows.weights is not None and (argument := wrappers.weight_argument(estimator)):
+            extra[argument] = rows.unit_weights()
+        if rows.groups is not None and wrappers.splits_by_group(estimator):
+            extra["groups"] = rows.groups
+        several = len(batch) > 1 or wrappers.needs_matrix(estimator)
+        # The arguments are addressed by step, which metadata routing would refuse.
+        with config_context(enable_metadata_routing=False if extra else None):
+            estimator.fit(
+                _inputs(features, rows), rows.y[:, batch if several else batch[0]], **extra
+            )
         return estimator
 
     def _fit(self, rows: Rows, workers: Workers) -> tuple[FittedScikit, Array]:
-        name, k = type(self.estimator).__name__, rows.y.shape[1]
-        if not _inputs(rows.take(slice(1))).shape[1]:
+        name, features = type(self.estimator).__name__, None
+        if rows.frame is not None and not wrappers.selects_columns(self.estimator):
+            features = learn_features(rows)
+        first = _inputs(features, rows.take(slice(1)))
+        if not first.shape[1]:
             raise FormulaError(f'The formula gives {name} no predictors. Use mean="linear".')
-        if rows.weights is not None and self._weight_argument() is None:
+        if rows.weights is not None and wrappers.weight_argument(self.estimator) is None:
             warn(
                 f"{name} takes no sample_weight, so the mean is fitted without the sampling "
                 "weights. The covariance and the calibration still use them.",
                 MeanModelWarning,
             )
-        fit = partial(self._fit_one, workers.seed)
-        if k > 1 and self._takes_several() and not np.isnan(rows.y).any():
-            try:
-                models, center = cross_fit(rows, [list(range(k))], fit, _predict, workers)
-                return FittedScikit(tuple(models)), center
-            except ValueError:
-                # A pipeline has its last step's tags, but an earlier step may want one output.
-                # Any other fault is met again below.
-                pass
-        models, center = cross_fit(rows, [[j] for j in range(k)], fit, _predict, workers)
-        return FittedScikit(tuple(models)), center
+        with explained(name, _what_was_given(first, rows)):
+            models, center = self._cross_fit(features, rows, workers)
+        if len(models) < rows.y.shape[1]:
+            _warn_of_pooling(models[0], rows)
+        if rows.frame is not None and (lost := wrappers.unselected(models[0], rows.frame)):
+            warn(
+                f"A column selector in {name} matches no column, and {', '.join(lost)} is dropped. "
+                "The columns arrive in their own dtypes: select them by those, or by name.",
+                MeanModelWarning,
+            )
+        return FittedScikit(tuple(models), features), center
+
+    def _cross_fit(
+        self, features: tuple[Feature, ...] | None, rows: Rows, workers: Workers
+    ) -> tuple[list[Any], Array]:
+        fit, predict = partial(self._fit_one, workers.seed, features), partial(_predict, features)
+        k = rows.y.shape[1]
+        if k > 1 and wrappers.takes_several(self.estimator) and not np.isnan(rows.y).any():
+            # A pipeline has its last step's tags, but an earlier step may want one output.
+            # Any other fault is met again below.
+            with suppress(ValueError):
+                return cross_fit(rows, [list(range(k))], fit, predict, workers)
+        return cross_fit(rows, [[j] for j in range(k)], fit, predict, workers)
 
 
 @dataclass(frozen=True, eq=False)
 class FittedScikit(FittedMean):
-    """One fitted estimator for all outputs, or one for each."""
+    """One fitted estimator for all outputs, or one for each.
+
+    They are given the frame that `features` describes; else the raw columns, or else the design.
+    """
 
     models: tuple[Any, ...]
+    features: tuple[Feature, ...] | None = None
 
     def predict(self, rows: Rows, workers: Workers) -> Array:
-        return np.hstack([_predict(model, rows) for model in self.models])
+        return np.hstack([_predict(self.features, model, rows) for model in self.models])
 
     def describe(self) -> tuple[str, list[str]]:
         final = self.models[0]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -15,8 +15,9 @@ from ..basis import Basis, named_basis
 from ..exceptions import MeanModelWarning, NotAvailableError, warn
 from ..parallel import Workers
 from ..rows import Rows
-from .crossfit import cross_fit
+from .crossfit import cross_fit, explained
 from .protocol import FittedMean, Mean
+from .statsmodel_arguments import ModelCall
 
 
 def is_model_class(value: object) -> bool:
@@ -37,7 +38,24 @@ _LINKS: dict[str, Callable[[Array], Array]] = {
 
 def _predict(fitted: tuple[Any, Array], rows: Rows) -> Array:
     results, kept = fitted
-    return np.asarray(results.predict(rows.design("mean")[:, kept]), float)
+    predicted = results.predict(rows.design("mean")[:, kept])
+    if np.shape(predicted) != (len(rows),):
+        raise ValueError("it does not predict one number for each row")
+    return np.asarray(predicted, float)
+
+
+def _zero_part(results: Any) -> int:
+    """How many parameters of a model for the zeros stand before those of the design's columns."""
+    model = results.model
+    if hasattr(model, "k_extra2"):  # a hurdle
+        return len(results.params) - model.k_extra2 - model.exog.shape[1]
+    return getattr(model, "k_inflate", 0)
+
+
+def _coefficients(results: Any, count: int) -> tuple[Array, Array]:
+    """The estimates and errors for the design's `count` columns. Any dispersion comes later."""
+    own = slice(_zero_part(results), _zero_part(results) + count)
+    return np.asarray(results.params, float)[own], np.asarray(results.bse, float)[own]
 
 
 def _needs_trust(what: str) -> NotAvailableError:
@@ -64,7 +82,7 @@ class Estimated:
     def of(cls, fitted: tuple[Any, Array], rows: Rows) -> Estimated:
         """From statsmodels' results, whose link is told by their predictions for `rows`."""
         results, kept = fitted
-        coef, errors = (np.asarray(v, float)[: len(kept)] for v in (results.params, results.bse))
+        coef, errors = _coefficients(results, len(kept))
         index, predicted = rows.design("mean")[:, kept] @ coef, _predict(fitted, rows)
         with np.errstate(over="ignore"):
             same = (n for n, f in _LINKS.items() if np.allclose(f(index), predicted, 1e-12, 0))
@@ -85,26 +103,25 @@ class Estimated:
         }
 
 
+def _fit_one(call: ModelCall, rows: Rows, batch: Sequence[int]) -> tuple[Any, Array]:
+    design = rows.design("mean")
+    kept = Basis.of(design).kept
+    return call.fit(rows.y[:, batch[0]], design[:, kept], rows.groups), kept
+
+
 @dataclass(frozen=True, eq=False)
 class StatsmodelsMean(Mean):
-    """``factory(endog, exog).fit()`` for each output, on the design with its intercept."""
+    """A model class, or a partial of one, for each output, on the design with its intercept."""
 
     factory: Any
 
     def _optional(self) -> tuple[str, ...]:
         return ("factory",)
 
-    def _fit_one(self, rows: Rows, batch: Sequence[int]) -> tuple[Any, Array]:
-        from statsmodels.discrete.discrete_model import DiscreteModel
-
-        design = rows.design("mean")
-        kept = Basis.of(design).kept
-        model = self.factory(rows.y[:, batch[0]], design[:, kept])
-        return model.fit(**({"disp": 0} if isinstance(model, DiscreteModel) else {})), kept
-
     def _fit(self, rows: Rows, workers: Workers) -> tuple[FittedStatsmodels, Array]:
         if self.factory is None:
             raise _needs_trust("A refit")
+        call = ModelCall.of(self.factory, grouped=rows.groups is not None)
         named_basis(rows, "mean")
         if rows.weights is not None:
             warn(
@@ -113,8 +130,14 @@ class StatsmodelsMean(Mean):
                 MeanModelWarning,
             )
         batches = [[j] for j in range(rows.y.shape[1])]
-        # statsmodels changes the warning filters as it works, which is not safe in threads.
-        models, center = cross_fit(rows, batches, self._fit_one, _predict, workers.serial())
+        remedy = (
+            "The mean needs a regression of one number on the formula's terms, with outputs and "
+            "arguments that the model accepts."
+        )
+        with explained(call.model.__name__, remedy):
+            # statsmodels changes the warning filters as it works, which is not safe in threads.
+            fit = partial(_fit_one, call)
+            models, center = cross_fit(rows, batches, fit, _predict, workers.serial())
         equations = tuple(Estimated.of(model, rows) for model in models)
         name, results = type(models[0][0].model).__name__, tuple(model[0] for model in models)
         return FittedStatsmodels(name, rows.names("mean"), equations, results), center
@@ -143,7 +166,13 @@ class FittedStatsmodels(FittedMean):
         return np.column_stack(columns)
 
     def describe(self) -> tuple[str, list[str]]:
-        return self.name, [f"The mean's coefficients and standard errors are {self.name}'s own."]
+        note = f"The mean's coefficients and standard errors are {self.name}'s own."
+        if self._has_two_parts():
+            note += " They are those of the count part; mean_estimators has the part for the zeros."
+        return self.name, [note]
+
+    def _has_two_parts(self) -> bool:
+        return self.results is not None and _zero_part(self.results[0]) > 0
 
     def estimators(self, outputs: Sequence[str]) -> dict[str, Any]:
         if self.results is None:
@@ -153,10 +182,16 @@ class FittedStatsmodels(FittedMean):
     def tables(
         self, outputs: Sequence[str], alpha: float
     ) -> dict[str, dict[str, dict[str, float]]]:
+        equations = list(self.equations)
+        if self.results is not None and self._has_two_parts():
+            # An older file holds the zero part's numbers in their place.
+            for j, results in enumerate(self.results):
+                coef, errors = _coefficients(results, len(equations[j].kept))
+                equations[j] = replace(equations[j], coef=coef, errors=errors)
         return {
             f"Mean of {name}": {
                 column: {self.terms[i]: value for i, value in zip(equation.kept, values)}
                 for column, values in equation.table(alpha).items()
             }
-            for name, equation in zip(outputs, self.equations)
+            for name, equation in zip(outputs, equations)
         }

@@ -1,0 +1,153 @@
+"""What a regressor takes and does, when it sits inside pipelines, searches and other wrappers."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.compose import ColumnTransformer, TransformedTargetRegressor, make_column_selector
+from sklearn.ensemble import (
+    ExtraTreesRegressor,
+    RandomForestRegressor,
+    StackingRegressor,
+    VotingRegressor,
+)
+from sklearn.feature_selection import RFECV
+from sklearn.linear_model import MultiTaskElasticNet, MultiTaskElasticNetCV, MultiTaskLassoCV
+from sklearn.multioutput import MultiOutputRegressor, RegressorChain
+from sklearn.neural_network import MLPRegressor
+from sklearn.pipeline import Pipeline
+from sklearn.tree import DecisionTreeRegressor
+from sklearn.utils import get_tags
+from sklearn.utils.validation import has_fit_parameter
+
+from ..arrays import Array
+
+_MULTI_TASK = MultiTaskElasticNet, MultiTaskElasticNetCV, MultiTaskLassoCV
+_ONE_BY_ONE = MultiOutputRegressor, RegressorChain
+#: Those whose splits, weights or choice of predictors serve the sum of the outputs' squared errors.
+_POOLING = (
+    DecisionTreeRegressor,
+    RandomForestRegressor,
+    ExtraTreesRegressor,
+    MLPRegressor,
+    *_MULTI_TASK,
+)
+
+
+def parts(value: Any) -> Iterator[Any]:
+    """An estimator and everything nested in its arguments, the grids of a search included."""
+    yield value
+    if hasattr(value, "get_params") and not isinstance(value, type):
+        value = value.get_params(deep=False)
+    if isinstance(value, dict):
+        value = list(value.values())
+    if isinstance(value, list | tuple):
+        for item in value:
+            yield from parts(item)
+
+
+def _wrapped(estimator: Any) -> Any:
+    """The regressor to which a wrapper hands its work, fitted if there is one; else None."""
+    if isinstance(estimator, Pipeline):
+        return estimator.steps[-1][1]
+    names = ("best_estimator_", "regressor_", "regressor", "estimator", "base_estimator")
+    return next((v for name in names if hasattr(v := getattr(estimator, name, None), "fit")), None)
+
+
+def _layers(estimator: Any) -> Iterator[Any]:
+    while estimator is not None:
+        yield estimator
+        estimator = _wrapped(estimator)
+
+
+def _candidates(search: Any) -> list[Any]:
+    """The regressors that a search's grid puts in place of its own."""
+    grid = getattr(search, "param_grid", getattr(search, "param_distributions", None))
+    return [part for part in parts(grid) if hasattr(part, "predict")]
+
+
+def selects_columns(estimator: Any) -> bool:
+    """Whether a ``ColumnTransformer`` is anywhere inside."""
+    return any(isinstance(part, ColumnTransformer) for part in parts(estimator))
+
+
+def unselected(fitted: Any, frame: pd.DataFrame) -> list[str]:
+    """The columns that a first ``ColumnTransformer`` drops while a selector in it finds none."""
+    for layer in _layers(fitted):
+        first = layer.steps[0][1] if isinstance(layer, Pipeline) else None
+        if isinstance(first, ColumnTransformer) and first.remainder == "drop":
+            selectors = [c for *_, c in first.transformers if isinstance(c, make_column_selector)]
+            name, _, rest = first.transformers_[-1]
+            if name == "remainder" and not all(select(frame.iloc[:1]) for select in selectors):
+                names = [c if isinstance(c, str) else frame.columns[c] for c in list(rest)]
+                return [f"{name!r} ({frame[name].dtype})" for name in names]
+    return []
+
+
+def weight_argument(estimator: Any) -> str | None:
+    """The keyword under which ``fit`` gets sample weights to the regressor, if there is one."""
+    inner = _wrapped(estimator)
+    if isinstance(estimator, Pipeline):
+        argument = weight_argument(inner)
+        return argument and f"{estimator.steps[-1][0]}__{argument}"
+    if isinstance(estimator, VotingRegressor | StackingRegressor):
+        members = [member for _, member in estimator.estimators if member != "drop"]
+        members += [m for m in [getattr(estimator, "final_estimator", None)] if m is not None]
+        direct = all(weight_argument(member) == "sample_weight" for member in members)
+        return "sample_weight" if direct else None
+    if isinstance(estimator, TransformedTargetRegressor) and inner is None:
+        return "sample_weight"
+    if not hasattr(estimator, "fit") or isinstance(estimator, RFECV):
+        return None
+    if has_fit_parameter(estimator, "sample_weight") and not isinstance(estimator, _ONE_BY_ONE):
+        return "sample_weight"
+    signature = inspect.signature(estimator.fit).parameters.values()
+    hands_on = inner is not None and any(p.kind is p.VAR_KEYWORD for p in signature)
+    if hands_on and all(weight_argument(other) for other in _candidates(estimator)):
+        return weight_argument(inner)
+    return None
+
+
+def splits_by_group(estimator: Any) -> bool:
+    """Whether this is a search whose folds need the rows' groups, as ``GroupKFold`` does."""
+    splitter = type(getattr(estimator, "cv", None))
+    return _wrapped(estimator) is not None and "Group" in splitter.__name__
+
+
+def _target_tag(estimator: Any, name: str) -> bool | None:
+    try:
+        return bool(getattr(get_tags(estimator).target_tags, name))
+    except AttributeError:
+        return None
+
+
+def needs_matrix(estimator: Any) -> bool:
+    """Whether ``y`` must have two dimensions, even for one output."""
+    return any(
+        isinstance(layer, _ONE_BY_ONE + _MULTI_TASK)
+        or type(layer).__name__.startswith(("MultiOutput", "MultiTask"))
+        or _target_tag(layer, "single_output") is False
+        for layer in _layers(estimator)
+    )
+
+
+def takes_several(estimator: Any) -> bool:
+    """Whether one fit is to serve all outputs. A search is otherwise tuned for each output."""
+    return bool(_target_tag(estimator, "multi_output")) or needs_matrix(estimator)
+
+
+def pooled_outputs(fitted: Any, y: Array) -> tuple[str, Array] | None:
+    """The regressor that sums its error over the outputs, if any, and ``y (n, k)`` as it saw it."""
+    for layer in _layers(fitted):
+        if isinstance(layer, _ONE_BY_ONE):
+            break
+        if isinstance(layer, TransformedTargetRegressor):
+            y = np.asarray(layer.transformer_.transform(y))
+        one_tree = getattr(layer, "multi_strategy", None) == "multi_output_tree"
+        if isinstance(layer, _POOLING) or one_tree:
+            return type(layer).__name__, y
+    return None
