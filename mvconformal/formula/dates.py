@@ -29,8 +29,8 @@ def zone_name(tz: Any) -> str:
         return str(tz)
     if name := getattr(tz, "key", None) or getattr(tz, "zone", None):
         return str(name)
-    if name := re.search(r"tzfile\('(?:.*zoneinfo/)?(\w.*)'\)", repr(tz)):  # dateutil's
-        return name[1]
+    if name := re.search(r"tzfile\('(?:.*zoneinfo/)?(.+)'\)", repr(tz)):  # dateutil's
+        return f"dateutil/{name[1]}" if name[1].startswith("/") else name[1]
     offset = pd.Timestamp("2000-01-01", tz=tz).strftime("%z")
     return f"{offset[:3]}:{offset[3:5]}"
 

@@ -310,7 +310,7 @@ class _Rewriter(ast.NodeTransformer):
             raise self._refusal(
                 "`:`",
                 "here it is a range between two numbers, and does not select or multiply columns. "
-                f"List the outputs, as in cbind({', '.join(listed)}), or write * for a product",
+                f"Write cbind({', '.join(listed)}) for several outputs, or * for a product",
             )
 
     def _setting(self, function: str, node: ast.expr) -> ast.expr:

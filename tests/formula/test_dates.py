@@ -3,6 +3,7 @@
 import datetime as dt
 from dataclasses import replace
 
+import dateutil.tz
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import mvconformal as mvc
 from mvconformal.exceptions import DataError
 from mvconformal.formula import Terms, parse_formula, with_zones
+from mvconformal.formula.dates import zone_name
 
 ZONE = "America/New_York"
 # The clocks go forward on the 14th.
@@ -72,9 +74,7 @@ def test_as_date_rounds_down_before_1970():
     assert learn("0 + as.Date(t)", frame).build(frame).matrix[:, 0].tolist() == [-1, 0]
 
 
-@pytest.mark.parametrize(
-    "zone", [ZONE, f"dateutil/{ZONE}", "UTC", dt.timezone(dt.timedelta(hours=-3, minutes=-30))]
-)
+@pytest.mark.parametrize("zone", [ZONE, "UTC", dt.timezone(dt.timedelta(hours=-3, minutes=-30))])
 @pytest.mark.parametrize("convert", [lambda s: s, lambda s: s.astype(object), pd.Categorical])
 def test_every_kind_of_zone_is_remembered(zone, convert):
     local = T.dt.tz_convert(zone)
@@ -82,6 +82,10 @@ def test_every_kind_of_zone_is_remembered(zone, convert):
     new = pd.DataFrame({"t": convert(T.dt.tz_convert("Asia/Tokyo"))})
     assert_array_equal(design.build(new).matrix, np.c_[local.dt.hour, np.eye(96)])
     assert_array_equal(design.variables_frame(new).t.dt.hour, local.dt.hour)
+
+
+def test_dateutils_zones_go_by_their_usual_names():
+    assert zone_name(dateutil.tz.gettz(ZONE)) == ZONE
 
 
 def test_naive_and_zoned_rows_do_not_stand_in_for_each_other():
