@@ -15,6 +15,7 @@ from typing import Any
 from zipfile import ZipFile
 
 import numpy as np
+import pandas as pd
 
 from ..exceptions import ArgumentTypeError, FileFormatError, UntrustedFileError
 from ..formula import Design, Outputs, Terms, untrusted_parts
@@ -31,6 +32,8 @@ class Encoder:
 
     def __init__(self, archive: ZipFile) -> None:
         self.archive = archive
+        #: The modules of the estimators that were pickled.
+        self.modules: set[str] = set()
         # The value is held too, so that its id is not reused.
         self._seen: dict[int, tuple[int, Any]] = {}
 
@@ -44,7 +47,11 @@ class Encoder:
             return value
         if kind is float:
             return value if math.isfinite(value) else {"type": "float", "text": repr(value)}
-        if isinstance(value, np.generic) and value.dtype.kind in "biufU":
+        if (
+            isinstance(value, np.generic)
+            and value.dtype.kind in "biufU"
+            and value.dtype.char != "g"
+        ):
             return self.encode(value.item())
         if kind is list:
             return [self.encode(item) for item in value]
@@ -76,7 +83,12 @@ class Encoder:
             return {"type": NAMES[type(record)], "fields": fields}
         for name, (kind, apart, _) in KINDS.items():
             if isinstance(value, kind):
-                return {"type": name, "parts": self.encode(apart(value))}
+                try:
+                    return {"type": name, "parts": self.encode(apart(value))}
+                except ArgumentTypeError:
+                    if isinstance(value, pd.DataFrame):
+                        _refuse_by_name(value)
+                    raise
         if hasattr(value, "__sklearn_tags__") and (payload := foreign.dump_estimator(value)):
             self.archive.writestr(name := self._member("skops"), payload)
             return {"type": "skops", "member": name}
@@ -93,16 +105,38 @@ class Encoder:
                 f"The fit cannot be saved, because it holds {what}, which cannot be pickled "
                 f"({error}). Put its results in a column of the data instead."
             ) from error
+        if hasattr(value, "predict"):
+            with contextlib.suppress(RecursionError):
+                self.modules |= foreign.modules_of(value)
         self.archive.writestr(name := self._member("pickle"), payload)
         return {"type": "pickle", "member": name, "what": what, "optional": optional}
 
 
+def _refuse_by_name(frame: pd.DataFrame) -> None:
+    """Name the column, or the index, whose values cannot be written."""
+    columns = [(f"column {label!r}", column) for label, column in frame.items()]
+    for name, values in (*columns, ("index", frame.index)):
+        try:
+            cloudpickle.dumps(values.array if isinstance(values, pd.Series) else values)
+        except Exception as error:
+            raise ArgumentTypeError(
+                f"The fit cannot be saved, because the {name} holds objects that cannot be "
+                f"pickled ({error}). Convert them to text or numbers, and fit again."
+            ) from None
+
+
 @dataclasses.dataclass
 class Decoder:
-    """Reads what `Encoder` wrote. Unless `trusted`, it refuses whatever would run code."""
+    """Reads what `Encoder` wrote. Unless `trusted`, it refuses whatever would run code.
+
+    With `other_python`, the file's bytecode is not this Python's. With `complete`, an object that
+    a fit can predict without is needed all the same.
+    """
 
     archive: ZipFile
     trusted: bool
+    other_python: bool = False
+    complete: bool = False
     _seen: dict[int, Any] = dataclasses.field(default_factory=dict)
 
     def _require_trust(self, parts: list[str]) -> None:
@@ -143,13 +177,29 @@ class Decoder:
         if kind == "array":
             array = np.lib.format.read_array(io.BytesIO(payload), allow_pickle=False)
             return array[()] if node["scalar"] else array
-        if kind == "skops":
-            self._require_trust(foreign.untrusted_types(payload))
-            return foreign.load_estimator(payload)
-        if node["optional"]:
+        if kind == "pickle" and node["optional"] and not self.complete:
             # The fit works without it, also where its own package can no longer read it.
-            with contextlib.suppress(Exception):
-                return pickle.loads(payload) if self.trusted else None
+            with contextlib.suppress(UntrustedFileError, foreign.ForeignError):
+                return self._foreign(node, payload)
             return None
-        self._require_trust([str(node["what"])])
-        return pickle.loads(payload)
+        return self._foreign(node, payload)
+
+    def _foreign(self, node: dict[str, Any], payload: bytes) -> Any:
+        what = str(node.get("what", "scikit-learn estimator"))
+        try:
+            if node["type"] == "skops":
+                self._require_trust(foreign.untrusted_types(payload))
+                return foreign.load_estimator(payload)
+            self._require_trust([what])
+            # cloudpickle's mark of a function kept as bytecode, which could crash another Python.
+            if self.other_python and b"_make_function" in payload:
+                raise FileFormatError("it holds code compiled by another version of Python")
+            with foreign.unchecked_versions():
+                return pickle.loads(payload)
+        except (UntrustedFileError, MemoryError):
+            raise
+        except Exception as error:
+            reason = str(error) if isinstance(error, FileFormatError) else repr(error)
+            if isinstance(error, ImportError):
+                reason = f"it needs a module that is not installed: {error}"
+            raise foreign.ForeignError(f"its {what} does not open ({reason})") from error

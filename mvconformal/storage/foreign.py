@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 import re
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from sklearn.exceptions import InconsistentVersionWarning
 
 from ..exceptions import FileFormatError
 
@@ -15,10 +18,16 @@ from ..exceptions import FileFormatError
 _HARMLESS = re.compile(
     r"sklearn\.(?!datasets|externals|utils\._testing|utils\.parallel)[\w.]*\._*[A-Z]\w*"
     r"|numpy\.(dtype|dtypes\.\w+|random\.[\w.]*[A-Z]\w*)"
+    # skops trusts these two only under the versions that give them these names.
+    r"|_loss\.Cy[A-Z]\w*|numpy\.ma\.(core\.)?MaskedArray"
     r"|scipy\.interpolate\.[\w.]*BSpline|collections\.OrderedDict"
     r"|scipy\._\w+\.array_api_compat\.numpy\._aliases\.asarray"
     r"|sklearn\.[\w.]*\.(_?[a-z]*_?(linear_kernel|rbf_kernel|f_regression|r_regression))"
 )
+
+
+class ForeignError(FileFormatError):
+    """An object of another package does not open, or no longer works as it did."""
 
 
 def dump_estimator(estimator: Any) -> bytes | None:
@@ -48,10 +57,33 @@ def load_estimator(payload: bytes) -> Any:
     """The estimator, whose types the caller has accepted."""
     from skops import io
 
-    estimator = io.loads(payload, trusted=io.get_untrusted_types(data=payload))
+    with unchecked_versions():
+        estimator = io.loads(payload, trusted=io.get_untrusted_types(data=payload))
     for part, width in _parts(estimator, 0, set()):
         _check_tree(part, width)
     return estimator
+
+
+@contextlib.contextmanager
+def unchecked_versions() -> Iterator[None]:
+    """Hold back scikit-learn's warning of another version: the answers are checked instead."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", InconsistentVersionWarning)
+        yield
+
+
+def modules_of(estimator: Any) -> set[str]:
+    """The modules that define an estimator and what it holds."""
+    return {str(type(part).__module__) for part, _ in _parts(estimator, 0, set())}
+
+
+def drop_caches(estimator: Any) -> None:
+    """Unset every ``memory``, also in a search's grid: a fit would unpickle from that folder."""
+    for part, _ in list(_parts(estimator, 0, set())):
+        if isinstance(part, dict):
+            part.update({key: [None] for key in part if str(key).split("__")[-1] == "memory"})
+        elif not isinstance(part, type) and "memory" in getattr(part, "__dict__", ()):
+            vars(part)["memory"] = None
 
 
 def _parts(value: Any, width: int, seen: set[int]) -> Iterator[tuple[Any, int]]:
@@ -65,7 +97,7 @@ def _parts(value: Any, width: int, seen: set[int]) -> Iterator[tuple[Any, int]]:
         width, inner = inner.get("n_features_in_", width), list(inner.values())
     elif isinstance(inner, np.ndarray) and inner.dtype == object:
         inner = inner.ravel().tolist()
-    for item in inner if isinstance(inner, list | tuple) else ():
+    for item in inner if isinstance(inner, list | tuple | set | frozenset) else ():
         yield from _parts(item, width, seen)
 
 

@@ -5,25 +5,15 @@ from __future__ import annotations
 import contextlib
 import datetime as dt
 import decimal
+import fractions
+import uuid
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-
-def _zone(tz: Any) -> str | float | None:
-    """A time zone's name, or else its offset in seconds."""
-    if tz is None:
-        return None
-    name = getattr(tz, "key", None) or getattr(tz, "zone", None)
-    if name is None and "zoneinfo/" in getattr(tz, "_filename", ""):
-        name = tz._filename.rpartition("zoneinfo/")[2]
-    return name or pd.Timestamp("2000-01-01", tz=tz).utcoffset().total_seconds()
-
-
-def _tz(zone: str | float) -> Any:
-    return zone if isinstance(zone, str) else dt.timezone(dt.timedelta(seconds=zone))
+from .times import frequency, zone, zone_name
 
 
 def _column(values: Any) -> tuple[Any, ...]:
@@ -34,15 +24,32 @@ def _column(values: Any) -> tuple[Any, ...]:
     if isinstance(dtype, pd.CategoricalDtype):
         return "category", array.codes, array.categories, bool(array.ordered)
     if isinstance(dtype, pd.DatetimeTZDtype):
-        return "zoned", array.tz_convert(None).to_numpy(), _zone(dtype.tz)
+        return "zoned", array.tz_convert(None).to_numpy(), zone_name(dtype.tz)
     if isinstance(dtype, pd.PeriodDtype):
         return "period", array.asi8, str(dtype)
+    if isinstance(dtype, pd.SparseDtype):
+        dense = np.asarray(array)
+        return "sparse", _column(pd.Series(dense, dtype=dense.dtype)), dtype.fill_value
+    if isinstance(dtype, pd.IntervalDtype):
+        return "intervals", array.left, array.right, array.closed
+    if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("dictionary"):
+        whole = array.__arrow_array__().unify_dictionaries().combine_chunks()
+        levels = _column(pd.Series(pd.arrays.ArrowExtensionArray(whole.dictionary)))
+        codes = pd.Series(pd.arrays.ArrowExtensionArray(whole.indices))
+        return "dictionary", _column(codes), levels, whole.type.ordered
     if dtype.kind in "biufmM":
         plain = dtype.numpy_dtype
-        filled = array.to_numpy(plain, na_value=np.zeros((), plain)[()])
-        zone = _zone(getattr(getattr(dtype, "pyarrow_dtype", None), "tz", None))
-        return "nullable", filled, np.asarray(array.isna()), str(dtype), zone
-    codes, distinct = pd.factorize(np.asarray(array, object))
+        if dtype.kind in "mM":
+            filled = array.__arrow_array__().to_numpy().astype(plain)
+        else:
+            filled = array.to_numpy(plain, na_value=np.zeros((), plain)[()])
+        tz = zone_name(getattr(getattr(dtype, "pyarrow_dtype", None), "tz", None))
+        return "nullable", filled, np.asarray(array.isna()), str(dtype), tz
+    objects = np.asarray(array, object)
+    try:
+        codes, distinct = pd.factorize(objects)
+    except TypeError:  # Lists, say, which cannot be hashed.
+        codes, distinct = np.arange(len(objects)), objects
     # pandas prints Arrow's string type under a name that it reads as its own.
     arrow = isinstance(dtype, pd.ArrowDtype) and str(dtype) == "string[pyarrow]"
     return "objects", codes, list(distinct), "utf8[pyarrow]" if arrow else str(dtype)
@@ -55,9 +62,15 @@ def _values(kind: str, data: Any, *rest: Any) -> Any:
     if kind == "category":
         return pd.Series(pd.Categorical.from_codes(data, *rest))
     if kind == "zoned":
-        return pd.Series(data).dt.tz_localize("UTC").dt.tz_convert(_tz(rest[0]))
+        return pd.Series(data).dt.tz_localize("UTC").dt.tz_convert(zone(rest[0]))
     if kind == "period":
-        return pd.Series(pd.arrays.PeriodArray(data, dtype=pd.api.types.pandas_dtype(rest[0])))
+        return pd.Series(pd.arrays.PeriodArray(data, dtype=pd.PeriodDtype(frequency(rest[0]))))
+    if kind == "sparse":
+        return pd.Series(pd.arrays.SparseArray(_values(*data).to_numpy(), fill_value=rest[0]))
+    if kind == "intervals":
+        return pd.Series(pd.arrays.IntervalArray.from_arrays(data, *rest))
+    if kind == "dictionary":
+        return _dictionary(_values(*data), _values(*rest[0]), rest[1])
     if kind == "nullable":
         plain = pd.Series(data) if rest[2] is None else _values("zoned", data, rest[2])
         plain = pd.Series(pd.array(data)) if data.dtype.kind in "biuf" else plain
@@ -68,6 +81,18 @@ def _values(kind: str, data: Any, *rest: Any) -> Any:
     with contextlib.suppress(TypeError, ValueError, ImportError, NotImplementedError):
         values = values if dtype == "str" and pd.__version__ < "3" else values.astype(dtype)
     return values.reset_index(drop=True)
+
+
+def _dictionary(codes: pd.Series, levels: pd.Series, ordered: bool) -> pd.Series:
+    """An Arrow dictionary; without pyarrow, a category with the same order of levels."""
+    try:
+        import pyarrow as pa
+    except ImportError:
+        places, distinct = pd.factorize(levels)
+        merged = np.append(places, -1)[codes.astype("Int64").to_numpy(int, na_value=-1)]
+        return pd.Series(pd.Categorical.from_codes(merged, distinct, ordered))
+    array = pa.DictionaryArray.from_arrays(pa.array(codes), pa.array(levels), ordered=ordered)
+    return pd.Series(pd.arrays.ArrowExtensionArray(array))
 
 
 def _frame(index: pd.Index, labels: pd.Index, columns: list[Any]) -> pd.DataFrame:
@@ -83,12 +108,18 @@ def _index(column: Any, name: Any) -> pd.Index:
 
 
 def _timestamp(value: pd.Timestamp) -> list[Any]:
-    return [value.asm8, _zone(value.tz)]
+    return [value.asm8, zone_name(value.tz)]
 
 
-def _from_timestamp(value: Any, zone: Any) -> pd.Timestamp:
+def _from_timestamp(value: Any, tz: Any) -> pd.Timestamp:
     stamp = pd.Timestamp(value)
-    return stamp if zone is None else stamp.tz_localize("UTC").tz_convert(_tz(zone))
+    return stamp if tz is None else stamp.tz_localize("UTC").tz_convert(zone(tz))
+
+
+def _from_datetime(text: str, tz: Any = None) -> dt.datetime:
+    """The text has the offset from UTC; only a zone's name gives that of other dates."""
+    value = dt.datetime.fromisoformat(text)
+    return value.astimezone(zone(tz)) if isinstance(tz, str) else value
 
 
 #: By name: the type, how to take a value apart, and how to build it from the parts. A subclass
@@ -122,12 +153,16 @@ KINDS: dict[str, tuple[type, Callable[[Any], list[Any]], Callable[..., Any]]] = 
     "period": (
         pd.Period,
         lambda v: [v.ordinal, v.freqstr],
-        lambda ordinal, freq: pd.Period(ordinal=ordinal, freq=freq),
+        lambda ordinal, freq: pd.Period(ordinal=ordinal, freq=frequency(freq)),
     ),
     "interval": (pd.Interval, lambda v: [v.left, v.right, v.closed], pd.Interval),
-    "datetime": (dt.datetime, lambda v: [v.isoformat()], dt.datetime.fromisoformat),
+    "datetime": (dt.datetime, lambda v: [v.isoformat(), zone_name(v.tzinfo)], _from_datetime),
     "date": (dt.date, lambda v: [v.isoformat()], dt.date.fromisoformat),
     "time": (dt.time, lambda v: [v.isoformat()], dt.time.fromisoformat),
     "timedelta": (dt.timedelta, lambda v: [v.days, v.seconds, v.microseconds], dt.timedelta),
     "decimal": (decimal.Decimal, lambda v: [str(v)], decimal.Decimal),
+    "fraction": (fractions.Fraction, lambda v: [v.numerator, v.denominator], fractions.Fraction),
+    "complex": (complex, lambda v: [v.real, v.imag], complex),
+    "bytes": (bytes, lambda v: [v.hex()], bytes.fromhex),
+    "uuid": (uuid.UUID, lambda v: [v.hex], uuid.UUID),
 }

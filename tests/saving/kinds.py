@@ -7,6 +7,7 @@ A golden file is never written again: it stands for what users have saved.
 
 import dataclasses
 import json
+import uuid
 from pathlib import Path
 
 import numpy as np
@@ -55,6 +56,17 @@ def _arrays():
     return mvc.ConformalRegression(data[["y1", "y2", "y3"]], data[["x1", "x2"]].to_numpy()).fit()
 
 
+def _types():
+    """Types of column that format 1 could not hold, and a caveat with details."""
+    data = rows(160, 0)
+    data.loc[:2, ["y1", "y2", "y3"]] = np.nan
+    data["x2"] = pd.arrays.SparseArray(data["x2"], fill_value=0.0)
+    data["year"] = pd.period_range("1860", periods=160, freq="Y")
+    spans = pd.interval_range(0, 160)
+    data.index = pd.MultiIndex.from_arrays([spans, [uuid.UUID(int=i) for i in range(160)]])
+    return mvc.mvreg(FORMULA, data, time="year").fit()
+
+
 KINDS = {
     "default": _fit("cbind(y1, y2, y3) ~ ns(x1, df=3) + poly(x2, 2) + C(g, Sum)", missing="impute"),
     "arrays": _arrays,
@@ -73,6 +85,7 @@ KINDS = {
     "auto": _auto,
     "blend": _blend,
     "blend_groups": _fit(n=240, covariance="auto", groups="firm"),
+    "types": _types,
 }
 
 

@@ -2,12 +2,12 @@ import json
 import os
 import subprocess
 import sys
-import zipfile
 
 import numpy as np
 import pandas as pd
 import pytest
 from cases import FORMULA
+from saving.editing import rewrite
 from saving.kinds import HERE, KINDS, answers, fields, rows
 from sklearn.compose import make_column_transformer
 from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
@@ -20,22 +20,6 @@ import mvconformal as mvc
 from mvconformal import exceptions as exc
 from mvconformal.io import VERSION
 from mvconformal.storage import codec
-
-
-@pytest.fixture
-def path(tmp_path):
-    return tmp_path / "fit.mvc"
-
-
-def rewrite(path, change):
-    """Apply `change` to the text of the manifest."""
-    with zipfile.ZipFile(path) as archive:
-        members = {name: archive.read(name) for name in archive.namelist()}
-    before = members["manifest.json"].decode()
-    assert change(before) != before
-    with zipfile.ZipFile(path, "w") as archive:
-        for name, payload in (members | {"manifest.json": change(before)}).items():
-            archive.writestr(name, payload)
 
 
 @pytest.mark.parametrize(
@@ -131,8 +115,9 @@ def test_a_formula_that_was_edited_in_the_file_is_not_run(train, path, code):
     mvc.mvreg("y1 ~ np.tanh(x1)", train).fit().save(path)
     code = code.format((path.parent / "made.npy").as_posix())
     rewrite(path, lambda text: text.replace("np.tanh(", code))
-    with pytest.raises(exc.UntrustedFileError):
-        mvc.load(path)
+    for refit in (False, True):
+        with pytest.raises(exc.UntrustedFileError):
+            mvc.load(path, refit=refit)
     assert list(path.parent.iterdir()) == [path]
 
 

@@ -1,0 +1,144 @@
+"""Whether a loaded estimator still gives the answers on which the sets were calibrated."""
+
+from __future__ import annotations
+
+import contextlib
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array
+from ..conformal import Calibration
+from ..exceptions import quietly
+from ..mean import Prefit
+from ..mean.scikit import FittedScikit
+from ..mean.statsmodel import FittedStatsmodels
+from ..training import Trained
+from .foreign import ForeignError
+
+_ROWS = 256
+#: In units of an output's mean absolute residual: above rounding, and far below what moves a set.
+_TOLERANCE = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Answers:
+    """What the mean predicted, ``center (n, k)``, for the rows of `frame` at `positions`."""
+
+    frame: pd.DataFrame
+    positions: Array
+    center: Array
+
+    def some(self) -> Answers:
+        """Enough of them for a check."""
+        places = _spaced(len(self.positions))
+        return Answers(self.frame, self.positions[places], self.center[places])
+
+
+def _spaced(n: int) -> Array:
+    return np.linspace(0, n - 1, min(n, _ROWS)).astype(int)
+
+
+def is_foreign(mean: object) -> bool:
+    """Whether a fitted mean needs another library's object, or the user's, to predict."""
+    if isinstance(mean, Prefit):
+        return not isinstance(mean.predictor, tuple)
+    if isinstance(mean, FittedStatsmodels):
+        return not all(equation.link for equation in mean.equations)
+    return isinstance(mean, FittedScikit)
+
+
+def _predict(trained: Trained, frame: pd.DataFrame, positions: Array) -> Array:
+    # Whatever these rows warn of was said at the fit, and must not be raised as a failure.
+    with quietly(), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return trained.predict(trained.reader.read(frame.iloc[positions], "flag"))
+
+
+def to_store(trained: Trained) -> tuple[Array, Array] | None:
+    """Positions of rows and their predictions, for a mean that needs them to be checked."""
+    if is_foreign(trained.fit.mean) and not isinstance(trained.fit.mean, Prefit):
+        positions = trained.positions[_spaced(len(trained.positions))]
+        return positions, _predict(trained, trained.frame, positions)
+    return None
+
+
+def known_answers(
+    trained: Trained,
+    stored: tuple[Array, Array] | None,
+    calibration: Calibration | None,
+    source: object,
+    held_out: Array,
+) -> Answers | None:
+    """The answers that a file holds. `source` is the ``calibration`` argument of its fit.
+
+    The training rows' centres are out of fold, unless the mean is a `Prefit`; and so are the
+    calibration rows' under cross-validation.
+    """
+    if stored is not None:
+        return Answers(trained.frame, *stored)
+    if isinstance(trained.fit.mean, Prefit):
+        return Answers(trained.frame, trained.positions, trained.fit.center)
+    if calibration is None or calibration.cross_validated:
+        return None
+    center = np.concatenate([batch.center for batch in calibration.batches])
+    if isinstance(source, pd.DataFrame):
+        return Answers(source, np.flatnonzero(trained.schema.screen(source).usable), center)
+    return Answers(trained.frame, held_out, center) if isinstance(source, float) else None
+
+
+def verify(trained: Trained, known: Answers | None) -> bool:
+    """Raise `ForeignError` if the mean fails or has changed. False if that cannot be told."""
+    y, scale = trained.screen.y[trained.positions], _scale(trained)
+
+    def predict(frame: pd.DataFrame, positions: Array) -> Array:
+        try:
+            return _predict(trained, frame, positions)
+        except MemoryError:
+            raise
+        except Exception as error:
+            raise ForeignError(f"its mean model fails in predict ({error!r})") from error
+
+    if known is None:
+        # No model fits its own training rows much worse than it does out of fold.
+        misses = np.nanmean(np.abs(y - predict(trained.frame, trained.positions)), axis=0)
+        if (misses > 2 * scale + _rounding(np.nanmax(np.abs(y), axis=0))).any():
+            raise ForeignError("its mean model answers differently: it misses its training rows")
+        return False
+    some = known.some()
+    if not _gap(predict(some.frame, some.positions), some.center, scale):
+        return True
+    # A prediction may depend on the other rows of the call, or be drawn at random.
+    found = predict(known.frame, known.positions)
+    if not (gap := _gap(found, known.center, scale)):
+        return True
+    with contextlib.suppress(ForeignError):
+        if _gap(predict(known.frame, known.positions), found, scale) > gap / 10:
+            return False
+    raise ForeignError(
+        f"its mean model answers differently than it did, by up to {gap:.3g}, so the calibration "
+        "no longer holds"
+    )
+
+
+def has_centres(trained: Trained, center: Array) -> bool:
+    """Whether a fit gives its training rows the centres `center`, up to rounding."""
+    return not _gap(trained.fit.center, center, _scale(trained))
+
+
+def _scale(trained: Trained) -> Array:
+    return np.nanmean(np.abs(trained.screen.y[trained.positions] - trained.fit.center), axis=0)
+
+
+def _rounding(values: Array) -> Array:
+    with np.errstate(over="ignore"):
+        single = np.array_equal(values, values.astype(np.float32), equal_nan=True)
+    return np.abs(values) * (1e-6 if single else 1e-12)
+
+
+def _gap(found: Array, expected: Array, scale: Array) -> float:
+    """The largest difference that is more than rounding, or 0. A row without an answer has none."""
+    gaps = np.abs(found - expected)
+    return float(gaps[gaps > _TOLERANCE * scale + _rounding(expected)].max(initial=0))

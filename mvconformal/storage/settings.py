@@ -1,0 +1,71 @@
+"""A stored scikit-learn estimator that is yet to be fitted, made fit for the version at hand."""
+
+from __future__ import annotations
+
+import inspect
+from typing import Any
+
+from sklearn.base import BaseEstimator
+
+#: What scikit-learn uses as the default of an argument that is about to change or go.
+_PLACEHOLDERS = ("warn", "deprecated")
+#: State that is not an argument, but which ``clone`` keeps.
+_CONFIGURATION = ("_sklearn_output_config", "_metadata_request")
+
+
+def renewed(value: Any, lost: list[str]) -> Any:
+    """`value`, with scikit-learn's estimators built afresh from their stored arguments.
+
+    An argument that is new takes its default. One that is gone, or whose value is no longer
+    allowed, is left out and added to `lost`.
+    """
+    if type(value) in (list, tuple):
+        return type(value)(renewed(item, lost) for item in value)
+    if type(value) is dict:
+        return {key: renewed(item, lost) for key, item in value.items()}
+    kind = type(value)
+    own = isinstance(value, BaseEstimator) and kind.__module__.startswith("sklearn.")
+    if not own or kind.__sklearn_clone__ is not BaseEstimator.__sklearn_clone__:
+        return value
+    stored, parameters = vars(value), inspect.signature(kind).parameters
+    arguments = {
+        name: renewed(stored[name], lost)
+        for name in parameters
+        if name in stored and not _is_placeholder(stored[name], kind, name)
+    }
+    refused = [
+        name
+        for name, argument in arguments.items()
+        if parameters[name].default is not inspect.Parameter.empty
+        and not _allows(kind, name, argument)
+    ]
+    new = kind(**{name: argument for name, argument in arguments.items() if name not in refused})
+    vars(new).update({name: stored[name] for name in _CONFIGURATION if name in stored})
+    gone = [name for name in stored if name not in vars(new) and not name.startswith("_")]
+    lost += [
+        f"{kind.__name__}({name}={stored[name]!r})"
+        for name in (*refused, *gone)
+        if stored[name] is not None and not _is_placeholder(stored[name], kind, name)
+    ]
+    return new
+
+
+def _is_placeholder(value: Any, kind: type, name: str) -> bool:
+    """Some arguments take "warn" as a value in its own right, and then it stays."""
+    if not (isinstance(value, str) and value in _PLACEHOLDERS):
+        return False
+    return name not in getattr(kind, "_parameter_constraints", {}) or not _allows(kind, name, value)
+
+
+def _allows(kind: type, name: str, value: Any) -> bool:
+    try:
+        from sklearn.utils._param_validation import validate_parameter_constraints
+    except ImportError:  # It is private. Without it, the fit reports what it refuses.
+        return True
+    try:
+        validate_parameter_constraints(
+            getattr(kind, "_parameter_constraints", {}), {name: value}, kind.__name__
+        )
+    except ValueError:
+        return False
+    return True
