@@ -147,6 +147,15 @@ class Likelihood:
             shift = self._generalised_least_squares(point.data, gamma, lam)
         return Coefficients(coef.beta + shift, gamma, lam, coef.df).flat()
 
+    def squared_errors(self, point: Point) -> Array:
+        """``ω e_j²`` (k, n), NaN where j is missing.
+
+        Where an earlier output is missing, the standardised innovation stands in for e_j's.
+        """
+        standard = self.moments(point.coef).innovations(self.pilot.resid).T
+        eta = linear_predictors(point.coef.gamma, self.z.values)
+        return point.data.omega * standard**2 * np.exp(eta)
+
     def _generalised_least_squares(self, data: Completed, gamma: Array, lam: Array) -> Array:
         """The best change (k, p) in all mean coefficients at once, for a given Σ(x)."""
         x, k = self.pilot.x.values, len(gamma)
@@ -164,7 +173,7 @@ class Likelihood:
 def constant_start(pilot: Pilot, weights: Array) -> Array:
     """The Cholesky factor (k, k) of a first covariance, from the pairs that are observed."""
     seen = ~np.isnan(pilot.resid)
-    standard = np.where(seen, pilot.resid / pilot.sd, 0.0)
+    standard = np.where(seen, pilot.clipped / pilot.sd, 0.0)
     products = cross(standard, weights, standard)
     if seen.all():
         correlation = products / weights.sum()

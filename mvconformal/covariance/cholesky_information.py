@@ -143,11 +143,11 @@ class Derivatives:
         """The variance of the score over Student's ω, and the column of an estimated df."""
         seen, weights, size = terms.data.distances, self.weights[rows], self._starts()[-1]
         slopes = self._spread(terms.at_mean(), rows)
-        denominator = (self.df + seen.d2) ** 2
-        variance = 2 * (self.df + seen.dim) / denominator
-        total[:size, :size] -= (slopes.T * (weights * variance)) @ slopes
+        # Divided before they are squared, so that a wild row does not overflow.
+        slopes /= (self.df + seen.d2)[:, None]
+        total[:size, :size] -= (slopes.T * (2 * weights * (self.df + seen.dim))) @ slopes
         if self.df_estimated:
-            total[:size, size] -= (weights * (seen.d2 - seen.dim) / denominator) @ slopes
+            total[:size, size] -= (weights * (seen.d2 - seen.dim) / (self.df + seen.d2)) @ slopes
             total[size, size] += weights @ df_curvature(seen.d2, seen.dim, self.df)
 
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from sklearn.utils.extmath import randomized_svd
 
-from ..arrays import Array, chunks
+from ..arrays import Array, chunks, row_products
 from ..basis import Basis
 from ..elliptical import LowRankMoments
 from ..elliptical.family import DF_RANGE, best_df, em_weights, log_density
@@ -72,7 +72,7 @@ def principal_start(pilot: Pilot, rank: int) -> tuple[Array, Array, Array]:
 
     All are in units of each output's standard deviation.
     """
-    standard = pilot.resid / pilot.sd
+    standard = pilot.clipped / pilot.sd
     left, values, right = randomized_svd(np.nan_to_num(standard), rank, random_state=0)
     scores, loadings = left * np.sqrt(len(left)), right.T * values / np.sqrt(len(left))
     standard -= scores @ loadings.T
@@ -141,6 +141,23 @@ class FactorLikelihood:
             squares[part] += point.cov[part].reshape(-1, len(products)) @ products
         own = _variance_step(self.z.values, squares, weights, self.penalties[0], coef.own)
         return self._realign_factors(replace(coef, own=own), point).flat()
+
+    def squared_errors(self, point: Point) -> Array:
+        """Stand-ins (k + r, n) for ``ω e²``, NaN where the output is missing, and for ``ω f²``.
+
+        Each is a squared conditional mean, scaled up to the variance of e or f. The expected
+        square would not do: it is large wherever the fitted variances are, rightly or not.
+        """
+        coef, (k, r) = point.coef, point.coef.loadings.shape
+        loadings, gamma = np.vstack([coef.loadings, np.eye(r)]), np.vstack([coef.own, coef.common])
+        products, squares = row_products(loadings, loadings), np.empty((k + r, len(self.weights)))
+        for part in self._parts():
+            mean = point.mean[part] @ loadings.T
+            mean[:, :k] -= self._resid(coef, part)
+            unknown = point.cov[part].reshape(-1, r * r) @ products.T
+            known = np.maximum(1 - unknown * np.exp(-self.z.values[part] @ gamma.T), 1e-12)
+            squares[:, part] = point.omega[part] * (mean**2 / known).T
+        return squares
 
     def _second_moments(self, point: Point, weights: Array, part: slice) -> Array:
         """``Σ_i weights[i, j] E[ω u u']`` for each column j, where u = (x, f)."""

@@ -13,6 +13,7 @@ from ..parallel import Workers
 from ..rows import MEAN_TERMS, Rows
 from .log_cholesky import FittedCholesky, RoughCholesky
 from .protocol import Covariance, FittedCovariance
+from .wild_values import wild_cells
 
 #: The most slopes, since the time grows as their square.
 _COLUMNS = 40
@@ -28,7 +29,8 @@ def quiet_fit(
 
 def telling_columns(features: Array, resid: Array, count: int) -> Array:
     """The `count` columns of `features` that go most with the residuals' size."""
-    squares = resid**2 / (np.nansum(resid**2, axis=0) + 1e-300)
+    # In units of the total without wild values, which would make all other rows look alike.
+    squares = resid**2 / (np.nansum(np.where(wild_cells(resid), 0.0, resid) ** 2, axis=0) + 1e-300)
     size, centred = np.log(np.nanmean(squares, axis=1) + 1e-12), features - features.mean(axis=0)
     strength = np.abs((size - size.mean()) @ centred) / (np.linalg.norm(centred, axis=0) + 1e-300)
     return np.sort(np.argsort(-strength, kind="stable")[:count])
@@ -53,7 +55,10 @@ def fit_halves(rows: Rows, center: Array, df: float | None, workers: Workers) ->
         half = rows.take(used)
         if (~np.isnan(half.y)).sum(axis=0).min() < 2 * half.y.shape[1] + 10:
             return None
-        spec = RoughCholesky(penalty=(fits[0].strength or None) if fits else None)
+        spec = RoughCholesky()
+        if fits:
+            # Coefficients can be averaged only if they multiply the same columns.
+            spec = RoughCholesky(penalty=fits[0].strength or None, transform=fits[0].transform)
         try:
             fitted = quiet_fit(spec, half, take_rows(center, used), df, workers)
         except DataError:
@@ -75,6 +80,8 @@ class Halves(FittedCovariance):
     def moments(self, rows: Rows, center: Array, workers: Workers) -> DenseMoments:
         (first, second), rows = map(vars, self.fits), _narrowed(rows, self.columns)
         mean = {n: (first[n] + second[n]) / 2 for n in ("gamma", "lam", "eta_range", "phi_range")}
+        ceilings = [fit.ceiling for fit in self.fits if fit.ceiling is not None]
+        mean["ceiling"] = np.mean(ceilings, axis=0) if ceilings else None
         return replace(self.fits[0], **mean).moments(rows, center, workers)
 
     def training_moments(self, rows: Rows, center: Array, workers: Workers) -> DenseMoments:

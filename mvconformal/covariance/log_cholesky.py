@@ -17,12 +17,14 @@ from ..elliptical.family import DF_RANGE
 from ..exceptions import ArgumentError, FormulaError, IdentificationWarning, warn
 from ..parallel import Workers
 from ..rows import INTERCEPT, MEAN_TERMS, Rows
+from .ceiling import ceiling_notes, ceilings, warn_of_runaway
 from .cholesky_fit import FLOOR, Likelihood, Penalties, coefficients_near, constant_start
 from .cholesky_form import covariance_root, linear_predictors
 from .cholesky_information import Derivatives
 from .em import GAIN_PER_ROW
+from .long_tails import Transform, basis_on, choose_transform, transform_notes, transformed
 from .penalty import anchor, bounded, choose_strength, lonely_rows, ridge
-from .pilot import Pilot, require_rows
+from .pilot import Pilot, refuse_wild_rows, require_rows
 from .protocol import Block, Covariance, Curvature, Estimate, FittedCovariance, check_formula
 
 
@@ -43,13 +45,16 @@ class LogCholesky(Covariance):
     Parameters
     ----------
     scale : str, optional
-        The formula for z. By default, the mean's terms, with ``penalty="auto"``.
+        The formula for z. By default, the mean's terms with ``penalty="auto"``: long-tailed ones
+        then enter through an arcsinh, which `summary` spells out, and the variance is capped at
+        what the residuals support. A written formula is used as it stands.
     dependence : str
         The formula for w.
     penalty : float or "auto", optional
         The strength of a ridge penalty on the standardised slopes in z and w. ``"auto"`` chooses
         it by approximate leave-one-out likelihood on the training rows. By default a written
-        `scale` has no penalty; pass 0 to have none on the default `scale`.
+        `scale` has no penalty. With the default `scale`, 0 gives plain maximum likelihood on the
+        mean's terms: no penalty, no transform and no cap.
 
     Examples
     --------
@@ -87,6 +92,13 @@ class LogCholesky(Covariance):
         written = {"scale": self.scale or "", "dependence": self.dependence}
         return {role: text for role, text in written.items() if role in self._roles()}
 
+    def _transform(self, rows: Rows, z: Basis, x: Array, errors: Array) -> Transform:
+        """How the mean's terms enter the log-variances, when they are the scale's."""
+        if self.penalty == 0:
+            return ()
+        design, names = rows.design(MEAN_TERMS), rows.names(MEAN_TERMS)
+        return choose_transform(design, z.kept, names, x, errors, rows.unit_weights())
+
     def _fit(
         self, rows: Rows, center: Array | None, df: float | None, workers: Workers
     ) -> Estimate:
@@ -96,24 +108,33 @@ class LogCholesky(Covariance):
         p = len(rows.names("mean")) if center is None else 0
         q, w = len(rows.names(scale)), len(rows.names(dependence))
         require_rows(rows, p + (k if penalty else q + (k - 1) * w))
-        pilot = Pilot.of(rows, center)
-        z, w_basis = named_basis(rows, scale), named_basis(rows, dependence)
+        pilot = Pilot.of(rows, center, df)
+        if df == math.inf:
+            refuse_wild_rows(rows, pilot)
+        z, w_basis = pilot.basis(rows, scale), named_basis(rows, dependence)
         if not z.size:
             raise FormulaError(f"scale={self.scale!r} has no terms. Use '~ 1' for a constant.")
         root = constant_start(pilot, weights)
         if z.size == 1 and w_basis.size <= 1:
             penalty = 0.0
+        design, default = rows.design(scale), self.scale is None and z.size > 1
+        transform: Transform = ()
+        if default or penalty == "auto":
+            law = DenseMoments(np.zeros(rows.y.shape), math.inf, root[:, :, None])
+            errors = law.innovations(pilot.clipped)
+        if default and (transform := self._transform(rows, z, pilot.x.values, errors)):
+            design = transformed(design, transform)
+            z = basis_on(design, z.kept)
+        parts = (scale, design, z), (dependence, rows.design(dependence), w_basis)
         ridges = [
-            ridge(rows.design(role), basis) if penalty else np.zeros((basis.size,) * 2)
-            for role, basis in ((scale, z), (dependence, w_basis))
+            ridge(columns, basis) if penalty else np.zeros((basis.size,) * 2)
+            for _, columns, basis in parts
         ]
-        ties = [tie_lonely_rows(rows, scale, z), tie_lonely_rows(rows, dependence, w_basis)]
+        ties = [tie_lonely_rows(rows.names(role), columns, basis) for role, columns, basis in parts]
         strength = penalty
         if isinstance(strength, str):
-            law = DenseMoments(np.zeros(rows.y.shape), math.inf, root[:, :, None])
-            squares = law.innovations(pilot.resid) ** 2
             # Only the scale's slopes inform the choice; without any, the penalty is a mild one.
-            strength = choose_strength(squares, z, ridges[0], weights) if z.size > 1 else 10.0
+            strength = choose_strength(errors**2, z, ridges[0], weights) if z.size > 1 else 10.0
         later, earlier = np.tril_indices(k, -1)
         sd = np.diag(root)
         penalties = Penalties(
@@ -140,6 +161,12 @@ class LogCholesky(Covariance):
             )
             if not penalty:
                 return replace(self, penalty="auto")._fit(rows, center, df, workers)
+        ceiling = None
+        if default and penalty:
+            ceiling = ceilings(eta, likelihood.squared_errors(end.state), weights)[:, None]
+        elif z.size > 1:
+            squares, owners = likelihood.squared_errors(end.state), map(repr, rows.outputs)
+            warn_of_runaway(coef.gamma, z, design, rows.names(scale), squares, weights, owners)
         fitted = FittedCholesky(
             gamma=coef.gamma @ z.to_design.T,
             lam=coef.lam @ w_basis.to_design.T,
@@ -151,6 +178,8 @@ class LogCholesky(Covariance):
             df_estimated=df is None and DF_RANGE[0] < coef.df < DF_RANGE[1],
             strength=float(strength),
             penalties=penalties,
+            transform=transform,
+            ceiling=ceiling,
         )
         if center is not None:
             return Estimate(fitted, end.history, end.converged)
@@ -189,20 +218,30 @@ class Constant(Covariance):
 
 
 @dataclass(frozen=True)
-class RoughCholesky(LogCholesky):
+class FixedTransform(LogCholesky):
+    """For a refit whose coefficients must mean what an earlier fit's do. None is a new choice."""
+
+    transform: Transform | None = None
+
+    def _transform(self, rows: Rows, z: Basis, x: Array, errors: Array) -> Transform:
+        return super()._transform(rows, z, x, errors) if self.transform is None else self.transform
+
+
+@dataclass(frozen=True)
+class RoughCholesky(FixedTransform):
     """For a fit that serves another model, and whose coefficients nobody reads."""
 
     _gain: ClassVar[float] = 1e-3
 
 
-def tie_lonely_rows(rows: Rows, role: str, basis: Basis) -> Array:
+def tie_lonely_rows(names: tuple[str, ...], design: Array, basis: Basis) -> Array:
     """The penalty that keeps one row from deciding its own variance, with a warning."""
     lonely = lonely_rows(basis) if basis.size > 1 else np.zeros(0, int)
     # With as many terms as rows every row is lonely, and only the ridge can help.
-    if not 0 < len(lonely) < len(rows):
+    if not 0 < len(lonely) < len(design):
         return np.zeros((basis.size,) * 2)
-    pull = np.abs(basis.to_design @ basis.values[lonely].T) * np.ptp(rows.design(role), 0)[:, None]
-    terms = np.array(rows.names(role), object)[(pull > 1e-6 * pull.max(axis=0)).any(axis=1)]
+    pull = np.abs(basis.to_design @ basis.values[lonely].T) * np.ptp(design, 0)[:, None]
+    terms = np.array(names, object)[(pull > 1e-6 * pull.max(axis=0)).any(axis=1)]
     warn(
         f"{len(lonely)} training row(s) alone would decide their own covariance, through "
         f"{', '.join(terms[:8])} (a level with one row?). It is tied to the average instead. "
@@ -218,6 +257,7 @@ class FittedCholesky(FittedCovariance):
 
     The ranges are those of the linear predictors in training. `inflation` is n/(n - p) for
     ``lm``'s unbiased covariance, which is what is reported and used for prediction.
+    `transform` applies to the scale's design, and no log-variance exceeds ``ceiling (k, 1)``.
     """
 
     gamma: Array
@@ -231,6 +271,8 @@ class FittedCholesky(FittedCovariance):
     strength: float
     penalties: Penalties
     inflation: float | None = None
+    transform: Transform = ()
+    ceiling: Array | None = None
 
     @property
     def constant(self) -> bool:
@@ -243,23 +285,30 @@ class FittedCholesky(FittedCovariance):
 
     def designs(self, rows: Rows) -> tuple[Array, Array]:
         """The scale's design (n, q) and the dependence's (n, w), as the coefficients use them."""
-        return rows.design(self.roles[0]), rows.design(self.roles[1])
+        return transformed(rows.design(self.roles[0]), self.transform), rows.design(self.roles[1])
+
+    def without_penalty(self, spec: LogCholesky) -> LogCholesky:
+        """The specification of this fit, with the same columns and no penalty."""
+        return FixedTransform(spec.scale, spec.dependence, 0, self.transform)
 
     def moments(self, rows: Rows, center: Array, workers: Workers) -> DenseMoments:
         scale, dependence = self.designs(rows)
         eta, phi = linear_predictors(self.gamma, scale), linear_predictors(self.lam, dependence)
         low, high = self.phi_range
         phi = np.clip(phi, 2 * low - high, 2 * high - low)
-        eta = bounded(eta, *self.eta_range) + math.log(self.inflation or 1.0)
+        low, high = self.eta_range
+        eta = bounded(eta, low, high, self.ceiling) + math.log(self.inflation or 1.0)
         return DenseMoments(center, self.df, covariance_root(eta, phi))
 
     def describe(self) -> tuple[str, list[str]]:
         if self.constant:
             return "constant", []
+        notes = transform_notes(self.transform) + ceiling_notes(self.ceiling, self.eta_range[1])
         if not self.strength:
-            return "log-Cholesky", []
+            return "log-Cholesky", notes
         return "log-Cholesky, ridge", [
-            f"The covariance's slopes are penalised (ridge, strength {self.strength:g})."
+            f"The covariance's slopes are penalised (ridge, strength {self.strength:g}).",
+            *notes,
         ]
 
     def parameters(self, rows: Rows) -> list[tuple[Block, Array]]:
@@ -282,7 +331,10 @@ class FittedCholesky(FittedCovariance):
     def curvature(self, rows: Rows, center: Array, joint: bool) -> Curvature:
         scale, dependence = self.designs(rows)
         x = Basis.of(rows.design("mean") if joint else scale[:, :0])
-        z = x if joint and scale is rows.design("mean") else Basis.of(scale)
+        if self.transform:
+            z = basis_on(scale, self.kept[0])
+        else:
+            z = x if joint and scale is rows.design("mean") else Basis.of(scale)
         w, k = Basis.of(dependence), len(self.gamma)
         derivatives = Derivatives(
             rows.y - center,

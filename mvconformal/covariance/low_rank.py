@@ -9,14 +9,16 @@ from typing import ClassVar
 import numpy as np
 
 from ..arrays import Array, chunks, row_products
-from ..basis import Basis, named_basis
+from ..basis import Basis
 from ..elliptical import LowRankMoments
 from ..elliptical.family import em_weights, is_gaussian
 from ..exceptions import ArgumentError, FormulaError
 from ..parallel import Workers
 from ..rows import Rows
+from .ceiling import ceiling_notes, ceilings, warn_of_runaway
 from .factor_fit import FactorLikelihood, Factors, factor_moments, principal_start
 from .log_cholesky import role_of, tie_lonely_rows
+from .long_tails import Transform, basis_on, choose_transform, transform_notes, transformed
 from .penalty import bounded, choose_strength, ridge
 from .pilot import Pilot, require_rows
 from .protocol import Covariance, Curvature, Estimate, FittedCovariance, check_formula
@@ -38,7 +40,8 @@ class LowRank(Covariance):
         The number of factors, fewer than the outputs.
     scale : str, optional
         A formula, fitted by plain maximum likelihood. By default, the mean's terms with a ridge
-        penalty chosen on the training rows.
+        penalty chosen on the training rows: long-tailed ones enter through an arcsinh, which
+        `summary` spells out, and the variances are capped at what the residuals support.
 
     Examples
     --------
@@ -79,19 +82,30 @@ class LowRank(Covariance):
             )
         p = len(rows.names("mean")) if center is None else 0
         require_rows(rows, p + self.rank + (1 if self.scale is None else len(rows.names(role))))
-        pilot, z = Pilot.of(rows, center), named_basis(rows, role)
+        pilot = Pilot.of(rows, center, df)
+        z, design, terms = pilot.basis(rows, role), rows.design(role), rows.names(role)
         if not z.size:
             raise FormulaError(f"scale={self.scale!r} has no terms. Use '~ 1' for a constant.")
         scores, loadings, rest = principal_start(pilot, self.rank)
         own = np.nanmean(rest**2, axis=0) + 0.05
-        strengths, form = (0.0, 0.0), ridge(rows.design(role), z)
-        if self.scale is None and z.size > 1:
+        rest /= np.sqrt(own - 0.05 + 1e-12)
+        strengths, default = (0.0, 0.0), self.scale is None and z.size > 1
+        transform: Transform = ()
+        if default:
+            errors = np.hstack([rest, scores])
+            transform = choose_transform(design, z.kept, terms, pilot.x.values, errors, weights)
+            del errors
+        if transform:
+            design = transformed(design, transform)
+            z = basis_on(design, z.kept)
+        form = ridge(design, z)
+        if default:
             strengths = (
-                choose_strength(rest**2 / (own - 0.05 + 1e-12), z, form, weights),
+                choose_strength(rest**2, z, form, weights),
                 choose_strength(scores**2, z, form, weights),
             )
         del rest
-        tie = tie_lonely_rows(rows, role, z)
+        tie = tie_lonely_rows(terms, design, z)
         penalties = strengths[0] * form + tie, strengths[1] * form + tie
         start = Factors(
             np.zeros((k, pilot.x.size)),
@@ -99,7 +113,8 @@ class LowRank(Covariance):
             np.outer(np.log(own), z.constant()),
             np.zeros((self.rank, z.size)),
         )
-        end = FactorLikelihood(pilot, z, weights, df, penalties, start).maximise(workers)
+        likelihood = FactorLikelihood(pilot, z, weights, df, penalties, start)
+        end = likelihood.maximise(workers)
 
         coef = end.state.coef
         # Each factor has variance one at the average z; the strongest comes first.
@@ -110,13 +125,22 @@ class LowRank(Covariance):
         order = np.argsort(-(loadings**2).sum(axis=0))
         gamma = np.vstack([coef.own, (coef.common - np.outer(level, z.constant()))[order]])
         eta = gamma @ z.values.T
+        ceiling = None
+        if z.size > 1:
+            squares = likelihood.squared_errors(end.state)
+            squares[k:] = (squares[k:] * np.exp(-level)[:, None])[order]
+            if default:
+                ceiling = ceilings(eta, squares, weights)
+            else:
+                owners = [*map(repr, rows.outputs), *(f"factor {a + 1}" for a in range(self.rank))]
+                warn_of_runaway(gamma, z, design, terms, squares, weights, owners)
         free = k * self.rank - self.rank - (self.rank * (self.rank - 1) / 2) * (z.size == 1)
         for count, penalty in zip((k, self.rank), penalties):
             free += count * np.sum(1 / (1 + 2 * np.linalg.eigvalsh(penalty) / len(rows)))
         fitted = FittedLowRank(
             role, pilot.sd, loadings[:, order], gamma @ z.to_design.T,
             np.stack([eta.min(axis=1), eta.max(axis=1)]), end.state.df, strengths,
-            float(free + (df is None)),
+            float(free + (df is None)), transform, ceiling,
         )  # fmt: skip
         if center is not None:
             return Estimate(fitted, end.history, end.converged)
@@ -128,7 +152,8 @@ class LowRank(Covariance):
 class FittedLowRank(FittedCovariance):
     """``loadings (k, r)``, and ``gamma (k + r, q)`` for the own variances and then the factors'.
 
-    Both are in units of ``sd (k,)``. ``eta_range (2, k + r)`` is the training range of z'γ.
+    Both are in units of ``sd (k,)``. ``eta_range (2, k + r)`` is the training range of z'γ, and
+    ``ceiling (k + r,)`` its cap. `transform` turns the design of `role` into z.
     """
 
     role: str
@@ -139,13 +164,19 @@ class FittedLowRank(FittedCovariance):
     df: float
     strengths: tuple[float, float]
     free: float
+    transform: Transform = ()
+    ceiling: Array | None = None
+
+    def _design(self, rows: Rows) -> Array:
+        return transformed(rows.design(self.role), self.transform)
 
     @property
     def penalised(self) -> bool:
         return any(self.strengths)
 
     def moments(self, rows: Rows, center: Array, workers: Workers) -> LowRankMoments:
-        eta, k = bounded(rows.design(self.role) @ self.gamma.T, *self.eta_range), len(self.sd)
+        low, high = self.eta_range
+        eta, k = bounded(self._design(rows) @ self.gamma.T, low, high, self.ceiling), len(self.sd)
         eta[:, :k] += 2 * np.log(self.sd)
         loadings = self.loadings * self.sd[:, None]
         return factor_moments(center, self.df, loadings, eta[:, :k], eta[:, k:])
@@ -157,12 +188,13 @@ class FittedLowRank(FittedCovariance):
                 f"The slopes of the log-variances are penalised (ridge, strength "
                 f"{self.strengths[0]:g} for the outputs and {self.strengths[1]:g} for the factors)."
             )
+        notes += transform_notes(self.transform) + ceiling_notes(self.ceiling, self.eta_range[1])
         return f"low rank ({self.loadings.shape[1]})", notes
 
     def tables(self, rows: Rows) -> dict[str, dict[str, dict[str, float]]]:
         k, r = self.loadings.shape
         factors, terms = [f"factor {a + 1}" for a in range(r)], rows.names(self.role)
-        typical = np.exp(self.gamma @ rows.design(self.role).mean(axis=0) / 2)
+        typical = np.exp(self.gamma @ self._design(rows).mean(axis=0) / 2)
         values = np.column_stack([self.loadings * typical[k:], typical[:k]]) * self.sd[:, None]
         title = "Loadings at the average predictors" + f" (first {_SHOWN})" * (k > _SHOWN)
         names = rows.outputs[:_SHOWN]

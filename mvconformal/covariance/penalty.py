@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ..arrays import Array, cross, take_rows
@@ -44,14 +46,34 @@ def anchor(basis: Basis, rows: Array) -> Array:
     return 2.0 * offsets.T @ offsets
 
 
-def bounded(eta: Array, low: Array | float, high: Array | float) -> Array:
+def bounded(
+    eta: Array, low: Array | float, high: Array | float, ceiling: Array | None = None
+) -> Array:
     """A log-variance as it is used for prediction, given its training range.
 
-    Far above the range it is capped. Far below, it turns back and rises to the same cap: a row
-    unlike any seen is a reason for a large set, never for a tiny one.
+    Far above the range, or at `ceiling`, it is capped. Far below, it turns back and rises to the
+    same cap: a row unlike any seen is a reason for a large set, never for a tiny one.
     """
     bottom = np.asarray(low) - MARGIN
-    return np.minimum(np.where(eta < bottom, 2 * bottom - eta, eta), np.asarray(high) + MARGIN)
+    top = np.asarray(high) + MARGIN if ceiling is None else ceiling
+    return np.minimum(np.where(eta < bottom, 2 * bottom - eta, eta), top)
+
+
+def sample_rows(squares: Array, count: int) -> Array:
+    """At most `count` rows, evenly through the sorted rows, whatever order they came in."""
+    n = len(squares)
+    if n <= count:
+        return np.arange(n)
+    order = np.argsort(np.nansum(squares, axis=1), kind="stable")
+    return order[((np.arange(count) + 0.5) * n / count).astype(int)]
+
+
+def observed_rows(squares: Array, sample: Array, count: int) -> Iterator[tuple[int, Array]]:
+    """At most `count` outputs, each with the rows of `sample` that have it."""
+    for j in np.unique(np.linspace(0, squares.shape[1] - 1, count).astype(int)):
+        rows = sample[~np.isnan(squares[sample, j])]
+        if len(rows) > 2:
+            yield j, rows
 
 
 def choose_strength(squares: Array, basis: Basis, form: Array, weights: Array) -> float:
@@ -60,33 +82,27 @@ def choose_strength(squares: Array, basis: Basis, form: Array, weights: Array) -
     ``squares (n, k)`` are squared standardised errors under a constant variance, NaN where
     missing. One strength serves all outputs. It runs down from "no slopes" by factors of four.
     """
-    n, k = squares.shape
-    # Evenly through the sorted rows, so that the choice does not depend on their order.
-    sample = np.arange(n)
-    if n > _ROWS:
-        order = np.argsort(np.nansum(squares, axis=1), kind="stable")
-        sample = order[((np.arange(_ROWS) + 0.5) * n / _ROWS).astype(int)]
-    problems = []
-    for j in np.unique(np.linspace(0, k - 1, _OUTPUTS).astype(int)):
-        rows = sample[~np.isnan(squares[sample, j])]
-        if len(rows) > 2:
-            problems.append((take_rows(basis.values, rows), squares[rows, j] + 1e-8, weights[rows]))
+    n, sample = len(squares), sample_rows(squares, _ROWS)
+    problems = [
+        (take_rows(basis.values, rows), squares[rows, j] + 1e-8, weights[rows])
+        for j, rows in observed_rows(squares, sample, _OUTPUTS)
+    ]
     coefs = [np.zeros(basis.size) for _ in problems]
     strengths = 4.0 ** np.arange(np.ceil(np.log(16 * n) / np.log(4)), -1, -1)
     losses: list[float] = []
     for strength in strengths:
-        fits = [_gamma_glm(*data, strength * form, coef) for data, coef in zip(problems, coefs)]
+        fits = [gamma_glm(*data, strength * form, coef) for data, coef in zip(problems, coefs)]
         coefs = [coef for coef, _ in fits]
-        losses.append(sum(loss for _, loss in fits))
+        losses.append(sum(loss.sum() for _, loss in fits))
         if len(losses) - np.argmin(losses) > 2:
             break
     return float(strengths[np.argmin(losses)])
 
 
-def _gamma_glm(
+def gamma_glm(
     z: Array, squares: Array, weights: Array, penalty: Array, coef: Array
-) -> tuple[Array, float]:
-    """A penalised gamma GLM from a warm start, and its loss with each row left out in turn."""
+) -> tuple[Array, Array]:
+    """A penalised gamma GLM from a warm start, and each row's loss when it is left out."""
 
     def loss(eta: Array) -> float:
         return 0.5 * float(weights @ (eta + squares * np.exp(-eta)))
@@ -113,4 +129,5 @@ def _gamma_glm(
     # One Newton step from the full fit takes a row out.
     reach = np.einsum("nq,nq->n", z @ solve_positive(hessian, np.eye(len(coef))), z)
     left_out = eta + reach * slope / np.maximum(1 - reach * curvature, 1e-8)
-    return coef, loss(np.clip(left_out, eta.min() - MARGIN, eta.max() + MARGIN))
+    left_out = np.clip(left_out, eta.min() - MARGIN, eta.max() + MARGIN)
+    return coef, 0.5 * weights * (left_out + squares * np.exp(-left_out))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +10,8 @@ import numpy as np
 from ..arrays import Array, cross, observed, take_rows
 from ..basis import Basis, independent_columns, named_basis, triangular_factor
 from ..exceptions import DataError, IdentificationWarning, warn
-from ..rows import Rows
+from ..rows import MEAN_TERMS, Rows
+from .wild_values import clipped, resistant_fit, wild_cells
 
 _TRANSFORM = "Leave it off the left side; get_prediction(transform=...) gives sets for"
 
@@ -26,15 +28,20 @@ def require_rows(rows: Rows, parameters: int) -> None:
 
 @dataclass(frozen=True, eq=False)
 class Pilot:
-    """``resid (n, k)`` about a given center, or after least squares with ``coef (m, k)`` on `x`."""
+    """``resid (n, k)`` about a given center, or after least squares with ``coef (m, k)`` on `x`.
+
+    Starting values, floors and tolerances follow `clipped` and its root mean square ``sd (k,)``.
+    It is `resid` itself, except that under Student's t wild values are drawn in.
+    """
 
     x: Basis
     coef: Array
     resid: Array
+    clipped: Array
     sd: Array
 
     @classmethod
-    def of(cls, rows: Rows, center: Array | None) -> Pilot:
+    def of(cls, rows: Rows, center: Array | None, df: float | None) -> Pilot:
         """Fit the linear mean output by output, unless a `center` is given."""
         weights, seen = rows.unit_weights(), ~np.isnan(rows.y)
         if center is None:
@@ -43,15 +50,38 @@ class Pilot:
         else:
             x = Basis.of(np.empty((len(rows), 0)))
             coef, resid = np.empty((0, rows.y.shape[1])), np.asfortranarray(rows.y - center)
-        sd = np.sqrt(weights @ np.where(seen, resid, 0.0) ** 2 / (weights @ seen))
-        rounding = 1e-14 * np.nanmax(np.abs(rows.y), axis=0)
-        for j in np.flatnonzero(sd <= rounding + 1e-12 * np.nanstd(rows.y, axis=0)):
+        calm, y = resid, rows.y
+        wild = [] if df == math.inf else _wild_outputs(y, resid)
+        if len(wild):
+            calm, y = resid.copy(order="F"), y.copy(order="F")
+        for j in wild:
+            own = seen[:, j]
+            given = 0.0 if center is None else center[own, j]
+            values, design = rows.y[own, j], take_rows(x.values, own)
+            if (fit := resistant_fit(design, values, given, weights[own])) is not None:
+                coef[:, j], fitted, spread = fit
+                resid[own, j] = values - fitted
+                calm[own, j] = clipped(resid[own, j], spread)
+                y[own, j] = fitted + calm[own, j]
+        sd = np.sqrt(weights @ np.where(seen, calm, 0.0) ** 2 / (weights @ seen))
+        rounding = 1e-14 * np.nanmax(np.abs(y), axis=0)
+        for j in np.flatnonzero(sd <= rounding + 1e-12 * np.nanstd(y, axis=0)):
             raise DataError(
                 f"The mean fits the output '{rows.outputs[j]}' exactly in its {seen[:, j].sum()} "
                 f"training rows, so there is no error to model. {_TRANSFORM} combinations of the "
                 "others."
             )
-        return cls(x, coef, resid, sd)
+        return cls(x, coef, resid, calm, sd)
+
+    def basis(self, rows: Rows, role: str) -> Basis:
+        """The basis of a design, which is the mean's own if the design is."""
+        same = self.x.size and rows.design(role) is rows.design("mean") and role == MEAN_TERMS
+        return self.x if same else named_basis(rows, role)
+
+
+def _wild_outputs(y: Array, resid: Array) -> list[int]:
+    """Many wild values spread into all residuals, and a steep mean hides one among the outputs."""
+    return np.flatnonzero(wild_cells(y).any(axis=0) | wild_cells(resid).any(axis=0)).tolist()
 
 
 def _least_squares(x: Array, rows: Rows, seen: Array) -> tuple[Array, Array]:
@@ -114,8 +144,40 @@ def check_dependence(rows: Rows, role: str) -> None:
     design, y = rows.design(role), rows.y
     if not whole.all():
         design, y = take_rows(design, whole), take_rows(y, whole)
-    if len(names) < 2 or len(y) < design.shape[1] + len(names):
+    if (message := _collinearity(design, y, names)) is None:
         return
+    # Outputs that are wild in the same row look collinear, since that row outweighs all others.
+    calm = ~wild_cells(y).any(axis=1)
+    if calm.all() or len(y[calm]) < design.shape[1] + len(names):
+        raise DataError(message)
+    if (message := _collinearity(design[calm], y[calm], names)) is not None:
+        raise DataError(message)
+
+
+def refuse_wild_rows(rows: Rows, pilot: Pilot) -> None:
+    """Refuse a Gaussian covariance that a few wild rows make singular."""
+    whole = observed(rows.y)
+    standard = take_rows(pilot.resid, whole) / pilot.sd
+    if len(standard) < pilot.x.size + len(pilot.sd):
+        return
+    if np.linalg.eigvalsh(standard.T @ standard / len(standard))[0] > 1e-12:
+        return
+    y = take_rows(rows.y, whole)
+    wild = wild_cells(y)
+    outputs = np.flatnonzero(wild[wild.sum(axis=1) > 1].any(axis=0))
+    if len(outputs):
+        far = [y[np.abs(y[:, j] - np.median(y[:, j])).argmax(), j] for j in outputs]
+        listed = ", ".join(f"'{rows.outputs[j]}' = {v:g}" for j, v in zip(outputs[:8], far))
+        raise DataError(
+            f"Wild values in the same rows ({listed}) outweigh all other rows, so the covariance "
+            "is singular. Correct them, set them to NaN, or use family=mvc.StudentT()."
+        )
+
+
+def _collinearity(design: Array, y: Array, names: Array) -> str | None:
+    """What to say of the first output that is a combination of earlier ones and the design."""
+    if len(names) < 2 or len(y) < design.shape[1] + len(names):
+        return None
     x, resid = Basis.of(design).values, y
     for _ in range(2):
         resid = resid - x @ (x.T @ resid / len(y))
@@ -127,7 +189,8 @@ def check_dependence(rows: Rows, role: str) -> None:
         earlier = kept[kept < j]
         share = np.linalg.lstsq(upper[:, earlier] / size[earlier], upper[:, j], rcond=None)[0]
         others = ", ".join(f"'{name}'" for name in names[earlier[np.abs(share) > 1e-5 * size[j]]])
-        raise DataError(
+        return (
             f"The output '{names[j]}' is a linear combination of {others} (and perhaps of the "
             f"predictors), so the covariance is singular. {_TRANSFORM} such combinations."
         )
+    return None

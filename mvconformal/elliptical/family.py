@@ -80,7 +80,7 @@ def df_score(d2: Array, dim: Array, df: float) -> Array:
 def df_curvature(d2: Array, dim: Array, df: float) -> Array:
     """Minus the second derivative of each row's log density in df."""
     trigammas = special.polygamma(1, (df + np.arange(dim.max() + 1)) / 2)
-    rational = d2 / (df * (df + d2)) - (d2 - dim) / (df + d2) ** 2
+    rational = d2 / (df * (df + d2)) - (d2 - dim) / (df + d2) / (df + d2)
     return -0.25 * (trigammas[dim] - trigammas[0]) - 0.5 * rational
 
 

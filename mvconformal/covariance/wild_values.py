@@ -1,0 +1,61 @@
+"""A start for Student's t that wild values cannot spoil."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..arrays import Array, cross
+
+#: In robust standard deviations: the distance at which a value is wild, and where it is clipped.
+_WILD, _CLIP = 30.0, 5.0
+_MAD_TO_SD = 1.4826
+_PASSES = 40
+
+
+def wild_cells(values: Array) -> Array:
+    """``values (n, k) -> (n, k)``: which lie very far from their column's median. NaN does not."""
+    wild = np.zeros(values.shape, bool)
+    for j, column in enumerate(values.T):
+        seen = ~np.isnan(column)
+        distance = np.abs(column[seen] - np.median(column[seen])) if seen.any() else column[seen]
+        # Ties at the median are left out: in a column of mostly zeros they leave no spread.
+        if (apart := distance[distance > 0]).size:
+            wild[seen, j] = distance > _WILD * _MAD_TO_SD * np.median(apart)
+    return wild
+
+
+def clipped(resid: Array, spread: float) -> Array:
+    """Residuals within a few times their robust standard deviation."""
+    return np.clip(resid, -_CLIP * spread, _CLIP * spread)
+
+
+def resistant_fit(
+    x: Array, y: Array, offset: Array | float, weights: Array
+) -> tuple[Array, Array, float] | None:
+    """Regress ``y (n,) - offset`` on ``x (n, p)``, reweighted as under a t with 4 df.
+
+    Returns the coefficients, the fitted values with the offset, and the residuals' robust standard
+    deviation. Returns None if the fit passes through most rows, which leaves no spread to go by.
+    """
+    target, untied = y - offset, y != np.median(y)
+    if not untied.any():
+        return None
+    # The median, moved up past the p rows that any fit can pass through.
+    middle = min((untied.sum() + x.shape[1]) // 2, untied.sum() - 1)
+    coef, pull, spread = np.zeros(x.shape[1]), weights, np.inf
+    for _ in range(_PASSES):
+        # From zero each time: a correction to a wild estimate would keep its rounding.
+        coef, inverse = 0 * coef, np.linalg.pinv(cross(x, pull, x), hermitian=True)
+        for _ in range(2):
+            coef += inverse @ ((pull * (target - x @ coef)) @ x)
+        fitted = offset + x @ coef
+        size = np.abs(y - fitted)
+        spread, before = _MAD_TO_SD * float(np.partition(size[untied], middle)[middle]), spread
+        if spread <= 1e-11 * np.median(np.abs(y[untied] - np.median(y))) + 1e-13 * abs(
+            np.median(y)
+        ):
+            return None
+        if spread > 0.95 * before:
+            break
+        pull = weights / (1 + (size / (2 * spread)) ** 2)
+    return coef, fitted, spread
