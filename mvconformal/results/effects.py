@@ -32,12 +32,15 @@ def _changes(name: str, frame: pd.DataFrame, reader: Reader) -> Iterator[Change]
     factors = [f for design in designs for f in design.factors if name in f.expression.columns]
     stepped = [factor for factor in factors if factor.levels is not None]
     distinct = column.dropna().drop_duplicates()
-    if stepped or pd.api.types.is_bool_dtype(column):
-        if len(distinct) > max([len(f.levels or ()) for f in stepped] + [2]):
+    words = isinstance(column.dtype, pd.CategoricalDtype) or (
+        pd.api.types.infer_dtype(distinct) in ("string", "boolean")
+    )
+    if stepped or words:
+        if not words and len(distinct) > max(len(f.levels or ()) for f in stepped):
             raise DataError(f"{stepped[0].expression.name} is a step function of it")
-        order = (
-            {str(level): i for i, level in enumerate(stepped[0].levels or ())} if stepped else {}
-        )
+        # A comparison's levels are True and False, and say nothing of the column's order.
+        own = next((f.levels or () for f in stepped if len(f.levels or ()) >= len(distinct)), ())
+        order = {str(level): i for i, level in enumerate(own)}
         levels = pd.factorize(distinct, sort=True)[1]
         texts = [f"{v:.15g}" if isinstance(v, float) else str(v) for v in levels]
         first, *others = sorted(range(len(levels)), key=lambda i: order.get(texts[i], i))
@@ -83,6 +86,10 @@ def _refuse_steps(name: str, frame: pd.DataFrame, reader: Reader, x: Array, step
 
 def _computed(factor: Factor, name: str) -> bool:
     return name in factor.expression.columns and factor.expression.column is None
+
+
+def _all_ones(column: pd.Series) -> bool:
+    return column.dtype.kind in "iuf" and bool((column == 1).all())
 
 
 def _effects(
@@ -139,7 +146,7 @@ def margins(res: Estimates, alpha: float) -> pd.DataFrame:
     frame = trained.frame.iloc[trained.positions]
     labels, values, errors = [], [np.zeros(0)], [np.zeros(0)]
     for name in dict.fromkeys(v for variables in named for v in variables):
-        if name == "const" and trained.schema.layout is not None:
+        if trained.schema.layout is not None and _all_ones(column_of(frame, name, "")):
             continue
         spread = None if fit is None else name in moving
         try:

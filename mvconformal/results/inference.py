@@ -17,7 +17,9 @@ from ..exceptions import IdentificationWarning, NotAvailableError, TooLargeError
 from ..mean import FittedLinear, Prefit
 from ..parallel import one_thread
 from ..training import Trained
+from .pvalues import small_sample_note
 from .robust import Errors
+from .wald_laws import WaldLaws
 
 #: The covariance of the parameters is a dense matrix, and several are held at once.
 MAX_PARAMETERS = 10_000
@@ -111,7 +113,8 @@ class Inference:
 
     def notes(self, errors: Errors, among: slice = slice(None)) -> list[str]:
         """Sentences for a summary, on the standard errors that cannot be had or trusted."""
-        return list(filter(None, [self.nested_note(errors, among)]))
+        notes = self.nested_note(errors, among), small_sample_note(WaldLaws(self, errors), among)
+        return list(filter(None, notes))
 
     @cached_property
     def curvature(self) -> Curvature:
@@ -243,10 +246,31 @@ class Inference:
         """The effective number of parameters; NaN for a flexible mean or covariance."""
         if not (self.linear or isinstance(self.fit.mean, Prefit)):
             return np.nan
+        return self._effective_count
+
+    @cached_property
+    def _effective_count(self) -> float:
         count = len(self.params) + self.fit.covariance.free_parameters()
         if self.penalised and self.joint and self.cholesky:
             count -= np.sum(self._bread[0] * self.curvature.penalty)
         return float(count)
+
+    @cached_property
+    def covariance_parameters(self) -> float:
+        """The effective number of parameters of the likelihood's covariance, for each output."""
+        k = len(self.trained.rows.outputs)
+        if not self.joint:
+            return (k + 1) / 2
+        means = sum(len(block.terms) for block, _ in self.blocks if block.component == "mean")
+        return (self._effective_count - means) / k
+
+    @cached_property
+    def variance_slopes(self) -> float:
+        """The effective number of slopes in the covariance, for each output."""
+        if self.cholesky is None or not self.joint:
+            return 0.0
+        k = len(self.trained.rows.outputs)
+        return max(self.covariance_parameters - (k + 1) / 2, 0.0)
 
     def criterion(self, name: str, cost: float) -> float:
         """``-2 llf + cost * edf``."""

@@ -7,12 +7,12 @@ from itertools import pairwise
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from ..basis import Basis
-from ..exceptions import ArgumentTypeError, NotAvailableError
+from ..exceptions import ArgumentTypeError, IdentificationWarning, NotAvailableError, warn
 from ..mean import Prefit
 from .estimates import Estimates
+from .pvalues import likelihood_ratio_reference
 from .wald import terms_of
 
 
@@ -22,6 +22,9 @@ def anova(*fits: Estimates) -> pd.DataFrame:
     The test assumes the family. Under skewed or heavy-tailed errors, a test of variance terms
     rejects far too often: use `ConformalResults.wald_test` with robust errors there. Fits that are
     on different rows, not nested, penalised, non-parametric, weighted or robust are refused.
+
+    Where χ² would reject too often, the p-value is corrected for the sample's size: by Rao's F
+    for Wilks' lambda if only the means differ, and otherwise by a factor like Bartlett's.
 
     Returns
     -------
@@ -53,7 +56,12 @@ def anova(*fits: Estimates) -> pd.DataFrame:
         _check_nested(small, large)
         ratio, df = max(2 * (large.llf - small.llf), 0.0), _count(large) - _count(small)
         gaussian = large.model._procedure.df == math.inf
-        row |= {"statistic": ratio, "df": df, "p.value": stats.chi2.sf(ratio, df)}
+        found = likelihood_ratio_reference(
+            small._inference, large._inference, large._errors, ratio, df
+        )
+        if found.doubt:
+            warn(found.doubt, IdentificationWarning)
+        row |= {"statistic": ratio, "df": df, "p.value": found.f.pvalue}
         row |= {
             "terms": _added(small, large),
             "assumes": "Gaussian errors" if gaussian else "Student's t errors",

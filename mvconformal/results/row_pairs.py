@@ -29,7 +29,7 @@ class RowPairs:
     n: int
     ways: tuple[Array, ...] = ()
     lags: int = 0
-    maxlags: int = 0
+    maxlags: float = 0
 
     @cached_property
     def _members(self) -> list[tuple[int, sparse.csc_array]]:

@@ -13,15 +13,19 @@ from ..covariance import Constant
 from ..covariance.cholesky_form import covariance_root
 from ..covariance.cholesky_information import Derivatives
 from ..covariance.log_cholesky import FittedCholesky
+from ..elliptical.family import is_gaussian
 from ..exceptions import IdentificationWarning, NotAvailableError, quietly, warn
+from .permutations import koenker, koenker_reference
+from .products import Products
 from .row_pairs import Scores
+from .small_sample import FStatistic, critical_chi2
 from .wald import JointTest, quadratic_form, too_few
 
 if TYPE_CHECKING:
     from .estimates import Estimates
 
 
-_MOST_CONSTRAINTS, _ROWS_A_TERM = 3000, 15
+_MOST_CONSTRAINTS, _ROWS_A_TERM, _UNITS_A_SCORE, _FEWEST_UNITS = 3000, 15, 100, 10
 
 
 def _check_count(res: Estimates, count: int) -> None:
@@ -40,8 +44,16 @@ def _test(res: Estimates, title: str, scores: Scores, count: int, cov: Array | N
     chi2 = quadratic_form(total, cov)
     if np.isnan(chi2):
         raise NotAvailableError(too_few(res, count))
-    note = f"A studentised score test, with cov_type={res.cov_type!r}."
-    return JointTest(title, [note], chi2, count)
+    return _result(res, title, chi2, count)
+
+
+def _result(
+    res: Estimates, title: str, chi2: float, count: int, *notes: str, f: FStatistic | None = None
+) -> JointTest:
+    kind = f"A studentised score test, with cov_type={res.cov_type!r}."
+    return JointTest(
+        title, [kind, *notes], count, f or FStatistic(chi2 / count, count, np.inf), chi2
+    )
 
 
 def _outer(values: Array, design: Array) -> Scores:
@@ -72,20 +84,26 @@ def heteroskedasticity(res: Estimates) -> JointTest:
     count = k * slopes.shape[1]
     if not count:
         raise NotAvailableError("The model has no predictors for the variance to depend on.")
-    _check_count(res, count)
+    incomplete, units = bool(np.isnan(rows.y).any()), res._errors.pairs(n).units
+    plain = res.cov_type == "nonrobust" and not incomplete
+    if not plain:
+        _check_count(res, count)
     if n < _ROWS_A_TERM * slopes.shape[1]:
         warn(
-            f"With {slopes.shape[1]} terms in {n} rows, this test rejects far too often. Write a "
+            f"With {slopes.shape[1]} terms in {n} rows, this test's size cannot be trusted. Write a "
             "scale formula with the few terms that you suspect; it then tests those.",
             IdentificationWarning,
         )
+    elif not plain:
+        # A statistic whose variance comes from the same scores cannot exceed the number of units.
+        _warn_of_few_units(res, units < 1.5 * critical_chi2(count, np.inf), count)
     with quietly():
         given = None if linear else trained.fit.center
         null = Constant()._fit(rows, given, res.model._procedure.df, trained.workers)
     fit = null.covariance
     assert isinstance(fit, FittedCholesky)
     center = rows.design("mean") @ null.coef if linear else trained.fit.center
-    ones, incomplete = np.ones((n, 1)), bool(np.isnan(rows.y).any())
+    ones = np.ones((n, 1))
     designs = (z[:, :0], z, ones) if incomplete else (z[:, :0], ones, ones[:, :0])
     derivatives = Derivatives(
         rows.y - center, fit.gamma @ ones.T, fit.lam @ ones.T, designs, weights, fit.df, False
@@ -102,42 +120,54 @@ def heteroskedasticity(res: Estimates) -> JointTest:
         )[0]
         return _test(res, title, lambda part: derivatives.scores(part) @ net, count, None)
     values = np.vstack([derivatives.scores(part) for part in chunks(n, k * k)])
-    unweighted = values / weights[:, None]
-    koenker = np.kron(unweighted.T @ values / n, cross(slopes, weights**2, slopes))
-    if res.cov_type == "nonrobust":
-        return _test(res, title, _outer(values, slopes), count, koenker)
-    # A few heavy rows can make the sandwich far too small, so under weights both must reject.
-    covs = [None] if rows.weights is None else [None, koenker]
+    if plain:
+        slopes = slopes / np.sqrt(n)
+        chi2, f = koenker(values, slopes), None
+        if is_gaussian(fit.df):
+            x = Basis.of(rows.design("mean")).values if linear else z[:, :0]
+            f = koenker_reference(chi2, rows.y - center, x / np.sqrt(n), slopes)
+        notes = ["The p-value comes from permutations of the residuals."] if f else []
+        return _result(res, title, chi2, count, *notes, f=f)
+    # Heavy or few rows can make the sandwich far too small, so then Koenker's test must reject too.
+    covs: list[Array | None] = [None]
+    if rows.weights is not None or units < _UNITS_A_SCORE * count:
+        unweighted = values / weights[:, None]
+        covs.append(np.kron(unweighted.T @ values / n, cross(slopes, weights**2, slopes)))
     tests = (_test(res, title, _outer(values, slopes), count, cov) for cov in covs)
     return max(tests, key=lambda test: test.pvalue)
 
 
 def independence(res: Estimates) -> JointTest:
     """The scores of the dependence at zero: products of residuals, each over its own spread."""
-    trained = res._trained
+    trained, errors, title = res._trained, res._errors, "Test of uncorrelated errors"
     rows, (n, k), weights = trained.rows, trained.rows.y.shape, trained.rows.unit_weights()
     if k < 2:
         raise NotAvailableError("A test of independence needs two or more outputs.")
     w = np.ones((n, 1))
     if "dependence" in rows.designs:
         w = Basis.of(np.column_stack([w, rows.design("dependence")])).values
-    _check_count(res, k * (k - 1) // 2 * w.shape[1])
     sd = np.sqrt(trained.own_moments.variances())
-    standard = (rows.y - trained.fit.center) / sd
     x = Basis.of(rows.design("mean")).values if res._inference.linear else w[:, :1]
-    products = []
-    for pair in zip(*np.tril_indices(k, -1)):
-        both = ~np.isnan(standard[:, pair]).any(axis=1)
-        if both.sum() <= x.shape[1] + w.shape[1]:
-            continue
-        values = np.where(both[:, None], standard[:, pair], 0.0)
-        # Among the rows that have both, a residual's mean need not be zero.
-        for side in () if both.all() else (0, 1):
-            scaled = x * (both * np.sqrt(weights) / sd[:, pair[side]])[:, None]
-            fitted = np.linalg.lstsq(scaled, values[:, side] * np.sqrt(weights), rcond=None)[0]
-            values[:, side] -= scaled @ fitted / np.sqrt(weights)
-        products.append(weights * values.prod(axis=1))
-    if not products:
+    products = Products((rows.y - trained.fit.center) / sd, sd, weights, x, w)
+    count, pairs = products.count, errors.pairs(n)
+    if not count:
         raise NotAvailableError("No two outputs are observed together often enough to test.")
-    scores = _outer(np.column_stack(products), w)
-    return _test(res, "Test of uncorrelated errors", scores, len(products) * w.shape[1], None)
+    if count <= _MOST_CONSTRAINTS and pairs.units >= products.units_for_full_test(pairs):
+        scores = _outer(np.hstack([a * b for a, b in products.by_output()]), w)
+        return _test(res, title, scores, count, None)
+    chi2 = products.summed_statistic(pairs)
+    if np.isnan(chi2):
+        raise NotAvailableError(too_few(res, count))
+    _warn_of_few_units(res, pairs.units < _FEWEST_UNITS * (pairs.lags + 1), count)
+    note = "The squared scores are summed pair by pair, and scaled to the mean and variance of χ²."
+    return _result(res, title, chi2, count, note)
+
+
+def _warn_of_few_units(res: Estimates, few: bool, count: int) -> None:
+    if few:
+        units = f"{res._errors.pairs(res.nobs).units} {res._errors.unit}s"
+        warn(
+            f"{units} are too few for a test of {count} constraint(s): its size cannot be trusted, "
+            "and it may miss even a strong effect. Use fewer outputs or terms, or more data.",
+            IdentificationWarning,
+        )

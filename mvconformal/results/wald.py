@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import re
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 from statsmodels.stats.contrast import ContrastResults
 
 from ..arrays import Array
-from ..basis import independent_columns
+from ..basis import independent_columns, solve_positive
 from ..covariance import LogCholesky
 from ..covariance.protocol import Block
 from ..exceptions import (
@@ -26,8 +25,11 @@ from ..exceptions import (
 )
 from ..formula import linear_constraints
 from ..rows import INTERCEPT
+from .pvalues import SINGLE_SIZE, Reference, single_size, wald_reference
+from .small_sample import FStatistic
 from .tables import Summary, Table
 from .verbs import no_coefficients
+from .wald_laws import WaldLaws
 
 if TYPE_CHECKING:
     from .estimates import Estimates
@@ -36,16 +38,19 @@ _REFITTED = "The covariance was refitted without its penalty for this test."
 
 
 class JointTest(ContrastResults):
-    """statsmodels' result of a joint test, which says what was tested. `df` counts constraints."""
+    """statsmodels' result of a joint test, which says what was tested. `df` counts constraints.
+
+    It shows `chi2`, or else `f`. The p-value is that of `f`.
+    """
 
     def __init__(
-        self, title: str, notes: list[str], chi2: float, df: int, df_resid: float = np.inf
+        self, title: str, notes: list[str], df: int, f: FStatistic, chi2: float | None
     ) -> None:
-        if np.isfinite(df_resid):
-            super().__init__(F=chi2 / df, df_num=df, df_denom=df_resid)
+        if chi2 is None:
+            super().__init__(F=f.value, df_num=df, df_denom=f.below)
         else:
             super().__init__(statistic=chi2, df_denom=df, distribution="chi2", dist_args=(df,))
-        self.pvalue, self.df, self._title, self._notes = float(self.pvalue), df, title, notes  # type: ignore[has-type]
+        self.pvalue, self.df, self._title, self._notes = f.pvalue, df, title, notes
 
     def summary(self, *_: Any, **__: Any) -> Summary:
         """The test, with its notes."""
@@ -101,18 +106,62 @@ def _constraints(res: Estimates, hypotheses: Any) -> tuple[Array, Array]:
     return matrix, np.broadcast_to(values, len(matrix))
 
 
-def _contrast(res: Estimates, matrix: Array) -> tuple[Array, Array, list[str]]:
-    """``matrix @ params`` and its covariance, from a fit in which they are not penalised."""
-    used, inference = np.flatnonzero(matrix.any(axis=0)), res._inference
-    names, notes = res.params.index[used], [res._errors.describe()]
-    means = sum(len(block.terms) for block, _ in inference.blocks if block.component == "mean")
-    if inference.penalised and used.max() >= means:
-        res, notes = res._unpenalised, [*notes, _REFITTED]
-    cov = res._cov.reindex(index=names, columns=names).to_numpy()
-    involved, unknown = matrix[:, used], np.isnan(np.diag(cov))
-    spread = involved @ np.nan_to_num(cov) @ involved.T
-    spread[involved[:, unknown].any(axis=1)] = np.nan
-    return involved @ np.nan_to_num(res.params.reindex(names).to_numpy()), spread, notes
+@dataclass(frozen=True, eq=False)
+class _Contrast:
+    """``matrix @ params`` and its covariance, from a fit `res` in which they are not penalised."""
+
+    res: Estimates
+    matrix: Array
+    effect: Array
+    cov: Array
+    refitted: bool
+
+    @classmethod
+    def of(cls, res: Estimates, matrix: Array) -> _Contrast:
+        used, inference = np.flatnonzero(matrix.any(axis=0)), res._inference
+        names, involved = res.params.index[used], matrix[:, used]
+        means = sum(len(block.terms) for block, _ in inference.blocks if block.component == "mean")
+        refitted = bool(inference.penalised and used.max() >= means)
+        if refitted:
+            res = res._unpenalised
+            matrix = pd.DataFrame(involved, columns=names)
+            matrix = matrix.reindex(columns=res.params.index, fill_value=0.0).to_numpy()
+        cov = res._cov.reindex(index=names, columns=names).to_numpy()
+        spread = involved @ np.nan_to_num(cov) @ involved.T
+        spread[involved[:, np.isnan(np.diag(cov))].any(axis=1)] = np.nan
+        effect = involved @ np.nan_to_num(res.params.reindex(names).to_numpy())
+        return cls(res, matrix, effect, spread, refitted)
+
+    def nested_note(self) -> str:
+        """Names the coefficients in it that have no robust errors."""
+        return self.res._inference.nested_note(self.res._errors, self.matrix.any(axis=0))
+
+    def test(
+        self, values: Array, laws: WaldLaws, df: float, trace: bool
+    ) -> tuple[float, Reference]:
+        """The joint statistic on the χ² scale, and its p-value; see `wald_reference`."""
+        res, gap = self.res, self.effect - values
+        enough = len(gap) < (res._errors.group_count() or np.inf)
+        chi2 = quadratic_form(gap, self.cov) if enough else np.nan
+        if np.isnan(chi2):
+            raise _Singular(self.nested_note() or too_few(res, len(gap)))
+        return chi2, wald_reference(
+            laws, self.matrix, chi2, df, lambda: self._log_ratio(gap), trace
+        )
+
+    def _log_ratio(self, gap: Array) -> float:
+        """``-log Λ`` under least squares, from the residuals with and without the constraints."""
+        resid, x = self.res.resid.to_numpy(), self.res._inference.designs["mean"]
+        means = slice(resid.shape[1] * x.shape[1])
+        cov = self.res._cov.to_numpy()[means, means]
+        shift = cov @ self.matrix[:, means].T @ solve_positive(self.cov, gap)
+        restricted = resid + x @ shift.reshape(resid.shape[1], -1).T
+        larger, smaller = (np.diag(np.linalg.qr(r, mode="r")) for r in (restricted, resid))
+        return max(2 * float(np.log(np.abs(larger / smaller)).sum()), 0.0)
+
+
+class _Singular(NotAvailableError):
+    """The constraints' covariance has no inverse."""
 
 
 def quadratic_form(gap: Array, cov: Array) -> float:
@@ -135,23 +184,30 @@ def too_few(res: Estimates, count: int) -> str:
     return f"The covariance of these {count} constraints is singular: {cause}. Test fewer at once."
 
 
-def _joint(res: Estimates, matrix: Array, values: Array) -> tuple[float, list[str]]:
-    effect, cov, notes = _contrast(res, matrix)
-    enough = len(matrix) < (res._errors.group_count() or np.inf)
-    return quadratic_form(effect - values, cov) if enough else np.nan, notes
-
-
 def t_test(res: Estimates, hypotheses: Any) -> ContrastResults:
     """Each hypothesis by itself."""
     matrix, values = _constraints(res, hypotheses)
-    effect, cov, notes = _contrast(res, matrix)
-    sd = np.sqrt(np.diag(cov))
+    contrast = _Contrast.of(res, matrix)
+    effect, sd = contrast.effect, np.sqrt(np.diag(contrast.cov))
     t, df = (effect - values) / sd, res._df_inference
     if res.use_t:
         result = ContrastResults(effect=effect, t=t, sd=sd, df_denom=df)
     else:
         result = ContrastResults(effect=effect, statistic=t, sd=sd, distribution="norm")
-    if _REFITTED in notes:
+    if note := contrast.nested_note():
+        warn(note, IdentificationWarning)
+    laws = WaldLaws(contrast.res._inference, contrast.res._errors)
+    sizes = np.array(
+        [single_size(laws, row) if s > 0 else 0 for row, s in zip(contrast.matrix, sd)]
+    )
+    if sizes.max() > SINGLE_SIZE:
+        names = ", ".join(np.array(result.c_names)[sizes > SINGLE_SIZE][:8])
+        warn(
+            f"There are too few {res._errors.unit}s behind {names}: a 5% test rejects up to "
+            f"{sizes.max():.0%} of true values. wald_test() corrects its p-value for that.",
+            IdentificationWarning,
+        )
+    if contrast.refitted:
         result.c_names = [f"{name} (refitted without penalty)" for name in result.c_names]
     return result
 
@@ -165,12 +221,21 @@ def wald_test(res: Estimates, hypotheses: Any, use_f: bool | None) -> JointTest:
     implied = np.linalg.lstsq(balanced[kept].T, balanced.T, rcond=None)[0].T @ values[kept]
     if not np.allclose(implied, values, rtol=1e-8, atol=1e-10 * np.abs(values).max()):
         raise ArgumentError("These hypotheses contradict each other. Drop one.")
-    chi2, notes = _joint(res, matrix[kept], values[kept])
-    if np.isnan(chi2):
-        raise NotAvailableError(too_few(res, len(kept)))
-    df = res._inference.df_inference(replace(res._errors, use_t=True))
     use_f = res.use_t if use_f is None else use_f
-    return JointTest("Wald test", notes, chi2, len(kept), df if use_f else np.inf)
+    df = res._inference.df_inference(replace(res._errors, use_t=True)) if use_f else np.inf
+    contrast = _Contrast.of(res, matrix[kept])
+    laws = WaldLaws(contrast.res._inference, contrast.res._errors)
+    chi2, found = contrast.test(values[kept], laws, df, trace=False)
+    notes, f = [res._errors.describe(), *([_REFITTED] if contrast.refitted else [])], found.f
+    if found.method:
+        notes.append(
+            f"The p-value is that of F = {f.value:.4f} on {f.above:g} and {f.below:.4g} degrees of "
+            f"freedom ({found.method}), from a Wald statistic of {chi2:.4f}."
+        )
+    if found.doubt:
+        warn(found.doubt, IdentificationWarning)
+        notes.append(found.doubt)
+    return JointTest("Wald test", notes, len(kept), f, None if use_f else chi2)
 
 
 def terms_of(res: Estimates, block: Block) -> list[str]:
@@ -183,45 +248,50 @@ def terms_of(res: Estimates, block: Block) -> list[str]:
     return [owner.get(column, column) for column in block.terms]
 
 
+def _term_places(res: Estimates) -> dict[tuple[str, str], list[int]]:
+    """Where the parameters of each (component, term) stand. An intercept is no term."""
+    places: dict[tuple[str, str], list[int]] = {}
+    # A column of ones is known by its values: a predictor may be called "const" or "Intercept".
+    ones = {name: (design == 1).all(axis=0) for name, design in res._inference.designs.items()}
+    for block, where in res._inference.blocks:
+        for i, term in enumerate(terms_of(res, block)):
+            if not ones[block.component][i]:
+                places.setdefault((block.component, term), []).append(where.start + i)
+    return places
+
+
 def term_table(res: Estimates) -> pd.DataFrame:
     """A row for each term of each component."""
-    places: dict[tuple[str, str], list[int]] = {}
-    for block, where in res._inference.blocks:
-        for place, term in enumerate(terms_of(res, block), where.start):
-            if block.component != "family" and term not in ("Intercept", "const"):
-                places.setdefault((block.component, term), []).append(place)
+    places = _term_places(res)
     if not places and not res._inference.linear:
         raise no_coefficients(res, "test of its terms")
-    rows, k, df = [], len(res.output_names), res._df_inference
+    rows, problems, df, laws = [], [], res._df_inference, {}
     for (component, term), own in places.items():
         matrix = np.zeros((len(own), len(res.params)))
         matrix[np.arange(len(own)), own] = 1.0
+        chi2, f, notes = np.nan, FStatistic(np.nan, len(own), df), []
         try:
-            chi2, notes = _joint(res, matrix, np.zeros(len(own)))
-            note = "refitted without penalty" * (_REFITTED in notes)
-            problem = too_few(res, len(own)) if np.isnan(chi2) else ""
+            contrast = _Contrast.of(res, matrix)
+            notes += ["refitted without penalty"] if contrast.refitted else []
+            if contrast.refitted not in laws:
+                laws[contrast.refitted] = WaldLaws(contrast.res._inference, contrast.res._errors)
+            chi2, found = contrast.test(np.zeros(len(own)), laws[contrast.refitted], df, trace=True)
+            f = found.f
+            notes += [found.method, "size not to be trusted" if found.doubt else ""]
+            problems.append(found.doubt)
+        except _Singular as error:
+            notes.append(f"rests on a single {res._errors.unit}" if contrast.nested_note() else "")
+            problems.append(f"Some terms have no test. {error}")
         except NotAvailableError as error:
             if not res._inference.linear:
                 raise
-            chi2, note, problem = np.nan, "penalised", str(error)
-        if problem:
-            warn(f"Some terms have no test. {problem}", IdentificationWarning)
+            notes.append("penalised")
+            problems.append(f"Some terms have no test. {error}")
         row = {"component": component, "term": term, "df": len(own), "statistic": chi2}
-        ratio, below = chi2 / len(own), df
-        if (
-            res.use_t
-            and res.cov_type == "nonrobust"
-            and res._inference.inflation
-            and component == "mean"
-        ):
-            smaller = min(k, len(own) // k)
-            below = smaller * (df - k - 1) + 2
-            ratio *= below / (smaller * df)
-        if res.use_t:
-            row |= {"F": ratio, "df.residual": below, "p.value": stats.f.sf(ratio, len(own), below)}
-        else:
-            row["p.value"] = stats.chi2.sf(chi2, len(own))
-        rows.append(row | {"note": note})
+        row |= {"F": f.value, "df.residual": f.below} if res.use_t else {}
+        rows.append(row | {"p.value": f.pvalue, "note": "; ".join(filter(None, notes))})
+    for problem in dict.fromkeys(filter(None, problems)):
+        warn(problem, IdentificationWarning)
     table = pd.DataFrame(
         rows or None, columns=None if rows else ["component", "term", "df", "statistic", "p.value"]
     )
