@@ -142,7 +142,7 @@ def test_a_backtest_needs_dates_that_the_fit_has_not_seen(shifted, res, test):
 
 def test_lags_go_by_date_within_groups():
     rng = np.random.default_rng(0)
-    wide = pd.DataFrame(rng.normal(size=(6, 3)), [1990, 1995, 2000, 2001, 2002, 2010], list("abc"))
+    wide = pd.DataFrame(rng.normal(size=(6, 3)), range(1990, 2020, 5), list("abc"))
     wide = wide.mask(np.eye(6, 3, -1) > 0).rename_axis(index="year", columns="firm")
     long = wide.stack().dropna().rename("x").reset_index().sample(frac=1, random_state=0)
     lagged = mvc.lag(long, "x", 2, time="year", groups="firm")

@@ -14,6 +14,7 @@ from ..covariance import Constant
 from ..exceptions import ArgumentError, ArgumentTypeError, DataError, IdentificationWarning, warn
 from ..fitting import Procedure
 from ..inputs import column_of, has_column
+from ..periods import count_periods, plain_frequency
 from ..reader import Schema, Screen
 from .row_pairs import RowPairs, Scores
 
@@ -48,11 +49,13 @@ class Errors:
     ) -> Errors:
         """Check the arguments of `fit`, once `aligned`, and keep the training rows' labels."""
         kind, options = _kind(cov_type, schema, procedure), dict(cov_kwds or {})
-        allowed = {"cluster": ["groups"], "HAC": ["groups", "maxlags"]}.get(kind, []) + ["use_t"]
+        allowed = {"cluster": ["groups"], "HAC": ["groups", "maxlags", "freq"]}.get(kind, []) + [
+            "use_t"
+        ]
         for key in set(options) - set(allowed):
             raise ArgumentError(
                 f"cov_type={kind!r} takes the cov_kwds {allowed}, not {key!r}. Groups go with "
-                'cov_type="cluster", and maxlags with "HAC".'
+                'cov_type="cluster", and maxlags and freq with "HAC".'
             )
         use_t = options.get("use_t")
         if kind not in ("cluster", "HAC"):
@@ -67,10 +70,19 @@ class Errors:
             return cls(kind, clusters, names, use_t=use_t)
         if len(codes) > 1:
             raise ArgumentError('cov_type="HAC" takes one column of groups, not two.')
-        period = screen.time
-        if period is None:
-            panel = codes[0] if codes else np.zeros(len(frame), int)
+        panel, freq = codes[0] if codes else np.zeros(len(frame), int), options.get("freq")
+        if schema.time is None:
+            if freq is not None:
+                raise ArgumentError(
+                    'cov_kwds={"freq": ...} needs the dates: pass time= to the model.'
+                )
             period = pd.Series(panel).groupby(panel).cumcount().to_numpy()
+        elif freq is None and options.get("maxlags") == 0:
+            assert screen.time is not None
+            period = screen.time
+        else:
+            times = column_of(frame, schema.time, "time")
+            period = count_periods(times, panel, freq, 'cov_kwds={{"freq": {}}}')
         count = len(np.unique(period[positions]))
         maxlags = options.get("maxlags", int(4 * (count / 100) ** (2 / 9)))
         if not isinstance(maxlags, int | float | np.integer) or maxlags < 0 or maxlags % 1:
@@ -179,6 +191,8 @@ def aligned(cov_kwds: Mapping[str, Any] | None, frame: pd.DataFrame) -> dict[str
     if not isinstance(cov_kwds, Mapping):
         raise ArgumentTypeError('cov_kwds must be a dict, such as {"groups": "firm"}.')
     options, groups = dict(cov_kwds), cov_kwds.get("groups")
+    if "freq" in options:
+        options["freq"] = plain_frequency(options["freq"])
     if groups is None:
         return options
     if isinstance(groups, pd.DataFrame):
