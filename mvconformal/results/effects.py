@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -24,6 +25,8 @@ if TYPE_CHECKING:
 
 #: A term's name, the variable's values after and before the change, and the change's size.
 Change = tuple[str, Any, Any, Array]
+#: Numbers that a formula tests for equality are codes of a category, if they are this few.
+_MOST_CODES = 30
 
 
 def _changes(name: str, frame: pd.DataFrame, reader: Reader) -> Iterator[Change]:
@@ -32,56 +35,73 @@ def _changes(name: str, frame: pd.DataFrame, reader: Reader) -> Iterator[Change]
     factors = [f for design in designs for f in design.factors if name in f.expression.columns]
     stepped = [factor for factor in factors if factor.levels is not None]
     distinct = column.dropna().drop_duplicates()
-    words = isinstance(column.dtype, pd.CategoricalDtype) or (
-        pd.api.types.infer_dtype(distinct) in ("string", "boolean")
+    # A comparison's levels are True and False, and say nothing of the column's own.
+    own = next((f.levels for f in stepped if len(f.levels or ()) >= len(distinct)), None)
+    kind = pd.api.types.infer_dtype(
+        distinct.astype(object) if distinct.dtype == "category" else distinct
     )
-    if stepped or words:
-        if not words and len(distinct) > max(len(f.levels or ()) for f in stepped):
-            raise DataError(f"{stepped[0].expression.name} is a step function of it")
-        # A comparison's levels are True and False, and say nothing of the column's order.
-        own = next((f.levels or () for f in stepped if len(f.levels or ()) >= len(distinct)), ())
-        order = {str(level): i for i, level in enumerate(own)}
-        levels = pd.factorize(distinct, sort=True)[1]
-        texts = [f"{v:.15g}" if isinstance(v, float) else str(v) for v in levels]
-        first, *others = sorted(range(len(levels)), key=lambda i: order.get(texts[i], i))
-        for i in others:
-            after, before = (levels[np.full(len(frame), place)] for place in (i, first))
-            yield f"{name}[{texts[i]} - {texts[first]}]", after, before, np.ones(len(frame))
+    if own or kind in ("string", "boolean") or (stepped and distinct.dtype == "category"):
+        yield from _contrasts(name, distinct, own or (), len(frame))
+        return
+    if stepped:
+        term, change = stepped[0].expression.name, None
     elif column.dtype.kind in "mM":
         hour = pd.Timedelta(hours=1)
-        yield name, column + hour, column - hour, np.where(column.isna(), np.nan, 1 / 12)
+        term, change = "", (column + hour, column - hour, np.where(column.isna(), np.nan, 1 / 12))
     else:
         x = numeric_column(column.to_frame(name), name)
         # Near zero the step shrinks, so that a logarithm or a root stays defined.
         spread = np.nanstd(x) or 1.0
         near = np.where(x == 0, spread, np.clip(np.abs(x), 1e-8 * spread, spread))
         step = np.maximum(1e-4 * near, 1e-13 * np.abs(x))
-        _refuse_steps(name, frame, reader, x, step)
-        yield name, x + step, x - step, (x + step) - (x - step)
+        term = _step_function(name, frame, reader, x, step)
+        change = x + step, x - step, (x + step) - (x - step)
+    if change is not None and not term:
+        yield name, *change
+    elif len(distinct) <= (_MOST_CODES if re.search("==|!=|%in%|isin", term) else 2):
+        yield from _contrasts(name, distinct, (), len(frame))
+    else:
+        raise DataError(f"{term} is a step function of it")
 
 
-def _refuse_steps(name: str, frame: pd.DataFrame, reader: Reader, x: Array, step: Array) -> None:
-    """A numeric term that is flat, or jumps at a row, has no slope to average."""
+def _contrasts(
+    name: str, distinct: pd.Series, ordered: tuple[Any, ...], n: int
+) -> Iterator[Change]:
+    """From the first of the `distinct` values to each other one, as they are `ordered` or sort."""
+    order = {str(level): i for i, level in enumerate(ordered)}
+    levels = pd.factorize(distinct, sort=True)[1]
+    texts = [f"{v:.15g}" if isinstance(v, float) else str(v) for v in levels]
+    first, *others = sorted(range(len(levels)), key=lambda i: order.get(texts[i], i))
+    for i in others:
+        after, before = (levels[np.full(n, place)] for place in (i, first))
+        yield f"{name}[{texts[i]} - {texts[first]}]", after, before, np.ones(n)
+
+
+def _step_function(name: str, frame: pd.DataFrame, reader: Reader, x: Array, step: Array) -> str:
+    """A numeric term that is flat, or jumps at a row, and so has no slope to average; if any."""
     roles = {
         role: [b for b in d.blocks if any(_computed(d.factors[c.factor], name) for c in b.codings)]
         for role, d in reader.designs.items()
         if role != FRAME
     }
     if not any(roles.values()):
-        return
-    high, low, upper, lower = (
+        return ""
+    moved = [
         reader.read(with_column(frame, name, x + share * step)).rows.designs
-        for share in (1, -1, 0.5, -0.5)
-    )
+        for share in (0, 1, -1, 0.5, -0.5)
+    ]
     for role, block in ((role, block) for role, blocks in roles.items() for block in blocks):
-        own = np.s_[:, block.start : block.start + block.width]
-        wide, narrow = (abs(a[role][own] - b[role][own]) for a, b in ((high, low), (upper, lower)))
-        spread = high[role][own].std(axis=0)
+        at, *around = (
+            designs[role][:, block.start : block.start + block.width] for designs in moved
+        )
+        high, low, upper, lower = (abs(values - at) for values in around)
+        wide, narrow, spread = high + low, upper + lower, at.std(axis=0)
         # Halving the step halves a slope's change, and leaves a jump as it is.
         if ((wide > 0.01 * spread) & (narrow > 0.9 * wide)).any() or (
             spread.any() and not wide.any()
         ):
-            raise DataError(f"{block.term} is a step function of it")
+            return block.term
+    return ""
 
 
 def _computed(factor: Factor, name: str) -> bool:

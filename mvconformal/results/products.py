@@ -77,8 +77,9 @@ class Products:
         near = replace(pairs, maxlags=np.inf)
         for first, second in self.by_output():
             scores = row_products(first * second, self.w)
-            own = pairs.diagonal(scores)
-            excess += float((scores.sum(axis=0) ** 2 - near.diagonal(scores)).sum())
+            own, flat = pairs.diagonal(scores), near.diagonal(scores)
+            own *= max(flat.sum() / max(own.sum(), 1e-300), 1.0)
+            excess += float((scores.sum(axis=0) ** 2 - flat).sum())
             variance += float(own**2 @ _across(pairs.unit_sums(scores)))
             # Skewed errors often leave every product small, and the variance above with them.
             n = (first != 0).sum(axis=0).clip(2)

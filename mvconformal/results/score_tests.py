@@ -90,8 +90,8 @@ def heteroskedasticity(res: Estimates) -> JointTest:
         _check_count(res, count)
     if n < _ROWS_A_TERM * slopes.shape[1]:
         warn(
-            f"With {slopes.shape[1]} terms in {n} rows, this test's size cannot be trusted. Write a "
-            "scale formula with the few terms that you suspect; it then tests those.",
+            f"With {slopes.shape[1]} terms in {n} rows, this test's size cannot be trusted. "
+            "Write a scale formula with the few terms that you suspect; it then tests those.",
             IdentificationWarning,
         )
     elif not plain:

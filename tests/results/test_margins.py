@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from cases import FORMULA, draw, hide
 
@@ -70,3 +71,34 @@ def test_a_kink_has_its_slope_and_a_penalised_effect_is_marked(res, train):
     assert kinked.margins()["estimate"][0] == pytest.approx(share * kinked.params.iloc[1])
     table = res.margins()
     assert list(table["note"].str.contains("penalised")) == list(table["component"] != "mean")
+
+
+@pytest.mark.parametrize("term", ["I(v == {})", "I(1 * (v == {}))", "ifelse(v != {}, 0, 1)"])
+@pytest.mark.parametrize(
+    "levels", [list("abc"), [1, 2, 3], [0, 1], pd.Categorical(list("cba"), list("cba"))]
+)
+def test_a_category_in_a_comparison_gets_contrasts(train, term, levels):
+    data = train.assign(v=pd.Series(levels).iloc[train.index % len(levels)].array)
+    res = mvc.mvreg(f"y1 ~ {term.format(repr(levels[1]))}", data, covariance="constant").fit(None)
+    table, marked = res.margins().query("component == 'mean'"), data["v"] == levels[1]
+    assert list(table["term"]) == [f"v[{level} - {levels[0]}]" for level in levels[1:]]
+    difference = data["y1"][marked].mean() - data["y1"][~marked].mean()
+    np.testing.assert_allclose(table["estimate"], [difference, 0][: len(table)], atol=1e-9)
+
+
+def test_the_default_margins_on_a_skewed_predictor_agree_with_finite_differences():
+    data = draw(500, 1).assign(x1=lambda d: np.exp(d["x1"]))
+    res = mvc.mvreg(FORMULA, data).fit(None)
+    up, down = (averages(res, data.assign(x1=data["x1"] + h)) for h in (1e-6, -1e-6))
+    table = res.margins().query("term == 'x1'")
+    np.testing.assert_allclose(table["estimate"], (up - down) / 2e-6, atol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["const", "df", "Intercept"])
+def test_a_predictor_may_have_the_name_of_a_parameter(train, name):
+    data = train.rename(columns={"x2": name})
+    ours = mvc.ConformalRegression(data[["y1", "y2"]], data[["x1", name]], covariance="constant")
+    plain = mvc.mvreg("y1 + y2 ~ 0 + x1 + x2", train, covariance="constant")
+    for verb in ("anova", "margins"):
+        found, expected = (getattr(model.fit(None), verb)()["p.value"] for model in (ours, plain))
+        np.testing.assert_allclose(found, expected)
