@@ -1,6 +1,6 @@
 """The size and power of every test at 5%, on a grid of rows × outputs, as a Markdown table.
 
-    python examples/benchmarks/size_and_power.py [--samples 400] [CASE ...]
+    python examples/benchmarks/size_and_power.py [--samples 200] [CASE ...]
 
 Each cell holds the percentages of true and of false hypotheses that were rejected. A star marks a
 cell in which most samples got a warning, and a dash one in which the fit or the test is refused.
@@ -16,7 +16,7 @@ import pandas as pd
 import mvconformal as mvc
 from mvconformal.exceptions import IdentificationWarning, MvconformalError
 
-GRID = [(30, 2), (30, 10), (60, 25), (200, 2), (200, 10)]
+GRID = [(30, 2), (30, 10), (60, 20), (200, 5)]
 CONSTANT = {"covariance": "constant"}
 #: The arguments of `mvreg`, of `fit` and of `draw`, and the tests.
 CASES = {
@@ -120,7 +120,7 @@ def cell(true, false, samples):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=list(CASES))
-    parser.add_argument("--samples", type=int, default=400, help="a quarter as many for power")
+    parser.add_argument("--samples", type=int, default=200, help="a quarter as many for power")
     arguments = parser.parse_args()
     samples = arguments.samples
     print("| fit | test | " + " | ".join(f"{n} × {k}" for n, k in GRID) + " |")

@@ -11,6 +11,7 @@ import numpy as np
 from ..arrays import Array, row_products
 from ..basis import Basis
 from .row_pairs import RowPairs
+from .small_sample import FStatistic
 
 #: A covariance of all the scores needs this many units for each of them.
 _UNITS_A_SCORE = 30
@@ -66,13 +67,14 @@ class Products:
         needed = _UNITS_A_SCORE * (self.count + np.sqrt(self.count) * skew.mean() ** 2)
         return float(needed * (pairs.lags + 1) / (~np.isnan(values)).mean() ** 2)
 
-    def summed_statistic(self, pairs: RowPairs) -> float:
+    def summed_statistic(self, pairs: RowPairs) -> tuple[float, FStatistic]:
         """The sum over scores of ``total² - variance``, with the mean and variance of χ²(count).
 
         It holds only products of scores from different units, so its mean is zero however skewed
-        they are, and it needs no covariance between pairs.
+        they are, and it needs no covariance between pairs. Its reference matches its skewness too.
         """
-        excess, variance, independent = -self.w.shape[1] * self._from_fitting(pairs), 0.0, 0.0
+        fitting = self.w.shape[1] * self._from_fitting(pairs)
+        excess, total, variance, independent = -fitting, 0.0, 0.0, 0.0
         # Bartlett's weights would leave in a little of each autocovariance, for every pair.
         near = replace(pairs, maxlags=np.inf)
         for first, second in self.by_output():
@@ -80,30 +82,47 @@ class Products:
             own, flat = pairs.diagonal(scores), near.diagonal(scores)
             own *= max(flat.sum() / max(own.sum(), 1e-300), 1.0)
             excess += float((scores.sum(axis=0) ** 2 - flat).sum())
+            total += float(own.sum())
             variance += float(own**2 @ _across(pairs.unit_sums(scores)))
             # Skewed errors often leave every product small, and the variance above with them.
             n = (first != 0).sum(axis=0).clip(2)
             spread = [(side**2).sum(axis=0) ** 2 * _across(side) for side in (first, second)]
             independent += self.w.shape[1] * float((spread[0] * spread[1] / (n * (n - 1))).sum())
-        variance = max(variance, independent)
-        if not variance > 0:
-            return np.nan
-        return max(self.count + excess * np.sqrt(self.count / variance), 0.0)
+        # The totals vary by what fitting adds to their squares, too.
+        variance = max(variance, independent) * (1 + max(fitting, 0) / max(total, 1e-300)) ** 2
+        z, df = excess / np.sqrt(2 * variance) if variance > 0 else np.nan, self._skew_df(pairs)
+        chi2, matched = (np.maximum(d + z * np.sqrt(2 * d), 0.0) for d in (self.count, df))
+        return float(chi2), FStatistic(float(matched) / df, df, np.inf)
+
+    def _skew_df(self, pairs: RowPairs) -> float:
+        """The degrees of freedom of a χ² as skewed as the sum.
+
+        The three pairs among any three outputs are large together, most of all where a few units
+        are wild in every output.
+        """
+        k = self.standard.shape[1]
+        sizes = pairs.unit_sums(
+            np.nanmean(self.standard**2, axis=1)[:, None] * self.weights[:, None]
+        )
+        second, third = ((sizes**p).sum() ** 2 - (sizes ** (2 * p)).sum() for p in (2, 3))
+        together = third / second**1.5 if second > 0 else 0.0
+        return max(self.count / (1 + 2 * (k - 2) * together) ** 2, 1.0)
 
     def _from_fitting(self, pairs: RowPairs) -> float:
         """What the sum gains because fitting the mean correlates the residuals of different units.
 
-        For a pair it is ``tr(W_a W_b)``, where W is the variance of an output's projection on x.
+        With Ω the covariance of an output's rows and H the hat matrix, a pair gains about
+        ``2 tr(H Ω_a Ω_b) - tr(H Ω_a H Ω_b)``.
         """
         root = np.sqrt(self.weights)[:, None]
         x = Basis.of(self.x * root).values / np.sqrt(len(root))
-        total, gain = np.zeros((x.shape[1],) * 2), 0.0
+        earlier, gain = np.zeros(x.shape), 0.0
         for values in (np.nan_to_num(self.standard) * root).T:
-            meat = pairs.meat((values[:, None] * x).__getitem__, x.shape[1])
+            spread = values[:, None] * pairs.times(values[:, None] * x)
             # These residuals have themselves lost the projection's share.
-            meat /= np.sqrt(max(1 - np.trace(meat) / (values @ values), 0.1))
-            gain += float((total * meat).sum())
-            total += meat
+            spread /= np.sqrt(max(1 - (x * spread).sum() / (values @ values), 0.1))
+            gain += float((spread * earlier).sum())
+            earlier += 2 * spread - x @ (x.T @ spread)
         k = self.standard.shape[1]
         return gain * self._testable.sum() / (k * (k - 1) / 2)
 

@@ -38,17 +38,24 @@ class Reference:
 
 
 def _doubt(inference: Inference, errors: Errors, count: int) -> str:
-    units, k = errors.pairs(len(inference.trained.rows)).units, len(inference.trained.rows.outputs)
-    remedy = "Test fewer at once" if count > 1 else "Use fewer terms or outputs"
-    if errors.kind != "nonrobust" or inference.inflation is None:
-        remedy += (
-            '. With complete outputs and Gaussian errors, covariance="constant" and '
-            'cov_type="nonrobust" give exact tests of the mean'
+    rows = inference.trained.rows
+    units = f"{errors.pairs(len(rows)).units} {errors.unit}s"
+    if errors.kind == "nonrobust":
+        cause = (
+            f"{units} are too few for {count} constraint(s) among {len(inference.params)} "
+            f"parameters of {len(rows.outputs)} output(s)"
         )
+        remedy = "Use fewer terms or outputs."
+        if inference.inflation is None:
+            remedy += ' With complete Gaussian outputs, covariance="constant" has exact tests.'
+    elif count > 1:
+        cause = f"{units} are too few for {count} constraints under {errors.kind} errors"
+        remedy = "Test fewer at once."
+    else:
+        cause, remedy = f"This estimate rests on a few of the {units}", "It needs more of them."
     return (
-        f"{units} {errors.unit}s are too few for {count} constraint(s) in a model of {k} output(s) "
-        f"and {len(inference.params)} parameters. The p-value is corrected for that, but only "
-        f"roughly: the test's size cannot be trusted. {remedy}."
+        f"{cause}. The p-value is corrected for that, but only roughly: the test's size cannot be "
+        f"trusted. {remedy}"
     )
 
 

@@ -82,6 +82,18 @@ class RowPairs:
             total += 2 * weight**power * np.einsum("gc,gc->c", sums[later], sums[earlier])
         return total
 
+    def times(self, values: Array) -> Array:
+        """``K @ values (n, c)``."""
+        total = np.zeros(values.shape) if self.ways else values
+        for sign, member in self._members:
+            sums = member @ values
+            near = sums.copy()
+            for weight, later, earlier in self._lagged():
+                near[later] += weight * sums[earlier]
+                near[earlier] += weight * sums[later]
+            total += sign * (member.T @ near)
+        return total
+
     def unit_sums(self, values: Array) -> Array:
         """``values (n, c) -> (units, c)``."""
         if not self.ways:

@@ -155,12 +155,12 @@ def independence(res: Estimates) -> JointTest:
     if count <= _MOST_CONSTRAINTS and pairs.units >= products.units_for_full_test(pairs):
         scores = _outer(np.hstack([a * b for a, b in products.by_output()]), w)
         return _test(res, title, scores, count, None)
-    chi2 = products.summed_statistic(pairs)
+    chi2, f = products.summed_statistic(pairs)
     if np.isnan(chi2):
         raise NotAvailableError(too_few(res, count))
     _warn_of_few_units(res, pairs.units < _FEWEST_UNITS * (pairs.lags + 1), count)
-    note = "The squared scores are summed pair by pair, and scaled to the mean and variance of χ²."
-    return _result(res, title, chi2, count, note)
+    note = "The squared scores are summed pair by pair, and the p-value allows for their skewness."
+    return _result(res, title, chi2, count, note, f=f)
 
 
 def _warn_of_few_units(res: Estimates, few: bool, count: int) -> None:

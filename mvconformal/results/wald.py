@@ -124,8 +124,8 @@ class _Contrast:
         refitted = bool(inference.penalised and used.max() >= means)
         if refitted:
             res = res._unpenalised
-            matrix = pd.DataFrame(involved, columns=names)
-            matrix = matrix.reindex(columns=res.params.index, fill_value=0.0).to_numpy()
+            labelled = pd.DataFrame(involved, columns=names)
+            matrix = labelled.reindex(columns=res.params.index, fill_value=0.0).to_numpy()
         cov = res._cov.reindex(index=names, columns=names).to_numpy()
         spread = involved @ np.nan_to_num(cov) @ involved.T
         spread[involved[:, np.isnan(np.diag(cov))].any(axis=1)] = np.nan
@@ -134,7 +134,9 @@ class _Contrast:
 
     def nested_note(self) -> str:
         """Names the coefficients in it that have no robust errors."""
-        return self.res._inference.nested_note(self.res._errors, self.matrix.any(axis=0))
+        return self.res._inference.nested_note(
+            self.res._errors, np.flatnonzero(self.matrix.any(axis=0))
+        )
 
     def test(
         self, values: Array, laws: WaldLaws, df: float, trace: bool

@@ -153,9 +153,9 @@ def _model_based(inference: Inference, tested: Tested, white: _Whitened) -> Arra
     rows, used = estimation_cost(inference, tested)
     df = max(rows - used, 1e-3)
     if tested.component != "mean":
-        # The blocks are estimated apart, each with a variance of its own.
-        blocks = len(tested.places)
-        return np.array([q * rows / df, 2 * q**2 / blocks / df, 2 * q / df])
+        # Each output's equation is estimated apart, with a variance of its own.
+        equations = len(set(tested.responses))
+        return np.array([q * rows / df, 2 * q**2 / equations / df, 2 * q / df])
     of_trace, of_entries = white.wishart_variances()
     if inference.cholesky is None:
         # A low-rank covariance has fewer entries that vary than a dense one.

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from cases import COVARIANCES, FORMULA, draw, hide
+from scipy import stats
 from sklearn.linear_model import Ridge
 
 import mvconformal as mvc
@@ -165,3 +166,120 @@ def test_the_test_of_variances_is_not_too_ready_under_uneven_weights():
         )
         pvalues.append(res.test_heteroskedasticity().pvalue)
     assert 0.005 < np.mean(np.array(pvalues) < 0.05) < 0.075
+
+
+def outputs_on(values, right, **options):
+    """A fit of `values` (n, k), as y0, y1, ..., on predictors x and z that have no effect."""
+    n, k = values.shape
+    x, z = np.random.default_rng(n).normal(size=(2, n))
+    data = pd.DataFrame(values).add_prefix("y").assign(x=x, z=z, firm=np.arange(n) // 4)
+    formula = " + ".join(data.columns[:k]) + f" ~ {right}"
+    return mvc.mvreg(formula, data, **{"covariance": "constant"} | options).fit(None)
+
+
+@pytest.mark.parametrize(
+    ("name", "hypotheses"),
+    [
+        ("intercepts", "y1:Intercept = y2:Intercept = w:Intercept = 0"),
+        ("factor", "y1:g[T.b] = y1:g[T.c] = y2:g[T.b] = y2:g[T.c] = w:g[T.b] = w:g[T.c] = 0"),
+        (
+            "differences",
+            "y1:x1 - 1 = y2:x1 = w:x1, y1:x2 = y2:x2, 3 * w:x2 = 3 * y1:x2, "
+            "y1:g[T.b] = y2:g[T.b] = w:g[T.b]",
+        ),
+    ],
+)
+def test_a_hypothesis_of_rank_one_or_two_has_the_exact_f_of_car(name, hypotheses):
+    res = lm("y1 + y2 + w ~ x1 + x2 + g", PANEL[:14])
+    test, expected = res.wald_test(hypotheses), R["wilks"][name]
+    assert [test.statistic, test.df_num, test.df_denom] == pytest.approx(expected)
+    assert test.pvalue == pytest.approx(stats.f.sf(*expected))
+    as_chi2 = res.wald_test(hypotheses, use_f=False)
+    assert as_chi2.distribution == "chi2" and as_chi2.pvalue == pytest.approx(test.pvalue)
+
+
+def test_the_test_of_intercepts_is_that_of_gibbons_ross_and_shanken_in_any_units():
+    n, k = 60, 25
+    values = np.random.default_rng(0).normal(size=(n, k))
+    res = outputs_on(values, "x")
+    x, alpha, resid = (
+        np.random.default_rng(n).normal(size=n),
+        res.coef().loc["Intercept"],
+        res.resid.to_numpy(),
+    )
+    form = alpha @ np.linalg.solve(resid.T @ resid / n, alpha)
+    grs = (n - k - 1) / k * form / (1 + x.mean() ** 2 / x.var())
+    for fit in (res, outputs_on(values * np.logspace(-9, 9, k), "I(1e6 * x)")):
+        test = fit.wald_test([f"y{j}:Intercept" for j in range(k)])
+        assert (test.statistic, test.df_denom) == pytest.approx((grs, n - k - 1))
+
+
+def test_the_likelihood_ratio_of_a_small_sample_is_the_exact_f():
+    large = lm("y1 + y2 + w ~ x1 + x2 + g", PANEL[:14])
+    row = mvc.anova(large.update(". ~ . - g"), large).iloc[1]
+    assert row["p.value"] == pytest.approx(stats.f.sf(*R["wilks"]["factor"]))
+
+
+def test_an_outputs_dependence_has_the_f_of_its_regression_on_the_earlier_ones():
+    test = lm("y1 + y2 + w ~ x1", PANEL[:14]).wald_test("dep(w|y1):Intercept, dep(w|y2):Intercept")
+    expected = smf.ols("w ~ x1 + y1 + y2", PANEL[:14]).fit().f_test("y1, y2")
+    assert test.pvalue == pytest.approx(expected.pvalue, rel=1e-5)
+
+
+def test_a_robust_test_is_the_usual_one_in_a_large_sample_and_hotellings_in_few_clusters(train):
+    ours = lm("y1 ~ x1 + x2", train, cov_type="HC1").wald_test("y1:x1 = 2, y1:x2 = 0")
+    usual = smf.ols("y1 ~ x1 + x2", train).fit(cov_type="HC1").f_test("x1 = 2, x2 = 0")
+    assert (ours.statistic, ours.pvalue) == pytest.approx((usual.fvalue, usual.pvalue))
+    values = np.random.default_rng(0).normal(size=(64, 5))
+    ours = outputs_on(values, "1", groups="firm").wald_test([f"y{j}:Intercept" for j in range(5)])
+    means = values.reshape(16, 4, 5).mean(axis=1)
+    t2 = 16 * means.mean(axis=0) @ np.linalg.solve(np.cov(means.T), means.mean(axis=0))
+    assert (ours.statistic, ours.df_denom) == pytest.approx((t2 * 11 / (5 * 15), 11))
+
+
+@pytest.mark.parametrize(
+    ("n", "k", "options"),
+    [(24, 18, {}), (30, 12, {"covariance": mvc.LogCholesky("~ 1")}), (80, 8, {"groups": "firm"})],
+)
+@pytest.mark.filterwarnings("ignore:.*size cannot be trusted")
+def test_constraints_with_no_exact_f_keep_their_size(n, k, options):
+    """Left uncorrected, each of these rejects a fifth of the time or more."""
+    rng, hypotheses = np.random.default_rng(0), [f"y{j}:{'xxxz'[j % 4]}" for j in range(k)]
+    fits = (outputs_on(rng.normal(size=(n, k)), "x + z", **options) for _ in range(60))
+    pvalues = np.array([res.wald_test(hypotheses).pvalue for res in fits])
+    assert np.mean(pvalues < 0.05) < 0.12 and stats.kstest(pvalues, "uniform").pvalue > 0.01
+
+
+def test_a_size_that_cannot_be_trusted_gets_a_warning():
+    res = outputs_on(np.random.default_rng(0).normal(size=(48, 10)), "x", groups="firm")
+    for ask in (lambda: res.wald_test([f"y{j}:x" for j in range(10)]), res.anova):
+        with pytest.warns(IdentificationWarning, match="12 clusters are too few for 10"):
+            ask()
+    with pytest.warns(IdentificationWarning, match="12 clusters are too few"):
+        res.test_heteroskedasticity()
+    res = outputs_on(np.random.default_rng(0).normal(size=(48, 1)), "I(firm < 2)", groups="firm")
+    with pytest.warns(IdentificationWarning, match="too few clusters behind c0"):
+        single = res.t_test(res.params.index[1])
+    with pytest.warns(IdentificationWarning, match="rests on a few of the 12 clusters"):
+        assert res.wald_test(res.params.index[1]).pvalue > single.pvalue
+    assert "rest on few clusters" in str(res.equation("y0").summary())
+
+
+@pytest.mark.parametrize("noise", ["lognormal", "shared volatility"])
+def test_independence_keeps_its_size_and_has_power_when_pairs_outnumber_rows(noise):
+    rng, (n, k) = np.random.default_rng(0), (40, 12)
+
+    def pvalue(common):
+        values = rng.normal(size=(n, k)) + common * rng.normal(size=(n, 1))
+        values = np.exp(values) if noise == "lognormal" else values * rng.gamma(4, size=(n, 1))
+        return outputs_on(values, "x + z").test_independence().pvalue
+
+    assert 0.005 < np.mean([pvalue(0) < 0.05 for _ in range(100)]) < 0.11
+    assert np.mean([pvalue(0.8) < 0.05 for _ in range(10)]) >= 0.8
+
+
+def test_the_test_of_variances_has_even_pvalues_with_many_outputs():
+    rng = np.random.default_rng(0)
+    fits = (outputs_on(rng.normal(size=(30, 16)), "x + z") for _ in range(20))
+    pvalues = [res.test_heteroskedasticity().pvalue for res in fits]
+    assert stats.kstest(pvalues, "uniform").pvalue > 0.01

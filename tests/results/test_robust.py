@@ -12,7 +12,12 @@ from likelihood import row_loglik
 from statsmodels.tools.numdiff import approx_fprime, approx_hess3
 
 import mvconformal as mvc
-from mvconformal.exceptions import GuaranteeWarning, IdentificationWarning, MvconformalError
+from mvconformal.exceptions import (
+    GuaranteeWarning,
+    IdentificationWarning,
+    MvconformalError,
+    NotAvailableError,
+)
 
 REFERENCE = Path(__file__).parent / "reference"
 PANEL, R = (
@@ -205,6 +210,12 @@ def test_effects_nested_in_clusters_have_no_errors_and_the_slopes_keep_theirs():
     assert "single cluster" in str(res.equation("y1").summary())
     margins = res.margins().query("component == 'mean'")
     assert list(margins["std.error"].notna()) == list(margins["term"] == "x1")
+    with pytest.raises(NotAvailableError, match="single cluster"):
+        res.wald_test("y1:C(firm)[T.2] = 0")
+    with pytest.warns(IdentificationWarning, match="single cluster"):
+        assert np.isnan(res.t_test("y1:C(firm)[T.2] = y2:x1").pvalue)
+    with pytest.warns(IdentificationWarning, match="single cluster"):
+        assert list(res.anova().set_index("term")["p.value"].dropna().index) == ["x1"]
     assert not without_errors(res.get_robustcov_results("nonrobust"))
 
 

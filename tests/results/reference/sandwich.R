@@ -25,6 +25,12 @@ terms <- sapply(names(manova$SSP), function(term) {
   roots <- Re(eigen(solve(manova$SSPE, manova$SSP[[term]]))$values)
   stats:::HL(roots, manova$df[[term]], manova$error.df)[2:4]
 }, simplify = FALSE)
+few <- lm(cbind(y1, y2, w) ~ x1 + x2 + g, d[1:14, ])
+wilks <- function(rows, rhs = NULL, P = NULL) {
+  test <- car::linearHypothesis(few, diag(5)[rows, , drop = FALSE], rhs = rhs, P = P)
+  roots <- Re(eigen(solve(test$SSPE, test$SSPH))$values)
+  stats:::Wilks(roots, test$df, test$df.residual)[2:4]
+}
 jsonlite::write_json(list(
   errors = c(
     sapply(c("HC0", "HC1", "HC2", "HC3"), function(t) se(vcovHC(one, t)), simplify = FALSE),
@@ -38,5 +44,10 @@ jsonlite::write_json(list(
   across = unname(sandwich(both)),
   weighted = list(coef = unname(coef(weighted)), se = se(vcovHC(weighted, "HC0"))),
   koenker = unname(lmtest::bptest(lm(y1 ~ x1 + x2, d))$statistic),
-  hotelling = terms
+  hotelling = terms,
+  wilks = list(
+    intercepts = wilks(1),
+    factor = wilks(4:5),
+    differences = wilks(2:4, matrix(c(1, 0, 0, 0, 0, 0), 3), cbind(c(1, -1, 0), c(0, 1, -1)))
+  )
 ), "sandwich.json", digits = 12, auto_unbox = TRUE, pretty = TRUE)
