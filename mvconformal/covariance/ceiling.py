@@ -52,7 +52,8 @@ def ceilings(eta: Array, squares: Array, weights: Array) -> Array:
     for j, (own, errors) in enumerate(zip(eta, squares)):
         cap, gain = best_cap(own, errors, weights * ~np.isnan(errors))
         highest = min(own.max(), math.log(np.nanmax(errors) + 1e-300)) + MARGIN
-        result[j] = min(cap, highest) if gain > _CAP_GAIN else highest
+        # An equation that fits exactly is held up by the likelihood's floor, which must stay.
+        result[j] = max(min(cap, highest) if gain > _CAP_GAIN else highest, np.median(own))
     return result
 
 
@@ -78,7 +79,8 @@ def warn_of_runaway(
     """Warn if the log-variances with ``coef (k, ·)`` on `z` go far beyond ``squares (k, n)``."""
     for gamma, errors, owner in zip(coef, squares, owners):
         eta = z.values @ gamma
-        if np.ptp(eta) < 2 * math.log(_RUNAWAY):
+        # Heavy tails also lift a variance above most of its residuals, but not far above all.
+        if eta.max() < math.log(_RUNAWAY * np.nanmax(errors) + 1e-300):
             continue
         cap, gain = best_cap(eta, errors, weights * ~np.isnan(errors))
         excess = (eta.max() - cap) / 2

@@ -22,7 +22,14 @@ from .cholesky_fit import FLOOR, Likelihood, Penalties, coefficients_near, const
 from .cholesky_form import covariance_root, linear_predictors
 from .cholesky_information import Derivatives
 from .em import GAIN_PER_ROW
-from .long_tails import Transform, basis_on, choose_transform, transform_notes, transformed
+from .long_tails import (
+    Transform,
+    basis_on,
+    choose_transform,
+    extra_shrinkage,
+    transform_notes,
+    transformed,
+)
 from .penalty import anchor, bounded, choose_strength, lonely_rows, ridge
 from .pilot import Pilot, refuse_wild_rows, require_rows
 from .protocol import Block, Covariance, Curvature, Estimate, FittedCovariance, check_formula
@@ -135,6 +142,7 @@ class LogCholesky(Covariance):
         if isinstance(strength, str):
             # Only the scale's slopes inform the choice; without any, the penalty is a mild one.
             strength = choose_strength(errors**2, z, ridges[0], weights) if z.size > 1 else 10.0
+            strength *= extra_shrinkage(transform, pilot.x)
         later, earlier = np.tril_indices(k, -1)
         sd = np.diag(root)
         penalties = Penalties(

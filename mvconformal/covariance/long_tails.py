@@ -27,6 +27,8 @@ _ORIGINS = np.array([0.0, 0.05, 0.25, 0.5, 0.75, 0.95, 1.0])
 _WIDTHS = 2.0 ** np.arange(2, -11, -1)
 #: The most rows and outputs on which transforms are compared.
 _ROWS, _OUTPUTS = 4000, 4
+#: The rows to a term of the mean at which the strength is doubled.
+_FEW_ROWS = 40
 _LEVELS = (np.arange(100) + 0.5) / 100
 
 
@@ -58,20 +60,22 @@ def choose_transform(
     predicting the size of the ``errors (n, k)``. Those are standardised, NaN where missing, and
     left by least squares on ``x (n, p)``.
     """
-    strong, mild = [], []
+    strong: Transform = ()
+    mild: Transform = ()
     for j in map(int, kept):
         values = np.sort(design[:, j])
         if (bulk := _bulk_of_long_tailed(values)) is None:
             continue
         median, spread = bulk
         origin, width = _most_gaussian(values, spread)
-        for candidate, size in ((strong, width), (mild, max(width, spread))):
-            candidate.append((j, names[j], origin, size, math.hypot(size, median - origin)))
+        wider = max(width, spread)
+        strong += ((j, names[j], origin, width, math.hypot(width, median - origin)),)
+        mild += ((j, names[j], origin, wider, math.hypot(wider, median - origin)),)
     if not strong:
         return ()
     sample = sample_rows(errors**2, _ROWS)
     design, x, errors, weights = (take_rows(a, sample) for a in (design, x, errors, weights))
-    candidates = list(dict.fromkeys([tuple(strong), tuple(mild), ()]))
+    candidates = list(dict.fromkeys([strong, mild, ()]))
     models = []
     for candidate in candidates:
         columns = transformed(design, candidate)
@@ -117,6 +121,15 @@ def _left_out_losses(
     return np.array(losses)
 
 
+def extra_shrinkage(transform: Transform, x: Basis) -> float:
+    """A factor on the chosen strength, where long-tailed terms meet a mean with few rows a term.
+
+    The choice holds the mean fixed. But a mean fitted with the variances bends toward the far rows
+    that they call quiet, which then look quieter still.
+    """
+    return 1 + _FEW_ROWS * x.size / len(x.values) if transform else 1.0
+
+
 def _bulk_of_long_tailed(values: Array) -> tuple[float, float] | None:
     """The median and robust standard deviation of sorted values, if some lie far beyond those."""
     starts = np.flatnonzero(np.append(True, values[1:] != values[:-1]))
@@ -157,6 +170,14 @@ def _most_gaussian(values: Array, spread: float) -> tuple[float, float]:
     return float(origins[fit[width].argmax()]), float(spread * _WIDTHS[width])
 
 
+def _expression(name: str) -> str:
+    """A column of a design as arithmetic. One of a category or a basis keeps its label."""
+    if "[" in name:
+        return name
+    parts = name.split(":")
+    return " * ".join(p if p.isidentifier() or "(" in p else f"`{p}`" for p in parts)
+
+
 def transform_notes(transform: Transform) -> list[str]:
     """What the summary says of a transform, with each term as `scale` would take it."""
     if not transform:
@@ -164,8 +185,8 @@ def transform_notes(transform: Transform) -> list[str]:
     terms = []
     for _, name, origin, width, factor in transform:
         digits = 6 + max(math.ceil(math.log10(abs(origin) / width + 1e-300)), 0)
-        product = name if "[" in name else name.replace(":", " * ")
-        shifted = f"{product} {'+' if origin < 0 else '-'} {abs(origin):.{min(digits, 17)}g}"
+        shift = f" {'+' if origin < 0 else '-'} {abs(origin):.{min(digits, 17)}g}" if origin else ""
+        shifted = _expression(name) + shift
         terms.append(f"{name} as I({factor:.6g} * asinh(({shifted}) / {width:.6g}))")
     return [
         f"Long-tailed terms enter the log-variances transformed: {'; '.join(terms)}. Such a "

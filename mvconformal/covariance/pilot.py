@@ -65,7 +65,7 @@ class Pilot:
                 y[own, j] = fitted + calm[own, j]
         sd = np.sqrt(weights @ np.where(seen, calm, 0.0) ** 2 / (weights @ seen))
         rounding = 1e-14 * np.nanmax(np.abs(y), axis=0)
-        for j in np.flatnonzero(sd <= rounding + 1e-12 * np.nanstd(y, axis=0)):
+        for j in np.flatnonzero(sd <= rounding + 1e-12 * np.nanstd(y, axis=0)).tolist():
             raise DataError(
                 f"The mean fits the output '{rows.outputs[j]}' exactly in its {seen[:, j].sum()} "
                 f"training rows, so there is no error to model. {_TRANSFORM} combinations of the "

@@ -85,6 +85,12 @@ def test_the_summarys_formula_reproduces_the_fit_and_its_errors(family):
     assert (res.llf, res.aic) == pytest.approx((written.llf, written.aic), abs=1e-2)
 
 
+def test_the_summary_quotes_a_name_that_needs_it():
+    data = draw(300).rename(columns={"x": "net pay"})
+    assert "net pay as I(" in (shown := text(fit(data, formula="a ~ `net pay`")))
+    assert "asinh((`net pay` - " in shown
+
+
 def test_margins_and_the_likelihood_follow_the_predicted_covariance():
     data = draw(800, spread=lambda x: np.minimum(x, 2.0))
     res, step = fit(data), 1e-5 * data["x"]
