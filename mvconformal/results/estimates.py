@@ -178,14 +178,15 @@ class Estimates:
         Each column is standardised given the observed columns before it, so a row's sum of
         squares is its squared Mahalanobis distance.
         """
-        return self._on_training_rows(self._trained.own_moments.innovations(self._trained.rows.y))
+        return self._on_training_rows(self._inference.innovations)
 
     # Tests and effects
 
     def t_test(self, hypotheses: Any) -> Any:
         """Test linear hypotheses one by one.
 
-        A hypothesis about a penalised covariance is tested on a refit without the penalty.
+        A hypothesis about a penalised covariance is tested on a refit without the penalty. A
+        warning says where the sample is too small for the test, or its tails too heavy.
 
         Parameters
         ----------
@@ -199,10 +200,33 @@ class Estimates:
         return wald.t_test(self, hypotheses)
 
     def wald_test(self, hypotheses: Any, *, use_f: bool | None = None, scalar: bool = True) -> Any:
-        """Test linear hypotheses jointly; see `t_test`.
+        """Test linear hypotheses jointly, with a p-value that allows for the sample's size.
 
-        The statistic is F if `use_f`, which follows `use_t` by default, and otherwise χ². It is
-        always a scalar: `scalar` is accepted because statsmodels asks for it.
+        Under ``lm`` the F is exact for hypotheses on one or two outputs or terms, such as that all
+        intercepts are zero. Otherwise the usual F or χ² is corrected where it would reject too
+        often, with a warning if the correction is only rough.
+
+        Parameters
+        ----------
+        hypotheses : str, list of str, matrix or (matrix, values)
+            As for `t_test`.
+        use_f : bool, optional
+            Whether the statistic is F or χ². By default it follows `use_t`.
+        scalar : bool
+            Accepted because statsmodels asks for it. The statistic is always a scalar.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            Printing it shows how the p-value was found.
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> data = mvc.datasets.diabetes()
+        >>> res = mvc.mvreg("cbind(glucose, ldl) ~ age", data, covariance="constant").fit(None)
+        >>> res.wald_test("glucose:age = 0, ldl:age = 0").df_denom
+        439
         """
         return wald.wald_test(self, hypotheses, use_f)
 
@@ -211,7 +235,8 @@ class Estimates:
 
         There is a row for each term of the mean, of the log-variances and of the dependence.
         ``statistic`` is on the χ² scale. Under `use_t` the p-value is that of the column ``F``,
-        which for ``lm`` is the Hotelling-Lawley test.
+        which for ``lm`` is the Hotelling-Lawley test. As in `wald_test`, a p-value is corrected
+        where the sample is too small for it, and the column ``note`` then says so.
         """
         return wald.term_table(self)
 
@@ -219,12 +244,16 @@ class Estimates:
         """A studentised score test that no log-variance depends on the predictors.
 
         The predictors are those of a written ``scale``, and otherwise the mean's. The test follows
-        `cov_type`. With one output and plain errors it is Koenker's Breusch-Pagan test.
+        `cov_type`. With one output and plain errors it is Koenker's Breusch-Pagan test. In a small
+        sample, the p-value may come from permutations of the residuals.
         """
         return score_tests.heteroskedasticity(self)
 
     def test_independence(self) -> Any:
-        """A studentised score test that the outputs' errors are uncorrelated, under `cov_type`."""
+        """A studentised score test that the outputs' errors are uncorrelated, under `cov_type`.
+
+        It bears skewed and heavy-tailed errors, and pairs of outputs may outnumber the rows.
+        """
         return score_tests.independence(self)
 
     def margins(self, alpha: float = 0.05) -> pd.DataFrame:

@@ -82,6 +82,11 @@ class Inference:
         rows = self.trained.rows
         return dict(zip(rows.outputs, ~np.isnan(rows.y).T)) | {"": np.ones(len(rows), bool)}
 
+    @cached_property
+    def innovations(self) -> Array:
+        """(n, k): each training residual, standardised given the observed ones before it."""
+        return self.trained.own_moments.innovations(self.trained.rows.y)
+
     def nested(self, errors: Errors) -> Array:
         """A mask of the parameters that rest on one cluster, date or row: they have no sandwich."""
         if errors.kind == "nonrobust":

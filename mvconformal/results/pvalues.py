@@ -14,9 +14,10 @@ import numpy as np
 from scipy import stats
 
 from ..arrays import Array
+from ..elliptical.family import is_gaussian
 from .robust import Errors
 from .small_sample import LEVEL, FStatistic, WaldLaw, critical_chi2, trace_f, wilks_f
-from .wald_laws import WaldLaws, estimation_cost, ranks, split_by_component
+from .wald_laws import Tested, WaldLaws, estimation_cost, ranks, split_by_component
 
 if TYPE_CHECKING:
     from .inference import Inference
@@ -59,6 +60,33 @@ def _doubt(inference: Inference, errors: Errors, count: int) -> str:
     )
 
 
+def tail_doubt(inference: Inference, errors: Errors, parts: list[Tested], count: int) -> str:
+    """Plain tests of a variance assume Gaussian tails. Says so if the residuals plainly lack them.
+
+    Errors of kurtosis κ multiply the statistic by ``(κ - 1) / 2``, however many rows there are.
+    """
+    variances = next((part for part in parts if part.component == "logvar"), None)
+    if (
+        variances is None
+        or errors.kind != "nonrobust"
+        or not is_gaussian(inference.fit.covariance.df)
+    ):
+        return ""
+    squares = inference.innovations[:, variances.places] ** 2
+    kurtosis = float(np.mean(np.nanmean(squares**2, axis=0) / np.nanmean(squares, axis=0) ** 2))
+    plain = kurtosis > 3 + 5 * np.sqrt(24 / np.isfinite(squares).sum())
+    if (
+        not plain
+        or stats.chi2.sf(critical_chi2(count, np.inf) * 2 / (kurtosis - 1), count) < SINGLE_SIZE
+    ):
+        return ""
+    return (
+        "This test of variances assumes Gaussian errors, but the residuals have heavy tails "
+        f"(kurtosis {kurtosis:.1f}, against 3), so it rejects far too often. Use wald_test with "
+        'cov_type="HC1", test_heteroskedasticity(), or family=mvc.StudentT().'
+    )
+
+
 def _linear_model(
     chi2: float, outputs: int, terms: int, df: int, log_ratio: Callable[[], float], trace: bool
 ) -> Reference:
@@ -87,6 +115,7 @@ def wald_reference(
     """
     inference, errors, count = laws.inference, laws.errors, len(matrix)
     law, (first, *others) = laws.of(matrix), split_by_component(inference, matrix)
+    tails = tail_doubt(inference, errors, [first, *others], count)
     size, plain = law.size(critical_chi2(count, df)), errors.kind == "nonrobust"
     least_squares = plain and inference.inflation is not None and not others
     # One output's dependence coefficients are those of a regression on the earlier outputs.
@@ -94,7 +123,7 @@ def wald_reference(
     sure = least_squares and (first.component == "mean" or exact)
     limit = SINGLE_SIZE if count == 1 else PLAIN_SIZE if plain else SANDWICH_SIZE
     if size <= limit and not (sure and count > 1 and np.isfinite(df)):
-        return Reference(FStatistic(chi2 / count, count, df))
+        return Reference(FStatistic(chi2 / count, count, df), doubt=tails)
     if sure and not exact:
         outputs, terms = map(len, ranks(first.weights))
         if outputs * terms == count:
@@ -106,7 +135,7 @@ def wald_reference(
         rough = size > _ROUGH_SIZE or law.scale < _ROUGH_SHARE or law.spare < 4
     f = replace(law, df=max(law.df, law.outputs)).f(chi2) if law.spare < 1 else law.f(chi2)
     return Reference(
-        f, "corrected for sample size", _doubt(inference, errors, count) if rough else ""
+        f, "corrected for sample size", tails or (_doubt(inference, errors, count) if rough else "")
     )
 
 
@@ -115,7 +144,7 @@ def likelihood_ratio_reference(
 ) -> Reference:
     """Rao's F if only the means differ, and otherwise a factor like Bartlett's on χ²."""
     k, usual = len(large.trained.rows.outputs), FStatistic(ratio / count, count, np.inf)
-    factors, counts, means = [], [], None
+    factors, counts, added, means = [], [], [], None
     for tested in split_by_component(large, np.ones((1, len(large.params)))):
         name, blocks = tested.component, len(tested.places)
         before = small.designs[name].shape[1] if name in small.designs else 0
@@ -125,14 +154,18 @@ def likelihood_ratio_reference(
             outputs = k if name == "mean" else 1
             factors.append(max(rows - used - (outputs - terms + 1) / 2, 1.0) / rows)
             counts.append(terms * blocks)
+            added.append(tested)
             if name == "mean" and terms * blocks == count and rows - used >= k:
                 means = wilks_f(ratio / rows, k, terms, rows - used)
+    tails = tail_doubt(large, errors, added, count)
     factor = 1 / np.average(np.reciprocal(factors), weights=counts) if counts else 1.0
     if stats.chi2.sf(factor * critical_chi2(count, np.inf), count) <= PLAIN_SIZE:
-        return Reference(usual)
+        return Reference(usual, doubt=tails)
     rough = factor < _ROUGH_SHARE and not (means and large.inflation)
     f = means or replace(usual, value=usual.value * factor)
-    return Reference(f, "corrected for sample size", _doubt(large, errors, count) if rough else "")
+    return Reference(
+        f, "corrected for sample size", tails or (_doubt(large, errors, count) if rough else "")
+    )
 
 
 def single_size(laws: WaldLaws, weights: Array) -> float:

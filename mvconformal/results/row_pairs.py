@@ -46,13 +46,21 @@ class RowPairs:
         """The number of rows, dates or clusters, in the way that has fewer."""
         return min((member.shape[0] for _, member in self._members), default=self.n)
 
-    def _lagged(self) -> Iterator[tuple[float, Array, Array]]:
+    @cached_property
+    def _stamps(self) -> Array:
+        return np.unique(self.ways[0])
+
+    def _lagged(self) -> Iterator[tuple[float, Array | slice, Array | slice]]:
         """For each lag its weight, the units that have an earlier one, and those earlier ones."""
-        stamps = np.unique(self.ways[0]) if self.lags else np.zeros(0, int)
         for lag in range(1, self.lags + 1):
+            stamps, weight = self._stamps, 1 - lag / (self.maxlags + 1)
+            if stamps[-1] - stamps[0] == len(stamps) - 1:
+                # Without gaps nothing need be searched for, or copied.
+                yield weight, slice(lag, None), slice(-lag)
+                continue
             before = np.searchsorted(stamps, stamps - lag)
             found = np.flatnonzero(stamps[before] == stamps - lag)
-            yield 1 - lag / (self.maxlags + 1), found, before[found]
+            yield weight, found, before[found]
 
     def meat(self, scores: Scores, size: int, adjust: bool = False) -> Array:
         """``Σ_ij K_ij s_i s_j'`` (size, size). With `adjust`, each way gets its G/(G - 1)."""

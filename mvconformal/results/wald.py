@@ -25,11 +25,11 @@ from ..exceptions import (
 )
 from ..formula import linear_constraints
 from ..rows import INTERCEPT
-from .pvalues import SINGLE_SIZE, Reference, single_size, wald_reference
+from .pvalues import SINGLE_SIZE, Reference, single_size, tail_doubt, wald_reference
 from .small_sample import FStatistic
 from .tables import Summary, Table
 from .verbs import no_coefficients
-from .wald_laws import WaldLaws
+from .wald_laws import WaldLaws, split_by_component
 
 if TYPE_CHECKING:
     from .estimates import Estimates
@@ -196,9 +196,12 @@ def t_test(res: Estimates, hypotheses: Any) -> ContrastResults:
         result = ContrastResults(effect=effect, t=t, sd=sd, df_denom=df)
     else:
         result = ContrastResults(effect=effect, statistic=t, sd=sd, distribution="norm")
-    if note := contrast.nested_note():
-        warn(note, IdentificationWarning)
     laws = WaldLaws(contrast.res._inference, contrast.res._errors)
+    parts = split_by_component(laws.inference, contrast.matrix)
+    for note in filter(
+        None, [contrast.nested_note(), tail_doubt(laws.inference, laws.errors, parts, 1)]
+    ):
+        warn(note, IdentificationWarning)
     sizes = np.array(
         [single_size(laws, row) if s > 0 else 0 for row, s in zip(contrast.matrix, sd)]
     )

@@ -6,7 +6,7 @@ as Gaussian and, under a sandwich, as independent with one variance.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -204,13 +204,16 @@ class WaldLaws:
 
     def _sandwich(self, parts: list[tuple[Tested, _Whitened]], count: int) -> WaldLaw:
         pairs = self._pairs
-        traces, squares, expected = np.zeros(pairs.n), 0.0, 0.0
+        traces, squares, expected = np.zeros((pairs.n, 2)), 0.0, 0.0
+        # Heavy scores matter where a unit meets itself, and not where it meets its neighbours.
+        alone = replace(pairs, lags=0) if pairs.lags else pairs
         for tested, white in parts:
-            heavy, root = _HEAVY_SCORES[tested.component], white.weighted_influence(0.25)
-            traces += np.sqrt(heavy) * (white.weighted_influence(0.5) ** 2).sum(axis=1)
-            squares += heavy * _paired(pairs, root, root, 2)
+            excess, root = _HEAVY_SCORES[tested.component] - 1, white.weighted_influence(0.25)
+            traces += np.outer((white.weighted_influence(0.5) ** 2).sum(axis=1), [1, excess**0.5])
+            squares += _paired(pairs, root, root, 2)
+            squares += excess * _paired(alone, root, root, 2) if excess else 0.0
             expected += len(white.constraints) * self._sandwich_mean(tested, white)
-        entries = squares + pairs.diagonal(traces[:, None], 2)[0]
+        entries = squares + pairs.diagonal(traces[:, :1], 2)[0] + alone.diagonal(traces[:, 1:])[0]
         # The scores add up to zero, which takes one unit away.
         more = pairs.units / max(pairs.units - 1, 1)
         return WaldLaw.matching(count, 2 * squares * more, entries * more, expected / count)

@@ -283,3 +283,16 @@ def test_the_test_of_variances_has_even_pvalues_with_many_outputs():
     fits = (outputs_on(rng.normal(size=(30, 16)), "x + z") for _ in range(20))
     pvalues = [res.test_heteroskedasticity().pvalue for res in fits]
     assert stats.kstest(pvalues, "uniform").pvalue > 0.01
+
+
+def test_plain_tests_of_a_variance_warn_of_heavy_tails_and_robust_ones_need_not():
+    errors = np.random.default_rng(0).laplace(size=(600, 2))
+    res = outputs_on(errors, "x", covariance=mvc.LogCholesky("~ x"))
+    for ask in (
+        lambda: res.t_test("logvar(y0):x"),
+        res.anova,
+        lambda: mvc.anova(res.update(covariance="constant"), res),
+    ):
+        with pytest.warns(IdentificationWarning, match="heavy tails.*HC1"):
+            ask()
+    assert "note" not in res.get_robustcov_results("HC1").anova()
