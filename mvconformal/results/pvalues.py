@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 #: and for one constraint, whose test should agree with the table of coefficients.
 PLAIN_SIZE, SANDWICH_SIZE, SINGLE_SIZE = 0.06, 0.075, 0.10
 #: A correction is only rough if the textbook test had this size, or if so few rows are left.
-_ROUGH_SIZE, _ROUGH_SHARE = 0.4, 0.75
+_ROUGH_SIZE, _ROUGH_SHARE = 0.4, 0.65
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ def _doubt(inference: Inference, errors: Errors, count: int) -> str:
             remedy += ' With complete Gaussian outputs, covariance="constant" has exact tests.'
     elif count > 1:
         cause = f"{units} are too few for {count} constraints under {errors.kind} errors"
-        remedy = "Test fewer at once."
+        remedy = "Test fewer at once, or transform a skewed predictor that a few rows dominate."
     else:
         cause, remedy = f"This estimate rests on a few of the {units}", "It needs more of them."
     return (

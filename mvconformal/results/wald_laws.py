@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from ..arrays import Array
 from ..basis import Basis
@@ -138,20 +139,23 @@ def estimation_cost(inference: Inference, tested: Tested) -> tuple[float, float]
     """The rows that inform the tested blocks, and how many of them other parameters use up."""
     rows = np.mean([inference.observed[name].sum() for name in tested.responses])
     sizes = {name: design.shape[1] for name, design in inference.designs.items()}
-    used = float(sizes.get("mean", 0))
+    used = np.array([float(sizes.get("mean", 0))])
     if tested.component in ("logvar", "dependence"):
         # Each output is regressed on the earlier ones.
-        outputs = inference.trained.rows.outputs
-        earlier = np.mean([outputs.index(name) for name in tested.responses])
-        used += earlier * sizes["dependence"]
-    return float(rows), used + _SLOPE_COST[tested.component] * inference.variance_slopes
+        earlier = pd.Index(inference.trained.rows.outputs).get_indexer(tested.responses)
+        used = used + earlier * sizes["dependence"]
+    if tested.component == "logvar":
+        # A regressor costs twice here: it also fits best where the variance is said to be least.
+        used = 2 * (used + 1)
+    left = rows - used - _SLOPE_COST[tested.component] * inference.variance_slopes
+    return float(rows), float(rows - 1 / np.mean(1 / left.clip(1.0)))
 
 
 def _model_based(inference: Inference, tested: Tested, white: _Whitened) -> Array:
     """The statistic's mean over that of χ², times q; and `WaldLaw.matching`'s two variances."""
     q = len(white.constraints)
     rows, used = estimation_cost(inference, tested)
-    df = max(rows - used, 1e-3)
+    df = rows - used
     if tested.component != "mean":
         # Each output's equation is estimated apart, with a variance of its own.
         equations = len(set(tested.responses))

@@ -250,6 +250,16 @@ def test_constraints_with_no_exact_f_keep_their_size(n, k, options):
     assert np.mean(pvalues < 0.05) < 0.12 and stats.kstest(pvalues, "uniform").pvalue > 0.01
 
 
+def test_variance_slopes_of_many_outputs_keep_their_size_or_warn():
+    rng, options = np.random.default_rng(0), {"covariance": mvc.LogCholesky("~ x")}
+    fits = (outputs_on(rng.normal(size=(80, 8)), "x + z", **options) for _ in range(40))
+    pvalues = [res.wald_test(list(res.params.filter(like="):x").index)).pvalue for res in fits]
+    assert stats.kstest(pvalues, "uniform").pvalue > 0.01
+    res = outputs_on(rng.normal(size=(60, 20)), "x + z", **options)
+    with pytest.warns(IdentificationWarning, match="60 rows are too few for 20"):
+        mvc.anova(res.update(covariance="constant"), res)
+
+
 def test_a_size_that_cannot_be_trusted_gets_a_warning():
     res = outputs_on(np.random.default_rng(0).normal(size=(48, 10)), "x", groups="firm")
     for ask in (lambda: res.wald_test([f"y{j}:x" for j in range(10)]), res.anova):
