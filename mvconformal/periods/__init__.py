@@ -81,7 +81,8 @@ def _whole_steps(
     if numbers is None:
         raise ArgumentError(
             f"freq={step:g} needs finite numbers, but {_name(distinct)} holds values such as "
-            f"{str(distinct.iloc[0])!r}. For dates, name a period, as in {spelling.format(repr('M'))}."
+            f"{str(distinct.iloc[0])!r}. For dates, name a period, as in "
+            f"{spelling.format(repr('M'))}."
         )
     values = pd.Series(numbers[place])
     steps = ((values - values.groupby(groups).transform("min")) / step).to_numpy(float)

@@ -66,10 +66,11 @@ class JointTest(ContrastResults):
 def without_penalty(res: Estimates) -> Estimates:
     """The same model on the same rows, by plain maximum likelihood."""
     spec, reason = res.model._procedure.covariance, "some rows decide their own variance"
-    assert isinstance(spec, LogCholesky)
+    fitted = res._inference.cholesky
+    assert isinstance(spec, LogCholesky) and fitted is not None
     try:
         with quietly():
-            plain = res.model._updated(res, None, {}, {}, replace(spec, penalty=0), sets=False)
+            plain = res.model._updated(res, None, {}, {}, fitted.without_penalty(spec), sets=False)
         if plain.converged and not plain._inference.penalised:
             return plain
     except MvconformalError as error:

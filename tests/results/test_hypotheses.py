@@ -75,6 +75,13 @@ def test_penalised_coefficients_are_tested_on_a_refit(res, train):
     )
 
 
+def test_the_refit_tests_the_same_coefficient_when_a_skewed_term_was_transformed():
+    x, *errors = np.random.default_rng(0).normal(size=(3, 2000))
+    data = pd.DataFrame(np.exp(x)[:, None] * np.transpose(errors), columns=["a", "b"])
+    res = mvc.mvreg("a + b ~ x", data.assign(x=np.exp(x))).fit(None, cov_type="HC1")
+    assert res.t_test("logvar(a):x").effect == pytest.approx(res.params["logvar(a):x"], rel=0.05)
+
+
 def test_the_likelihood_ratio_is_that_of_statsmodels_and_names_its_terms(train):
     small, large = lm("y2 ~ x1"), lm("y2 ~ x1 + g")
     expected = smf.ols("y2 ~ x1 + g", PANEL).fit().compare_lr_test(smf.ols("y2 ~ x1", PANEL).fit())
