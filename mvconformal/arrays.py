@@ -62,6 +62,13 @@ def members_of(codes: Array) -> list[Array]:
     return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
 
 
+def rows_by_code(codes: Array) -> dict[int, Array]:
+    """For each code from 0 up that occurs, the rows that have it."""
+    order = np.argsort(codes, kind="stable")
+    found, starts = np.unique(codes[order], return_index=True)
+    return {c: rows for c, rows in zip(found.tolist(), np.split(order, starts[1:])) if c >= 0}
+
+
 def random_ranks(n: int, groups: Array | None, seed: int | list[int]) -> Array:
     """Each row's place (n,) in a random order of the rows, or of whole `groups`."""
     unit = np.arange(n) if groups is None else codes_of(groups)

@@ -50,7 +50,7 @@ class Portion:
     ) -> Portion:
         """The rows of `frame` at `positions`."""
         held = frame if np.array_equal(positions, np.arange(len(frame))) else frame.iloc[positions]
-        batch, schema = trained.reader.read(held, unseen="flag"), trained.schema
+        batch, schema = trained.read(held, unseen="flag"), trained.schema
         names = {"groups": schema.groups, "time": schema.time, "strata": strata}
         labels = {
             role: column_of(held, n, role).array for role, n in names.items() if n is not None
@@ -80,6 +80,22 @@ def strata_codes(column: pd.Series, levels: tuple[Any, ...]) -> Array:
     return np.array([*(place.get(level, -1) for level in found.tolist()), -1])[codes]
 
 
+def refuse_continuous_strata(column: pd.Series, name: str) -> None:
+    """Each value would be a stratum of one row, and every set the whole space."""
+    if column.dtype.kind != "f":
+        return
+    values = column.dropna().to_numpy(float)
+    distinct = pd.unique(values)
+    # Zeros, or a cap, may fill most of a column that is otherwise continuous.
+    if (distinct % 1).any() and (pd.Series(values).value_counts() == 1).sum() > max(
+        0.5 * len(distinct), 5
+    ):
+        raise DataError(
+            f"strata='{name}' is continuous: it has {len(distinct):,} values in {len(values):,} "
+            f"rows, and each would be a stratum. Cut it into a few bins first, as with pandas.cut."
+        )
+
+
 def _joined(portions: Sequence[Portion], name: str, axis: int = 0) -> Array:
     parts = [getattr(portion, name) for portion in portions]
     return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=axis)
@@ -89,20 +105,28 @@ def _labels(portions: Sequence[Portion]) -> pd.DataFrame:
     return pd.concat([p.labels for p in portions if len(p.y)], ignore_index=True)
 
 
+def _unseen_levels(portions: Sequence[Portion], labels: pd.DataFrame, unseen: Array) -> Caveat:
+    found = {name: v for portion in portions for name, v in portion.unseen_levels.items()}
+    listed = "; ".join(f"'{name}': {list(values)[:5]}" for name, values in found.items())
+    code = "unseen levels"
+    if "time" in labels:
+        # From some date on no row has a known level, so the levels are periods.
+        dates = pd.factorize(labels["time"], sort=True)[0]
+        if (dates[unseen] > dates[~unseen].max(initial=-1)).sum() > unseen.sum() / 2 > 0.5:
+            code = "unseen periods"
+    return Caveat(code, {"count": int(unseen.sum()), "levels": listed})
+
+
 def assemble(portions: Sequence[Portion], strata: str | None, caveats: list[Caveat]) -> Calibration:
     """The calibration by all these rows."""
     dropped, portions = sum(p.dropped for p in portions), [p for p in portions if len(p.y)]
     raw, unseen = _labels(portions), _joined(portions, "unseen")
     if unseen.any():
-        found = {name: v for portion in portions for name, v in portion.unseen_levels.items()}
-        listed = "; ".join(f"'{name}': {list(values)[:5]}" for name, values in found.items())
-        warn(
-            f"{unseen.sum()} calibration row(s) have a level that no training row has ({listed}). "
-            "They count as misses, which widens the sets. Merge rare levels.",
-            CalibrationWarning,
-        )
+        caveats = [*caveats, _unseen_levels(portions, raw, unseen)]
+        warn(caveats[-1].sentence, CalibrationWarning)
     codes, levels, groups, latest = None, (), None, None
     if strata is not None:
+        refuse_continuous_strata(raw["strata"], strata)
         codes, distinct = pd.factorize(raw["strata"], sort=True)
         levels = tuple(distinct.tolist())
         if not levels:

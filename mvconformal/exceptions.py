@@ -5,9 +5,11 @@ from __future__ import annotations
 import inspect
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import wraps
+from typing import ParamSpec, TypeVar
 
 __all__ = [
     "AliasedTermsWarning",
@@ -63,6 +65,10 @@ class TooLargeError(MvconformalError, ValueError):
     """The request would exhaust memory."""
 
 
+class OutOfMemoryError(TooLargeError, MemoryError):
+    """A request within the limits found no memory on this machine."""
+
+
 class FileFormatError(MvconformalError, ValueError):
     """A file is damaged, is not a saved fit, or comes from a later release."""
 
@@ -101,6 +107,28 @@ class IdentificationWarning(MvconformalWarning):
 
 class MeanModelWarning(MvconformalWarning):
     """The model given for the mean is probably not being used as intended."""
+
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def within_memory(function: Callable[P, T]) -> Callable[P, T]:
+    """`function`, with an error that gives a remedy in place of numpy's `MemoryError`."""
+
+    @wraps(function)
+    def guarded(*args: P.args, **kwargs: P.kwargs) -> T:
+        try:
+            return function(*args, **kwargs)
+        except MemoryError as error:
+            if isinstance(error, OutOfMemoryError):
+                raise
+            raise OutOfMemoryError(
+                f"This machine has too little free memory for the request ({error}). Ask for "
+                "fewer rows at a time, or use fewer terms, outputs or draws."
+            ) from error
+
+    return guarded
 
 
 _QUIET = ContextVar("quiet", default=False)

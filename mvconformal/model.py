@@ -15,12 +15,12 @@ import numpy as np
 import pandas as pd
 
 from .arrays import Array
-from .calibrating import Portion, assemble, own_caveats
+from .calibrating import Portion, assemble, own_caveats, refuse_continuous_strata
 from .conformal.splits import hold_out
 from .covariance import Covariance, as_covariance
 from .cross_validating import cross_validate
 from .elliptical import StudentT
-from .exceptions import ArgumentError, ArgumentTypeError, DataError
+from .exceptions import ArgumentError, ArgumentTypeError, DataError, within_memory
 from .fitting import Procedure
 from .formula import Outputs, Terms, as_frame, caller_namespace, parse_formula
 from .inputs import Layout, column_of, snapshot, with_label_columns
@@ -260,6 +260,24 @@ class ConformalRegression:
                 + (f" ({', '.join(map(repr, gaps))} in every row)." if gaps else ".")
             )
 
+    def _require_outputs(self, held: Array) -> None:
+        """Refuse a split that leaves an output to the calibration rows alone."""
+        screen, schema = self._screen, self._schema
+        observed = ~np.isnan(screen.y) & screen.usable[:, None]
+        lost = np.flatnonzero(~observed[~held].any(axis=0) & observed.any(axis=0))
+        if not len(lost):
+            return
+        split, remedy = "The random split", "another random_state, or a smaller share"
+        if schema.time is not None:
+            split = f"The split by time='{schema.time}' holds out the latest dates, and so"
+            remedy = "a smaller share or drop the dates before it starts"
+        raise DataError(
+            f"{split} put all {observed[:, lost[0]].sum()} value(s) of the output "
+            f"'{schema.outputs.names[lost[0]]}' in the calibration rows, and none in training. "
+            f"Pass {remedy}; or use fit(calibration=None) for estimates alone."
+        )
+
+    @within_memory
     def _fit(self, request: Request, held: Array | None = None) -> ConformalResults:
         """Fit. `held` may say which rows do not train; under a split, they calibrate."""
         frame, screen, start = self._frame, self._screen, perf_counter()
@@ -268,8 +286,9 @@ class ConformalRegression:
         if isinstance(request.calibration, tuple) and request.calibration == ELSEWHERE:
             raise ArgumentError("The calibration data were not saved. Pass them as calibration=.")
         if strata is not None and request.source != "frame":
-            column_of(frame, strata, "strata")
+            refuse_continuous_strata(column_of(frame, strata, "strata"), strata)
         self._require_rows(screen.usable & ~held)
+        self._require_outputs(held)
         positions = np.flatnonzero(screen.usable & ~held)
         request = replace(request, cov_kwds=aligned(request.cov_kwds, frame))
         errors = Errors.of(
@@ -288,7 +307,7 @@ class ConformalRegression:
                 assemble([portion], strata, own_caveats(trained)), _held=positions
             )
         elif request.source == "frame":
-            results = results.calibrate(request.calibration, strata=strata)
+            results = results.calibrate(request.calibration, strata=strata or False)
             results._held = np.flatnonzero(screen.usable & held)
         results._seconds = perf_counter() - start
         results.model = self._naming(list(results.params.index))

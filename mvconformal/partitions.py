@@ -15,16 +15,32 @@ def is_dask(data: Any) -> bool:
     return module is not None and isinstance(data, module.DataFrame)
 
 
-def _call(task: Callable[[pd.DataFrame], Any], frame: pd.DataFrame) -> Any:
+def _call(frame: pd.DataFrame, task: Callable[[pd.DataFrame], Any]) -> Any:
     return task(frame)
 
 
-def _delayed(task: Callable[[pd.DataFrame], Any], data: Any) -> list[Any]:
+def _unchanged(frame: pd.DataFrame) -> pd.DataFrame:
+    return frame
+
+
+class _Named:
+    """A task that Dask knows by `key`, and so neither hashes nor looks into."""
+
+    def __init__(self, task: Callable[[pd.DataFrame], Any], key: str) -> None:
+        self.task, self.key = task, key
+
+    def __call__(self, frame: pd.DataFrame) -> Any:
+        return self.task(frame)
+
+    def __dask_tokenize__(self) -> str:
+        return self.key
+
+
+def _shared(task: Callable[[pd.DataFrame], Any]) -> Any:
+    """One node of the graph holds the fit, so that a worker is sent it once."""
     from dask import delayed
 
-    # One node holds the fit, so that a worker is sent it once.
-    shared = delayed(task, traverse=False, pure=False)
-    return [delayed(_call, pure=False)(shared, part) for part in data.to_delayed()]
+    return delayed(task, traverse=False, pure=False)
 
 
 def empty_like(data: Any) -> pd.DataFrame:
@@ -33,15 +49,27 @@ def empty_like(data: Any) -> pd.DataFrame:
 
 
 def lazily(task: Callable[[pd.DataFrame], Any], data: Any, meta: Any) -> Any:
-    """A Dask frame or Series like `meta`, with the answer of `task` for each partition."""
-    from dask.dataframe import from_delayed
+    """A Dask frame or Series like `meta`, with the answer of `task` for each partition.
 
-    divisions = data.divisions if data.known_divisions else None
-    return from_delayed(_delayed(task, data), meta=meta, divisions=divisions, verify_meta=False)
+    Dask must see that it derives from `data`. Otherwise `assign` and filters join the two on
+    their index, whose labels repeat from one partition to the next.
+    """
+    from dask.delayed import Delayed
+
+    # Dask merges parquet files of which few columns are read. This step shows it that all columns
+    # are, so that `data["x"]` is not read apart, in other partitions than the answer.
+    whole = data.map_partitions(_unchanged, meta=empty_like(data), enforce_metadata=False)
+    shared = _shared(task)
+    answer = whole.map_partitions(_call, shared, meta=meta, enforce_metadata=False)
+    if any(isinstance(operand, Delayed) for operand in answer.expr.operands):
+        # An older Dask would pass the node on uncomputed, so each task carries the fit.
+        answer = whole.map_partitions(_Named(task, shared.key), meta=meta, enforce_metadata=False)
+    return answer
 
 
 def gathered(task: Callable[[pd.DataFrame], Any], data: Any) -> list[Any]:
     """The answer of `task` for each partition, computed now."""
-    from dask import compute
+    from dask import compute, delayed
 
-    return list(compute(*_delayed(task, data)))
+    shared, call = _shared(task), delayed(_call, pure=False)
+    return list(compute(*(call(part, shared) for part in data.to_delayed())))

@@ -41,7 +41,7 @@ class Request:
             vars(self)["calibration"] = float(share)
         if n_jobs is not None and (not isinstance(n_jobs, Real) or n_jobs % 1 or n_jobs == 0):
             raise ArgumentError(f"n_jobs must be None, -1 or a positive integer; got {n_jobs!r}.")
-        check_strata(self.strata)
+        vars(self)["strata"] = checked_strata(self.strata)
         if self.strata is not None and share is None:
             raise ArgumentError("strata= needs calibration rows; pass it to calibrate().")
         vars(self).update(
@@ -66,10 +66,13 @@ class Request:
         return Workers(self.random_state, self.n_jobs, self.progress)
 
 
-def check_strata(strata: object) -> None:
-    """Refuse strata that new rows could not supply."""
-    if strata is not None and not isinstance(strata, str):
+def checked_strata(strata: object) -> str | None:
+    """The column's name; None for None or False. New rows could supply nothing else."""
+    if strata is None or strata is False:
+        return None
+    if not isinstance(strata, str):
         raise ArgumentTypeError("strata must be one column's name: new rows need it too.")
+    return strata
 
 
 def counted(value: Any, name: str) -> int:

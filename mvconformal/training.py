@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .aliasing import Aliasing
 from .arrays import Array
 from .conformal.overlap import fingerprints
 from .elliptical import Moments
 from .fitting import Fit, Procedure
+from .mean import FittedLinear
 from .parallel import Workers
 from .reader import Batch, Reader, Schema, Screen
 from .rows import Rows
@@ -48,7 +50,7 @@ class Trained:
         return trained
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+        return {name: getattr(self, name) for name in (*self.__dataclass_fields__, "aliasing")}
 
     @property
     def schema(self) -> Schema:
@@ -76,11 +78,26 @@ class Trained:
         """Hashes by which a training row is known again."""
         return fingerprints(self.rows, self.frame.index[self.positions])
 
+    @cached_property
+    def aliasing(self) -> Aliasing | None:
+        """What the linear mean's aliased columns were in training, if it has any."""
+        mean, design = self.fit.mean, self.reader.designs["mean"]
+        if not isinstance(mean, FittedLinear) or len(mean.kept) == len(design.columns):
+            return None
+        return Aliasing.learn(self.rows.design("mean"), mean.kept, design)
+
+    def read(self, frame: pd.DataFrame, unseen: str = "raise") -> Batch:
+        """`Reader.read`, for which a combination of levels that training lacks is unseen too."""
+        batch = self.reader.read(frame, unseen)
+        return batch if self.aliasing is None else self.aliasing.check(batch, frame, unseen)
+
     def portable(self) -> Trained:
         """For prediction on another machine: without the training rows, and on one core."""
         first = self.frame.iloc[self.positions[:1]].copy()
         fit = replace(self.fit, center=self.fit.center[:1].copy())
-        return Trained(first, np.zeros(1, int), self.reader, fit, self.workers.serial())
+        twin = Trained(first, np.zeros(1, int), self.reader, fit, self.workers.serial())
+        vars(twin)["aliasing"] = self.aliasing
+        return twin
 
     def _stand_ins(self, batch: Batch) -> Rows:
         """The batch with a usable row in place of each other one, so that no model meets NaN."""

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array, observed
+from ..arrays import Array
 from ..conformal import Calibrator, View, weakest
 from ..conformal.calibrator import within
 from ..covariance.halves import telling_columns
@@ -42,7 +42,7 @@ class _Part:
     @cached_property
     def complete(self) -> Array:
         """The rows that a baseline can score."""
-        return observed(np.hstack([self.resid, self.features]))
+        return np.isfinite(np.hstack([self.resid, self.features])).all(axis=1)
 
 
 class Contest:
@@ -61,7 +61,7 @@ class Contest:
         centers = np.concatenate([batch.center for batch in self.calibration.batches])
         self.held = _Part.of(view, held, self.calibration.y, centers)
 
-        new = self.predictor.read(test, [*view.given, *view.outputs_used()])
+        new = self.predictor.read(test, view.given, view.outputs_used())
         self.test = _Part.of(view, new.rows, new.y, new.moments.center)
         weights = trained.schema.read_weights(test)
         self.judged = self.test.complete & (True if weights is None else weights > 0)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, rows_by_code
 from ..elliptical import Distances
 from ..elliptical.family import distance_at, surprisal
 from ..exceptions import CalibrationWarning, warn
@@ -92,25 +92,25 @@ class Calibrator:
         values = np.sqrt(seen.d2) if on_distances else _surprisal(seen, laws)
         values = np.where(missed, np.inf, values)
         codes = np.zeros(len(values), int) if labels.strata is None else labels.strata
-        members = [scored & (codes == code) for code in range(max(len(strata), 1))]
+        found = rows_by_code(np.where(scored, codes, -1))
+        members = (found.get(code, codes[:0]) for code in range(max(len(strata), 1)))
         samples = tuple(Scores.of(values[rows], labels.take(rows).masses()) for rows in members)
         unit = "rows" if labels.groups is None else "groups"
         return cls(samples, strata, rank, on_distances, not full.all(), unit, laws)
 
-    def _by_stratum(self, labels: Labels, n: int) -> list[tuple[Scores, Array | slice, Array]]:
-        """Each sample, with the rows that it serves and their own weights."""
+    def _by_stratum(self, labels: Labels, n: int) -> list[tuple[int, Array | slice, Array]]:
+        """Each stratum among n rows, with its rows and their own weights."""
         own = np.ones(1) if labels.weights is None else labels.weights
         if labels.strata is None:
-            return [(self.samples[0], slice(None), own)]
+            return [(0, slice(None), own)]
         own = np.broadcast_to(own, n)
-        members = [np.flatnonzero(labels.strata == code) for code in range(len(self.samples))]
-        return [(sample, rows, own[rows]) for sample, rows in zip(self.samples, members)]
+        return [(code, rows, own[rows]) for code, rows in rows_by_code(labels.strata).items()]
 
     def threshold(self, alpha: float, labels: Labels, n: int, *, quiet: bool = False) -> Array:
         """The largest score that is inside, for n new rows."""
         result, short = np.full(n, np.inf), []
-        for code, (sample, rows, own) in enumerate(self._by_stratum(labels, n)):
-            result[rows] = limits = sample.quantile(alpha, own)
+        for code, rows, own in self._by_stratum(labels, n):
+            result[rows] = limits = self.samples[code].quantile(alpha, own)
             if np.isposinf(limits).any():
                 short.append(code)
         if short and not quiet:
@@ -133,7 +133,8 @@ class Calibrator:
         if labels.weights is None and count >= needed:
             return (
                 f"{start}: {np.isinf(sample.sorted).sum()} of {len(sample)} calibration rows have "
-                "a level that training never saw, and count as misses. Merge rare levels."
+                "a level that training never saw, and count as misses. The notes of summary() name "
+                "it, and the remedy."
             )
         count = count if labels.weights is None else len(sample)
         return (
@@ -165,8 +166,8 @@ class Calibrator:
     def pvalues(self, seen: Distances, labels: Labels) -> Array:
         """Conformal p-values: a row is inside exactly when its p-value exceeds α."""
         scores, result = self.score(seen), np.ones(len(seen.d2))
-        for sample, rows, own in self._by_stratum(labels, len(scores)):
-            result[rows] = sample.pvalue(scores[rows], own)
+        for code, rows, own in self._by_stratum(labels, len(scores)):
+            result[rows] = self.samples[code].pvalue(scores[rows], own)
         return np.where(seen.dim > 0, result, np.nan)
 
 

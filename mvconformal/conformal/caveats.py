@@ -11,6 +11,17 @@ GUARANTEES = ("finite-sample", "observed outputs only", "long-run", "approximate
 #: For each code, the guarantee that is left and the sentence. Saved files hold the codes and the
 #: names in braces, so those stay; the wording is free.
 CAVEATS = {
+    "unseen levels": (
+        "finite-sample",
+        "{count} calibration row(s) have a level that no training row has ({levels}). They count "
+        "as misses, which widens the sets. Merge rare levels.",
+    ),
+    "unseen periods": (
+        "finite-sample",
+        "{count} calibration row(s) count as misses, because the split by time holds out the "
+        "latest dates, and later periods have no estimated effect ({levels}). To predict, replace "
+        "the term by a trend or a season. For estimates alone, use fit(calibration=None).",
+    ),
     "partly observed": (
         "observed outputs only",
         "Some calibration rows have missing outputs, so the promise is for the observed part of "

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import lru_cache
 from numbers import Real
 
 import numpy as np
@@ -35,6 +36,7 @@ def check_alpha(alpha: object, *, of_sets: bool = True) -> float:
     return rate
 
 
+@lru_cache(maxsize=64)
 def _exact(alpha: float) -> Fraction:
     return Fraction(alpha).limit_denominator(10**9) or Fraction(alpha)
 

@@ -82,13 +82,17 @@ class View:
         return len(self.names) if self.matrix is None else len(self._span[0])
 
     def target(self, y: Array) -> Array:
-        """``y (n, k)`` on the axes, (n, p): NaN on an axis unless all its outputs are observed."""
+        """``y (n, k)`` on the axes, (n, p): NaN on an axis unless all its outputs are observed.
+
+        An axis that involves an infinite output is infinite.
+        """
         if self.axes is not None:
             return y if self.axes == tuple(range(self.k)) else y[:, self.axes]
         assert self.matrix is not None
-        missing = np.isnan(y)
-        values = np.where(missing, 0.0, y) @ self.matrix.T + self.offset
-        return np.where(missing @ (self.matrix != 0).T.astype(float) > 0, np.nan, values)
+        involved = (self.matrix != 0).T.astype(float)
+        values = np.where(np.isfinite(y), y, 0.0) @ self.matrix.T + self.offset
+        values[np.isinf(y) @ involved > 0] = np.inf
+        return np.where(np.isnan(y) @ involved > 0, np.nan, values)
 
     def law(self, moments: Moments, y: Array) -> Moments:
         """The laws on the axes. Of `y`, only the given outputs are read."""
@@ -124,6 +128,9 @@ class View:
 
     def score(self, law: Moments, target: Array) -> Distances:
         """The distance of ``target (n, p)`` on its observed axes; infinite off the subspace."""
+        if (infinite := np.isinf(target)).any():
+            seen = self.score(law, np.where(infinite, law.center, target))
+            return replace(seen, d2=np.where(infinite.any(axis=1), np.inf, seen.d2))
         if self.rank == len(self.names):
             return law.measure(target)
         resid, kept = target - law.center, np.full(target.shape, np.nan)

@@ -101,7 +101,7 @@ class Backtest:
         if not isinstance(gamma, Real) or not 0 <= gamma < math.inf:
             raise ArgumentError(f"gamma must be a number from 0 up, such as 0.01; got {gamma!r}.")
         dates, horizon = _dates(predictor, frame), counted(horizon, "horizon")
-        new = predictor.read(frame, [*view.given, *view.outputs_used()])
+        new = predictor.read(frame, view.given, view.outputs_used())
         fixed = predictor.sets(new, alpha, view)
         calibrator, seen = fixed._calibrator, view.score(fixed._law, view.target(new.y))
         weights = (seen.dim > 0) * (1.0 if new.labels.weights is None else new.labels.weights)

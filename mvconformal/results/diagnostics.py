@@ -97,7 +97,7 @@ class Diagnostics:
         cls, predictor: Predictor, frame: pd.DataFrame, alpha: float, view: View, by: Any
     ) -> Diagnostics:
         trained, schema = predictor.trained, predictor.trained.schema
-        new = predictor.read(frame, [*view.given, *view.outputs_used()])
+        new = predictor.read(frame, view.given, view.outputs_used())
         sets = predictor.sets(new, alpha, view)
         seen = view.score(sets._law, view.target(new.y))
         judged, weights = seen.dim > 0, schema.read_weights(frame)

@@ -12,9 +12,10 @@ import pandas as pd
 from .. import plots
 from ..arrays import Array
 from ..conformal import Calibrator, View
+from ..conformal.quantile import TIE
 from ..elliptical import DenseMoments, Moments
 from ..elliptical.family import log_ball
-from ..exceptions import ArgumentError, DataError, DataWarning, TooLargeError, warn
+from ..exceptions import ArgumentError, DataError, DataWarning, TooLargeError, warn, within_memory
 from ..formula import Outputs, numeric_column
 from ..inputs import has_column, on_columns
 
@@ -22,8 +23,10 @@ from ..inputs import has_column, on_columns
 MAX_COV_NUMBERS = 1_000_000_000
 
 _ON_AXES = "on_axes"
+_ROUNDING = 4 * np.finfo(float).eps
 
 
+@within_memory
 def dense_cov(law: Moments) -> Array:
     """Σ as an (n, k, k) array, NaN for the rows that have no law."""
     if len(law) * law.k**2 > MAX_COV_NUMBERS:
@@ -36,10 +39,15 @@ def dense_cov(law: Moments) -> Array:
     return cov
 
 
-def half_widths(radius: Array, variance: Array) -> Array:
-    """``radius * sqrt(variance)``: zero along an axis with no variance, NaN for an empty set."""
+def half_widths(radius: Array, variance: Array, center: Array) -> Array:
+    """``radius * sqrt(variance)``: zero along an axis with no variance, NaN for an empty set.
+
+    It is widened in its last digits, so that a value tied with the threshold lies within the
+    bounds, also after a back-transform, just as it lies in the set.
+    """
     radius = np.where(radius < 0, np.nan, radius)
-    return np.where(variance > 0, radius, np.minimum(radius, 0.0)) * np.sqrt(variance)
+    half = np.where(variance > 0, radius, np.minimum(radius, 0.0)) * np.sqrt(variance)
+    return half * (1 + TIE) + _ROUNDING * np.abs(center) * (variance > 0)
 
 
 def interval_frame(
@@ -123,7 +131,7 @@ class Ellipsoids:
 
     @cached_property
     def _half_widths(self) -> Array:
-        return half_widths(self._radius[:, None], self._law.variances())
+        return half_widths(self._radius[:, None], self._law.variances(), self._law.center)
 
     @cached_property
     def _log_volume(self) -> Array:
@@ -190,10 +198,12 @@ class Ellipsoids:
         """
         frame = self._lined_up(self._points(y))
         sets = self[np.zeros(len(frame), int)] if len(self) == 1 != len(frame) else self
-        seen = self._view.score(sets._law, sets._target(frame))
-        inside = self._calibrator.contains(seen, sets._threshold)
-        verdict = pd.arrays.BooleanArray(inside, seen.dim == 0)
+        verdict = sets._inside(sets._target(frame))
         return pd.Series(verdict, self._index if sets is self else frame.index, name="contains")
+
+    def _inside(self, target: Array) -> pd.arrays.BooleanArray:
+        seen = self._view.score(self._law, target)
+        return pd.arrays.BooleanArray(self._calibrator.contains(seen, self._threshold), seen.dim == 0)
 
     def _lined_up(self, frame: pd.DataFrame) -> pd.DataFrame:
         """`frame`, row for row with the sets."""
@@ -243,7 +253,7 @@ class Ellipsoids:
             if np.isinf(target).any():
                 raise DataError(f"y is infinite in {np.isinf(target).any(1).sum()} row(s).")
             return target
-        values = self._outputs.evaluate(frame, used)
+        values = self._outputs.evaluate(frame, used, strict=False)
         if view.given:
             values[:, view.given] = self._revealed
         return view.target(values)
@@ -266,8 +276,9 @@ class Ellipsoids:
         direction = np.array([numeric_column(frame, name) for name in names]).T
         if len(direction) != len(self):
             raise DataError(f"There are {len(self)} sets, but {len(direction)} rows in w.")
-        reach = half_widths(self._radius, self._law.spread(direction))
-        return self._series((direction * self._law.center).sum(axis=1) + reach, "support")
+        middle = (direction * self._law.center).sum(axis=1)
+        reach = half_widths(self._radius, self._law.spread(direction), middle)
+        return self._series(middle + reach, "support")
 
     def plot(self, y: Any = None, *, ax: Any = None) -> Any:
         """Draw the sets: intervals for one axis, ellipses for two, and beyond that a grid of pairs.
@@ -298,7 +309,7 @@ class Ellipsoids:
             target = judges._target(frame)
             points, inside = (
                 target[:, axes],
-                judges.contains(target).to_numpy(float, na_value=np.nan),
+                judges._inside(target).to_numpy(float, na_value=np.nan),
             )
         law = sets._law
         if p > len(axes):

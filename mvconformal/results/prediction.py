@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,10 +13,12 @@ import pandas as pd
 from ..arrays import Array
 from ..calibrating import strata_codes
 from ..conformal import Calibration, Calibrator, Caveat, Labels, View, weakest
+from ..covariance.rescale import Rescaling
 from ..elliptical import Moments
 from ..evening import Evening, EvenLens
-from ..exceptions import CalibrationWarning, warn
+from ..exceptions import CalibrationWarning, DataWarning, warn
 from ..inputs import column_of, has_column
+from ..reader import Batch
 from ..rows import Rows
 from ..training import Trained
 from .ellipsoids import Ellipsoids, half_widths, interval_frame
@@ -41,6 +42,15 @@ class NewRows:
     caveats: tuple[str, ...]
 
 
+@dataclass(eq=False)
+class CalibratedView:
+    """A view's rescaling and the scores made under it, which are kept, dropped and sent as one."""
+
+    rescaling: Rescaling | None
+    of_set: Calibrator | None = None
+    of_axes: list[Calibrator] | None = None
+
+
 class Predictor:
     """A fit with its calibration. `caveats` hold for all sets."""
 
@@ -53,32 +63,31 @@ class Predictor:
     ) -> None:
         self.trained, self.calibration, self.strata = trained, calibration, strata
         self.caveats = (*calibration.caveats, *caveats)
-        self._memory: dict[object, Any] = {}
+        self._views: dict[object, CalibratedView] = {}
+        self._cells: list[Calibrator] = []
         # Under "cv" the training residuals calibrate, so nothing more may be learned from them.
         learns = trained.fit.covariance.evens_views and not calibration.cross_validated
         self._evening = Evening(trained) if learns else None
 
-    def _remember(self, key: object, compute: Callable[[], Any]) -> Any:
-        if key not in self._memory:
-            if len(self._memory) >= _REMEMBERED:
-                self._memory = dict(list(self._memory.items())[-4:])
-            self._memory[key] = compute()
-        return self._memory[key]
+    def _calibrated(self, view: View) -> CalibratedView:
+        """Views that share a key may differ in their names and offsets, and in nothing learned."""
+        found = self._views.get(view.key)
+        if found is None:
+            found = CalibratedView(self._evening.lens(view).rescaling if self._evening else None)
+            self._views = dict([*list(self._views.items())[1 - _REMEMBERED :], (view.key, found)])
+        return found
 
     def lens(self, view: View) -> EvenLens:
         """From the laws of all outputs to those on the view's axes."""
-        evening = self._evening
-        if evening is None:
-            return EvenLens(view, None)
-        # Views that share a key may differ in their names and offsets, and in nothing learned.
-        learned = self._remember(("lens", view.key), lambda: evening.lens(view))
-        return EvenLens(view, learned.rescaling)
+        return EvenLens(view, self._calibrated(view).rescaling)
 
     def calibrator(self, view: View) -> Calibrator:
         """The calibration scores of a view's set."""
-        lens = self.lens(view)
-        learn = None if self._evening is None else partial(self._evening.laws, lens)
-        return self._remember(("set", view.key), lambda: self.calibration.of_set(view, lens, learn))
+        found, lens = self._calibrated(view), self.lens(view)
+        if found.of_set is None:
+            learn = None if self._evening is None else partial(self._evening.laws, lens)
+            found.of_set = self.calibration.of_set(view, lens, learn)
+        return found.of_set
 
     def radii(self, alpha: float, *, quiet: bool = True) -> Array:
         """The least and the greatest radius of the full set, over strata and weights."""
@@ -91,12 +100,12 @@ class Predictor:
         ends = np.array([limits.min(), limits.max()])
         return calibrator.radius(ends, self.trained.fit.covariance.df)
 
-    def portable(self) -> Predictor:
-        """For another machine: the views asked for so far, without the rows behind them."""
+    def portable(self, view: View) -> Predictor:
+        """For another machine: what was calibrated for `view`, without the rows behind it."""
         twin = copy.copy(self)
-        twin.trained, twin._memory = self.trained.portable(), dict(self._memory)
+        twin.trained, twin._evening = self.trained.portable(), None
+        twin._views = {view.key: replace(self._calibrated(view))}
         twin.calibration = replace(self.calibration, batches=(), y=self.calibration.y[:0].copy())
-        twin._evening = self._evening and Evening(twin.trained)
         return twin
 
     def guarantee(self, calibrators: Iterable[Calibrator], more: Iterable[str] = ()) -> str:
@@ -104,15 +113,11 @@ class Predictor:
         partly = [PARTIAL.guarantee for calibrator in calibrators if calibrator.partial]
         return weakest([*(caveat.guarantee for caveat in self.caveats), *partly, *more])
 
-    def read(self, frame: pd.DataFrame, outputs: Iterable[int] | None) -> NewRows:
-        """The laws of the rows of `frame`. Only the listed `outputs` are read; None is all."""
+    def read(self, frame: pd.DataFrame, given: Sequence[int], judged: Sequence[int]) -> NewRows:
+        """The laws of the rows of `frame`, with the outputs that are `given` or to be `judged`."""
         trained, schema = self.trained, self.trained.schema
-        batch = trained.reader.read(frame)
+        batch, y = _read(trained, frame, given, judged)
         moments = trained.moments(batch)
-        which = None if outputs is None else list(outputs)
-        y = np.broadcast_to(np.nan, moments.center.shape)
-        if which != []:
-            y = schema.outputs.evaluate(frame, which)
         weights = self.calibration.labels.weights
         caveats: tuple[str, ...] = ()
         if weights is not None:
@@ -159,29 +164,26 @@ class Predictor:
         self, frame: pd.DataFrame, alpha: float, view: View, inverses: Inverses = None
     ) -> pd.DataFrame:
         """An interval for each axis of the view, calibrated by itself."""
-        new, lens = self.read(frame, view.given), self.lens(view)
-        calibrators = self._remember(
-            ("axes", view.key), lambda: self.calibration.of_axes(view, lens)
-        )
+        new, lens = self.read(frame, view.given, ()), self.lens(view)
+        found = self._calibrated(view)
+        calibrators = found.of_axes = found.of_axes or self.calibration.of_axes(view, lens)
         law = lens(new.moments, new.y)
         radii = [c.radius(c.threshold(alpha, new.labels, len(law)), law.df) for c in calibrators]
-        half = half_widths(np.column_stack(radii), law.variances())
+        half = half_widths(np.column_stack(radii), law.variances(), law.center)
         guarantee = self.guarantee(calibrators, new.caveats)
         return _intervals(view.names, new.index, law.center, half, guarantee, inverses)
 
     def imputations(self, frame: pd.DataFrame, alpha: float, inverses: Inverses) -> pd.DataFrame:
         """An interval for each missing cell, given the rest of its row."""
-        new, calibrators = (
-            self.read(frame, None),
-            self._remember("cells", self.calibration.of_cells),
-        )
+        new = self.read(frame, range(len(self.trained.schema.outputs.names)), ())
+        calibrators = self._cells = self._cells or self.calibration.of_cells()
         law, missing = new.moments.condition(new.y), np.isnan(new.y)
         radii = np.zeros(missing.shape)
         for j in np.flatnonzero(missing.any(axis=0)):
             radii[:, j] = calibrators[j].radius(
                 calibrators[j].threshold(alpha, new.labels, len(law)), law.df
             )
-        half = np.where(missing, half_widths(radii, law.variances()), 0.0)
+        half = np.where(missing, half_widths(radii, law.variances(), law.center), 0.0)
         center, names = np.where(missing, law.center, new.y), self.trained.schema.outputs.names
         return _intervals(
             names, new.index, center, half, self.guarantee([], ["approximate"]), inverses
@@ -189,7 +191,7 @@ class Predictor:
 
     def pvalues(self, frame: pd.DataFrame, view: View) -> pd.Series:
         """The conformal p-value of each row."""
-        new = self.read(frame, None)
+        new = self.read(frame, view.given, view.outputs_used())
         seen = view.score(self.lens(view)(new.moments, new.y), view.target(new.y))
         calibrator = self.calibrator(view)
         result = pd.Series(calibrator.pvalues(seen, new.labels), new.index, name="pvalue")
@@ -197,14 +199,36 @@ class Predictor:
         return result
 
 
+def _read(
+    trained: Trained, frame: pd.DataFrame, given: Sequence[int], judged: Sequence[int]
+) -> tuple[Batch, Array]:
+    """The rows, and their outputs (n, k), of which those that were not asked for are NaN.
+
+    A value that the left side cannot take, such as 0 under a log, is infinite if it is to be
+    judged, and so outside every set. If it is given, its row has no answer.
+    """
+    batch, outputs, given = trained.read(frame), trained.schema.outputs, list(given)
+    if not given and not judged:
+        return batch, np.broadcast_to(np.nan, (len(frame), len(outputs.names)))
+    y = outputs.evaluate(frame, [*given, *judged], strict=False)
+    undefined = np.isinf(y[:, given])
+    if undefined.any():
+        names = ", ".join(repr(outputs.names[j]) for j in np.array(given)[undefined.any(axis=0)])
+        rows = undefined.any(axis=1)
+        warn(
+            f"{names} cannot be computed in {rows.sum()} row(s), so nothing can be predicted from "
+            "it, and their answers are NaN. Mend those values, or set them to missing.",
+            DataWarning,
+        )
+        y[:, given] = np.where(undefined, np.nan, y[:, given])
+        batch = replace(batch, usable=batch.usable & ~rows)
+    return batch, y
+
+
 def means(trained: Trained, frame: pd.DataFrame, view: View) -> pd.DataFrame:
     """The mean of the view's outputs, given those that it reveals."""
-    batch = trained.reader.read(frame)
-    if view.given:
-        y = trained.schema.outputs.evaluate(frame, view.given)
-        center = view.law(trained.moments(batch), y).center
-    else:
-        center = trained.predict(batch)
+    batch, y = _read(trained, frame, view.given, ())
+    center = view.law(trained.moments(batch), y).center if view.given else trained.predict(batch)
     return pd.DataFrame(center, index=frame.index, columns=list(view.names))
 
 

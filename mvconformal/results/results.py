@@ -6,7 +6,7 @@ import os
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -16,10 +16,10 @@ from ..arrays import Array
 from ..calibrating import Portion, of_separate_data
 from ..conformal import Calibration, Caveat, View
 from ..conformal.quantile import check_alpha
-from ..exceptions import GuaranteeWarning, NotCalibratedError, warn
+from ..exceptions import GuaranteeWarning, NotCalibratedError, warn, within_memory
 from ..formula import caller_namespace
 from ..inputs import snapshot
-from ..request import check_strata, seed_of
+from ..request import checked_strata, seed_of
 from ..scrutiny import warn_of_rare_calibration
 from ..training import Trained
 from . import links, pictures, prediction, verbs
@@ -125,16 +125,32 @@ class ConformalResults(Estimates):
     def _frame(self, data: Any) -> pd.DataFrame:
         return self._trained.schema.frame(data)
 
-    def _apply(self, task: Callable[..., Any], owner: Trained | Predictor, data: Any) -> Any:
-        """``task(owner, frame)``; lazily, on each partition, for a Dask frame."""
+    @within_memory
+    def _apply(self, task: Callable[..., Any], data: Any, view: View | None) -> Any:
+        """``task(owner, frame)``; lazily, on each partition, for a Dask frame.
+
+        The owner is the fit with its calibration for `view`, or without a view the fit alone.
+        """
+        owner = self._trained if view is None else self._predictor
         if not partitions.is_dask(data):
             return task(owner, self._frame(data))
         # This call checks the columns here, and leaves the view's calibration with `owner`.
         meta = task(owner, partitions.empty_like(data))
-        return partitions.lazily(partial(task, owner.portable()), data, meta)
+        sent = self._trained.portable() if view is None else self._predictor.portable(view)
+        return partitions.lazily(partial(task, sent), data, meta)
+
+    @property
+    def split(self) -> pd.Series:
+        """For each input row: ``"train"``, ``"calibration"`` or ``"dropped"``.
+
+        A row that was held out is ``"unused"`` once other data calibrate in its place.
+        """
+        split = super().split
+        return split if self._request.source == "split" else split.replace("calibration", "unused")
 
     # Reporting
 
+    @within_memory
     def summary(self, alpha: float = 0.05) -> Summary:
         """The fit as a statsmodels ``Summary``, with ``1 - alpha`` intervals for coefficients."""
         return summarise(self, check_alpha(alpha, of_sets=False))
@@ -143,6 +159,7 @@ class ConformalResults(Estimates):
         """The fit in one row, as R's broom gives it."""
         return verbs.glance(self)
 
+    @within_memory
     def augment(self, data: Any = None, *, alpha: float | None = None) -> pd.DataFrame:
         """`data` with the fit's answers as new columns, whose names start with a dot.
 
@@ -217,14 +234,16 @@ class ConformalResults(Estimates):
             Outputs whose values are read from `new`. The answer is then the conditional mean of
             the others.
         """
-        return self._apply(partial(prediction.means, view=self._view(given)), self._trained, new)
+        return self._apply(partial(prediction.means, view=self._view(given)), new, None)
 
+    @within_memory
     def predict_cov(self, new: Any) -> Array:
         """The covariance of the outputs, (n, k, k). Under Student's t, df/(df - 2) times Σ."""
         factor = self._covariance_factor()
-        cov = dense_cov(self._trained.moments(self._trained.reader.read(self._frame(new))))
+        cov = dense_cov(self._trained.moments(self._trained.read(self._frame(new))))
         return cov if factor == 1 else np.multiply(cov, factor, out=cov)
 
+    @within_memory
     def simulate(self, new: Any, nsim: int = 1, *, random_state: Any = 0) -> pd.DataFrame:
         """Draws from the fitted law of each new row, in the columns ``(output, "sim_1")``, ...
 
@@ -239,17 +258,26 @@ class ConformalResults(Estimates):
         """What the sets for all outputs promise; `summary` gives the reasons."""
         return self._predictor.guarantee([self._predictor.calibrator(self._view())])
 
-    def calibrate(self, data: Any, *, strata: str | None = None) -> ConformalResults:
+    @within_memory
+    def calibrate(self, data: Any, *, strata: str | Literal[False] | None = None) -> ConformalResults:
         """New results, calibrated on `data` in place of any earlier rows. Nothing is refitted.
 
         Parameters
         ----------
         data : DataFrame or (endog, exog)
             Rows with outputs that did not train the model.
-        strata : str, optional
-            A column within each of whose values coverage must hold.
+        strata : str or False, optional
+            A column within each of whose values coverage must hold. Earlier strata are not kept:
+            leaving this out then warns, and False says that dropping them is meant.
         """
-        check_strata(strata)
+        if strata is None and (earlier := self._request.strata) is not None:
+            warn(
+                f"These results were calibrated within strata of '{earlier}', and the new ones "
+                f"are not, so a stratum may be covered far less often. Pass strata='{earlier}' to "
+                "keep them, or strata=False to drop them.",
+                GuaranteeWarning,
+            )
+        strata = checked_strata(strata)
         if partitions.is_dask(data):
             task = partial(Portion.of_frame, self._trained.portable(), strata=strata)
             portions = partitions.gathered(task, data)
@@ -259,6 +287,7 @@ class ConformalResults(Estimates):
         request = replace(self._request, calibration=data, strata=strata)
         return self._calibrated(of_separate_data(self._trained, portions, strata), _request=request)
 
+    @within_memory
     def get_prediction(
         self, new: Any, *, alpha: float | None = None, given: Any = None, transform: Any = None
     ) -> Ellipsoids:
@@ -278,7 +307,7 @@ class ConformalResults(Estimates):
         """
         predictor, view = self._predictor, self._view(given, transform)
         return predictor.sets(
-            predictor.read(self._frame(new), view.given), self._level(alpha), view
+            predictor.read(self._frame(new), view.given, ()), self._level(alpha), view
         )
 
     def get_intervals(
@@ -306,7 +335,7 @@ class ConformalResults(Estimates):
         view = self._view(given, transform)
         inverses = links.inverses(self._trained.schema.outputs, view) if back_transform else None
         task = partial(Predictor.intervals, alpha=self._level(alpha), view=view, inverses=inverses)
-        return self._apply(task, self._predictor, new)
+        return self._apply(task, new, view)
 
     def impute(
         self, data: Any, *, alpha: float | None = None, back_transform: bool = False
@@ -320,12 +349,13 @@ class ConformalResults(Estimates):
         outputs = self._trained.schema.outputs
         inverses = links.inverses(outputs, self._view()) if back_transform else None
         task = partial(Predictor.imputations, alpha=self._level(alpha), inverses=inverses)
-        return self._apply(task, self._predictor, data)
+        return self._apply(task, data, self._view())
 
     def conformal_pvalues(self, data: Any) -> pd.Series:
         """How ordinary each row's outputs are. A row is outside its set when p ≤ alpha."""
-        return self._apply(partial(Predictor.pvalues, view=self._view()), self._predictor, data)
+        return self._apply(partial(Predictor.pvalues, view=self._view()), data, self._view())
 
+    @within_memory
     def diagnose(
         self,
         test: Any,
@@ -349,6 +379,7 @@ class ConformalResults(Estimates):
         view = self._view(given, transform)
         return Diagnostics._of(self._predictor, self._frame(test), self._level(alpha), view, by)
 
+    @within_memory
     def backtest(
         self,
         data: Any,

@@ -170,6 +170,7 @@ def _estimation_notes(res: ConformalResults) -> list[str]:
         )
     if len(res.params):
         notes.append(res._errors.describe())
+        notes += inference.notes(res._errors) if len(res.params) <= MAX_SHOWN else []
     if inference.penalised and inference.joint and inference.cholesky:
         notes.append(
             "Penalised coefficients are shrunk toward zero. Their standard errors are posterior "
@@ -261,7 +262,8 @@ def _guarantee_notes(res: ConformalResults) -> list[str]:
     caveats = list(predictor.caveats)
     if predictor.calibrator(View.of_outputs(schema.outputs.names)).partial:
         caveats.append(PARTIAL)
-    notes = [f"Guarantee '{caveat.guarantee}': {caveat.sentence}" for caveat in caveats]
+    harmless = [caveat for caveat in caveats if caveat.guarantee == "finite-sample"]
+    notes = [f"Guarantee '{c.guarantee}': {c.sentence}" for c in caveats if c not in harmless]
     row = "a new row" if res._calibration.labels.groups is None else "a row of a new group"
     if not notes:
         row += "" if schema.weights is None else " from the weighted population"
@@ -276,9 +278,11 @@ def _guarantee_notes(res: ConformalResults) -> list[str]:
         )
     elif predictor.strata is not None:
         notes.append(f"Each stratum of {predictor.strata} has its own radius.")
-    if res._calibration.unseen.any():
+    notes += [caveat.sentence for caveat in harmless]
+    # A file of format version 1 does not record the levels.
+    if res._calibration.unseen.any() and not harmless:
         notes.append(
             f"{res._calibration.unseen.sum()} calibration row(s) have a level that training never "
-            "saw, and count as misses."
+            "saw, and count as misses. Merge rare levels, or leave out effects of the dates."
         )
     return notes

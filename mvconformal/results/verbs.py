@@ -105,11 +105,11 @@ def augment(res: ConformalResults, data: Any, alpha: float | None) -> pd.DataFra
     trained, outputs = res._trained, res._trained.schema.outputs
     frame = trained.frame if data is None else res._frame(data)
     present = [j for j, s in enumerate(outputs.sources) if all(has_column(frame, n) for n in s)]
-    y, added, attrs = outputs.evaluate(frame, present), {}, {}
+    y, added, attrs = outputs.evaluate(frame, present, strict=False), {}, {}
     if data is None:
         fitted = np.full(y.shape, np.nan)
         fitted[trained.positions], added[".split"] = trained.fit.center, res.split.to_numpy()
-        fitted[res._held] = trained.predict(trained.reader.read(frame.iloc[res._held], "flag"))
+        fitted[res._held] = trained.predict(trained.read(frame.iloc[res._held], "flag"))
     else:
         fitted = res.predict(frame).to_numpy()
     sets = data is not None and res._calibration is not None
@@ -142,7 +142,7 @@ def simulate(res: Estimates, frame: pd.DataFrame, nsim: Any, seed: int) -> pd.Da
             "rows, or a smaller nsim."
         )
     moments, rng = (
-        res._trained.moments(res._trained.reader.read(frame)),
+        res._trained.moments(res._trained.read(frame)),
         np.random.default_rng(seed),
     )
     draws, step = np.empty((n, k, nsim)), max(100_000 // max(n * k, 1), 1)
@@ -151,4 +151,4 @@ def simulate(res: Estimates, frame: pd.DataFrame, nsim: Any, seed: int) -> pd.Da
         sample = moments.take(np.repeat(np.arange(n), count)).sample(rng)
         draws[:, :, start : start + count] = sample.reshape(n, count, k).transpose(0, 2, 1)
     columns = pd.MultiIndex.from_product([res.output_names, [f"sim_{i + 1}" for i in range(nsim)]])
-    return pd.DataFrame(draws.reshape(n, k * nsim), index=frame.index, columns=columns)
+    return pd.DataFrame(draws.reshape(n, k * nsim), frame.index, columns, copy=False)
