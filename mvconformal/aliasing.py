@@ -36,7 +36,9 @@ class Aliasing:
         basis, relations = Basis.of(matrix[:, kept]), np.zeros((matrix.shape[1], len(aliased)))
         relations[aliased] = np.eye(len(aliased))
         for _ in range(2):
-            relations[kept] -= basis.to_design @ (basis.values.T @ (matrix @ relations)) / len(matrix)
+            relations[kept] -= (
+                basis.to_design @ (basis.values.T @ (matrix @ relations)) / len(matrix)
+            )
         size = np.abs(relations) * np.abs(matrix).max(axis=0)[:, None]
         spread = np.ptp(matrix[:, aliased], axis=0)
         tolerance = 10 * np.abs(matrix @ relations).max(axis=0) + 1e-5 * spread

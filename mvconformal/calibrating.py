@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,15 +10,17 @@ import numpy as np
 import pandas as pd
 
 from .arrays import Array, take_rows
+from .checks.copies import copied_rows
+from .checks.fingerprints import Fingerprints
+from .checks.reuse import reused_rows, shares_rows
 from .conformal import Calibration, Caveat, Labels
-from .conformal.overlap import fingerprints, reused_rows
 from .elliptical import Moments
 from .exceptions import CalibrationWarning, DataError, GuaranteeWarning, warn
 from .inputs import column_of
 from .reader import Screen
-from .rows import Rows
-from .scrutiny import copied_rows
 from .training import Trained
+
+_TIME_BLOCKS = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +37,7 @@ class Portion:
     labels: pd.DataFrame
     unseen: Array
     unseen_levels: Mapping[str, list[Any]]
-    fingerprints: Array
+    fingerprints: Fingerprints | None = None
     dropped: int = 0
     empty: int = 0
 
@@ -62,7 +64,6 @@ class Portion:
             pd.DataFrame(labels, index=pd.RangeIndex(len(held))),
             batch.unseen,
             dict(batch.unseen_levels),
-            fingerprints(screen.attach(batch.rows, positions), held.index),
         )
 
     @classmethod
@@ -70,7 +71,12 @@ class Portion:
         """All the usable rows of a frame."""
         screen = trained.schema.screen(frame)
         portion = cls.at(trained, frame, screen, np.flatnonzero(screen.usable), strata)
-        return replace(portion, dropped=len(frame) - len(portion.y), empty=int(screen.empty.sum()))
+        return replace(
+            portion,
+            fingerprints=trained.training_rows.compared.read(frame).take(screen.usable),
+            dropped=len(frame) - len(portion.y),
+            empty=int(screen.empty.sum()),
+        )
 
 
 def strata_codes(column: pd.Series, levels: tuple[Any, ...]) -> Array:
@@ -96,9 +102,9 @@ def refuse_continuous_strata(column: pd.Series, name: str) -> None:
         )
 
 
-def _joined(portions: Sequence[Portion], name: str, axis: int = 0) -> Array:
+def _joined(portions: Sequence[Portion], name: str) -> Array:
     parts = [getattr(portion, name) for portion in portions]
-    return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=axis)
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
 def _labels(portions: Sequence[Portion]) -> pd.DataFrame:
@@ -140,11 +146,12 @@ def assemble(portions: Sequence[Portion], strata: str | None, caveats: list[Cave
     weights = None if portions[0].weights is None else _joined(portions, "weights")
     if weights is not None and groups is not None:
         caveats = [*caveats, Caveat("weighted groups")]
+    prints = [portion.fingerprints for portion in portions if portion.fingerprints is not None]
     return Calibration(
         tuple(portion.moments for portion in portions),
         _joined(portions, "y"),
         unseen,
-        _joined(portions, "fingerprints", axis=1),
+        Fingerprints.concatenate(prints) if prints else None,
         Labels(weights, groups, codes),
         levels,
         tuple(caveats),
@@ -162,34 +169,69 @@ def of_separate_data(
             f"The calibration data have {sum(p.dropped for p in portions)} rows, of which 0 have "
             "their predictors and an output. At least 1 is needed."
         )
-    caveats = _overlap(trained, _labels(portions), _joined(portions, "fingerprints", axis=1))
+    calibration = assemble(portions, strata, _left_out(sum(p.empty for p in portions)))
+    caveats = _overlap(trained, _labels(portions), calibration.fingerprints)
     for caveat in caveats:
         warn(caveat.sentence, GuaranteeWarning)
-    return assemble(portions, strata, caveats + _left_out(sum(p.empty for p in portions)))
+    if not caveats:
+        caveats = _copies_in_separate_data(trained, calibration)
+    return replace(calibration, caveats=(*caveats, *calibration.caveats))
 
 
 def _left_out(empty: int) -> list[Caveat]:
     return [Caveat("no output", {"count": empty})] if empty else []
 
 
-def own_caveats(trained: Trained) -> list[Caveat]:
-    """What weakens a calibration on the model's own rows, held out or cross-validated."""
-    caveats, rows = _left_out(int(trained.screen.empty.sum())), trained.rows
-    copies = copied_rows(rows) if rows.groups is None and rows.time is None else 0
-    if copies:
-        caveats.append(Caveat("copied rows", {"count": copies, "total": len(rows)}))
-        warn(caveats[-1].sentence, GuaranteeWarning)
-    return caveats
+def own_caveats(trained: Trained, held: Array, held_center: Array) -> list[Caveat]:
+    """What weakens a calibration on the model's own rows: those `held` out, or under "cv" none."""
+    screen, positions = trained.screen, np.concatenate([trained.positions, held])
+    units = None if screen.groups is None else screen.groups[positions]
+    if screen.time is not None:
+        # Stale values on neighbouring dates stay together, as a group's do.
+        units = screen.time[positions] * _TIME_BLOCKS // (screen.time.max() + 1)
+        units[len(trained.positions) :] += _TIME_BLOCKS
+    centers = np.concatenate([trained.fit.center[:, 0], held_center[:, 0]])
+    frame, compared = trained.frame, trained.compared
+    key = compared.read_key(frame)[positions]
+    copies = _copies(lambda rows: compared.read(frame.iloc[positions[rows]]), key, units, centers)
+    return _left_out(int(screen.empty.sum())) + copies
 
 
-def seen_before(trained: Trained, calibration: Calibration, rows: Rows, index: pd.Index) -> int:
+def _copies_in_separate_data(trained: Trained, calibration: Calibration) -> list[Caveat]:
+    """A frame with copies that the user split at random shares rows as if by chance."""
+    known, new = trained.training_rows.prints, calibration.fingerprints
+    if not shares_rows(known, new):
+        return []
+    sides = np.repeat([0, 1], [len(known), len(new)])
+    centers = [trained.fit.center[:, 0], *(batch.center[:, 0] for batch in calibration.batches)]
+    declared = trained.schema.groups is not None or trained.schema.time is not None
+    pooled = Fingerprints.concatenate([known, new])
+    key = pooled.columns.get(trained.compared.key, np.zeros(len(pooled)))
+    return _copies(pooled.take, key, sides if declared else None, np.concatenate(centers))
+
+
+def _copies(
+    read: Callable[[Array], Fingerprints], key: Array, units: Array | None, centers: Array
+) -> list[Caveat]:
+    count = copied_rows(read, key, units, centers)
+    if not count:
+        return []
+    caveat = Caveat("copied rows", {"count": count, "total": len(key)})
+    warn(caveat.sentence, GuaranteeWarning)
+    return [caveat]
+
+
+def seen_before(trained: Trained, calibration: Calibration, frame: pd.DataFrame) -> int:
     """How many test rows trained or calibrated the fit."""
-    known = np.hstack([trained.fingerprints, calibration.fingerprints])
-    return reused_rows(known, fingerprints(rows, index))
+    if calibration.fingerprints is None:
+        known = trained.compared.read(trained.frame).take(trained.screen.usable)
+    else:
+        known = Fingerprints.concatenate([trained.training_rows.prints, calibration.fingerprints])
+    return reused_rows(known, trained.compared.read(frame))
 
 
-def _overlap(trained: Trained, labels: pd.DataFrame, prints: Array) -> list[Caveat]:
-    reused, schema = reused_rows(trained.fingerprints, prints), trained.schema
+def _overlap(trained: Trained, labels: pd.DataFrame, prints: Fingerprints) -> list[Caveat]:
+    reused, schema = reused_rows(trained.training_rows.prints, prints), trained.schema
     if reused:
         return [Caveat("trained rows", {"count": reused, "total": len(labels)})]
     if schema.groups is not None and schema.time is None:

@@ -18,12 +18,16 @@ from .training import Trained
 _LEAVE_ONE_OUT = 100
 
 
+def fold_numbers(trained: Trained, procedure: Procedure) -> Array:
+    """The fold (n,) of each training row. The calibration has the rows fold by fold."""
+    n, quick = len(trained.positions), procedure.mean is None and procedure.covariance.parametric
+    count = n if quick and n <= _LEAVE_ONE_OUT else 20 if quick and n <= 2000 else 10
+    return trained.rows.folds(count, trained.workers.seed)
+
+
 def cross_validate(trained: Trained, procedure: Procedure, strata: str | None) -> Calibration:
     """Refit the formulas, the mean and the covariance without each fold, and keep its laws."""
-    n, workers = len(trained.positions), trained.workers
-    quick = procedure.mean is None and procedure.covariance.parametric
-    count = n if quick and n <= _LEAVE_ONE_OUT else 20 if quick and n <= 2000 else 10
-    folds = trained.rows.folds(count, workers.seed)
+    n, workers, folds = len(trained.positions), trained.workers, fold_numbers(trained, procedure)
     held_out = [folds == fold for fold in np.unique(folds)]
     if len(held_out) < 2:
         raise DataError('calibration="cv" needs at least 2 groups or dates, and there is 1.')
@@ -31,9 +35,10 @@ def cross_validate(trained: Trained, procedure: Procedure, strata: str | None) -
     # Small fits are all Python, and statsmodels is not safe in threads.
     spread = procedure.threadsafe and n > 2000
     portions = (workers if spread else replace(workers, n_jobs=1)).run(tasks, "Cross-validating")
+    own = own_caveats(trained, trained.positions[:0], trained.fit.center[:0])
     caveat = Caveat("cross-validated", {"refits": len(held_out)})
-    calibration = assemble(portions, strata, [caveat, *own_caveats(trained)])
-    return replace(calibration, fingerprints=calibration.fingerprints[:, :0], cross_validated=True)
+    calibration = assemble(portions, strata, [caveat, *own])
+    return replace(calibration, cross_validated=True)
 
 
 def _score_fold(trained: Trained, procedure: Procedure, held: Array, strata: str | None) -> Portion:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .arrays import Array
+from .checks.scarcity import warn_of_rare_training, warn_of_ties
 from .covariance import Constant, Covariance
 from .covariance.em import MAX_ITERATIONS
 from .covariance.pilot import check_dependence, check_varying, require_rows
@@ -17,7 +18,6 @@ from .mean import FittedLinear, FittedMean, Mean
 from .mean.statsmodel import StatsmodelsMean
 from .parallel import Workers, one_thread
 from .rows import INTERCEPT, Rows
-from .scrutiny import warn_of_rare_training, warn_of_ties
 
 #: A dense covariance holds k × k numbers a row, and fits k(k - 1)/2 dependence coefficients.
 MAX_DENSE_OUTPUTS = 200

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .conformal import Calibration
 from .exceptions import (
     CalibrationWarning,
     FileFormatError,
@@ -23,9 +24,11 @@ from .exceptions import (
     warn,
 )
 from .fitting import Procedure
+from .formula import with_zones
 from .mean import Prefit
 from .mean.scikit import ScikitMean
 from .model import ConformalRegression
+from .reader import Reader
 from .request import ELSEWHERE
 from .results import ConformalResults
 from .storage import checks, libraries
@@ -208,6 +211,7 @@ class _File:
         try:
             with _reading(self.path):
                 parts = {key: decoder.decode(self.manifest["contents"][key]) for key in _SETTINGS}
+                parts["reader"] = _with_zones(parts["reader"], parts["rows"])
                 procedure = _renewed(parts["procedure"], self.trusted, lost)
                 model = ConformalRegression._of(parts["rows"], parts["reader"].schema, procedure)
         except ForeignError as error:
@@ -311,12 +315,29 @@ def _renewed(procedure: Procedure, trusted: bool, lost: list[str]) -> Procedure:
     return replace(procedure, mean=replace(procedure.mean, estimator=estimator))
 
 
+def _with_zones(reader: Reader, rows: pd.DataFrame) -> Reader:
+    """Version 1 recorded no time zones, but its rows have them."""
+    schema = replace(reader.schema, outputs=reader.schema.outputs.with_zones(rows))
+    return replace(reader, schema=schema, designs=with_zones(reader.designs, rows))
+
+
+def _with_fingerprints(
+    calibration: Calibration | None, trained: Trained, source: Any
+) -> Calibration | None:
+    """Version 1 held hashes, by which no rounded row is known again."""
+    if calibration is None or not isinstance(calibration.fingerprints, np.ndarray):
+        return calibration
+    prints = trained.compared.read(source) if isinstance(source, pd.DataFrame) else None
+    return replace(calibration, fingerprints=prints)
+
+
 def _results(model: ConformalRegression, parts: dict[str, Any]) -> ConformalResults:
     reader, request = parts["reader"], parts["request"]
     trained = Trained(parts["rows"], parts["trained"], reader, parts["fit"], request.workers)
     vars(trained)["screen"] = model._screen
     res = ConformalResults(model, trained, parts["errors"], request)
-    res._held, res._calibration = parts["held_out"], parts["calibration"]
+    res._held = parts["held_out"]
+    res._calibration = _with_fingerprints(parts["calibration"], trained, request.calibration)
     res._seconds, res.model = parts["seconds"], model._naming(list(res.params.index))
     return res
 

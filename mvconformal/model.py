@@ -16,11 +16,19 @@ import pandas as pd
 
 from .arrays import Array
 from .calibrating import Portion, assemble, own_caveats, refuse_continuous_strata
+from .checks.odd_values import warn_of_odd_values
 from .conformal.splits import hold_out
 from .covariance import Covariance, as_covariance
 from .cross_validating import cross_validate
 from .elliptical import StudentT
-from .exceptions import ArgumentError, ArgumentTypeError, DataError, within_memory
+from .exceptions import (
+    ArgumentError,
+    ArgumentTypeError,
+    DataError,
+    GuaranteeWarning,
+    warn,
+    within_memory,
+)
 from .fitting import Procedure
 from .formula import Outputs, Terms, as_frame, caller_namespace, parse_formula
 from .inputs import Layout, column_of, snapshot, with_label_columns
@@ -171,7 +179,8 @@ class ConformalRegression:
         for role, text in covariance._formulas().items():
             if role not in terms:
                 terms[role] = Terms.parse(text, frame, namespace, omit)
-        raw = None if mean is None else mean._frame_columns(terms["mean"].variables)
+        labelled = [str(name) for name in frame.columns]
+        raw = None if mean is None else mean._frame_columns(terms["mean"].variables, labelled)
         if raw is not None:
             terms[FRAME] = Terms.of_columns(list(dict.fromkeys(raw)))
         schema = Schema(outputs, terms, options["missing"], *labels, layout)
@@ -220,7 +229,8 @@ class ConformalRegression:
         cov_kwds : dict, optional
             ``groups`` (one or two columns, or an array), ``maxlags`` and ``use_t``.
         n_jobs : int, optional
-            How many fits run side by side; by default, one a core. Results do not depend on it.
+            How many fits run side by side; by default one a core, unless
+            ``joblib.parallel_config`` sets it. Results do not depend on it.
         progress : bool, optional
             Whether to show a bar; by default, when the fit is long and someone is watching.
 
@@ -289,13 +299,18 @@ class ConformalRegression:
             refuse_continuous_strata(column_of(frame, strata, "strata"), strata)
         self._require_rows(screen.usable & ~held)
         self._require_outputs(held)
+        for terms in (terms for role, terms in schema.terms.items() if role != FRAME):
+            terms.check_finite(frame, screen.usable)
         positions = np.flatnonzero(screen.usable & ~held)
         request = replace(request, cov_kwds=aligned(request.cov_kwds, frame))
         errors = Errors.of(
             request.cov_type, request.cov_kwds, frame, screen, positions, schema, procedure
         )
+        warn_of_odd_values(schema, frame, screen.usable)
         trained = Trained.on(frame, positions, screen, schema, procedure, request.workers)
         results = ConformalResults(self, trained, errors, request)
+        if note := results._serial_correlation_note():
+            warn(note, GuaranteeWarning)
         if request.source == "cv":
             results = results._calibrated(cross_validate(trained, procedure, strata))
         elif request.source == "split":
@@ -303,9 +318,8 @@ class ConformalRegression:
             if not len(positions):
                 raise DataError("None of the calibration rows can be used. Split the rows afresh.")
             portion = Portion.at(trained, frame, screen, positions, strata)
-            results = results._calibrated(
-                assemble([portion], strata, own_caveats(trained)), _held=positions
-            )
+            caveats = own_caveats(trained, positions, portion.moments.center)
+            results = results._calibrated(assemble([portion], strata, caveats), _held=positions)
         elif request.source == "frame":
             results = results.calibrate(request.calibration, strata=strata or False)
             results._held = np.flatnonzero(screen.usable & held)

@@ -11,7 +11,9 @@ import pandas as pd
 
 from .aliasing import Aliasing
 from .arrays import Array
-from .conformal.overlap import fingerprints
+from .checks.fingerprints import ComparedColumns
+from .checks.reuse import TrainingRows
+from .checks.serial import serial_correlation_note
 from .elliptical import Moments
 from .fitting import Fit, Procedure
 from .mean import FittedLinear
@@ -50,7 +52,9 @@ class Trained:
         return trained
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in (*self.__dataclass_fields__, "aliasing")}
+        # A portable twin has one row, from which these two could not be made again.
+        sent = ("aliasing", "training_rows") if len(self.frame) == 1 else ()
+        return {name: getattr(self, name) for name in (*self.__dataclass_fields__, *sent)}
 
     @property
     def schema(self) -> Schema:
@@ -74,9 +78,24 @@ class Trained:
         return self.fit.covariance.training_moments(self.rows, self.fit.center, self.workers)
 
     @cached_property
-    def fingerprints(self) -> Array:
-        """Hashes by which a training row is known again."""
-        return fingerprints(self.rows, self.frame.index[self.positions])
+    def compared(self) -> ComparedColumns:
+        """The columns by which rows are known again."""
+        sources = (name for names in self.schema.outputs.sources for name in names)
+        return ComparedColumns.choose(self.frame, sources, self.schema.variables)
+
+    @cached_property
+    def training_rows(self) -> TrainingRows:
+        """What a training row is known again by."""
+        prints = self.compared.read(self.frame).take(self.positions)
+        return TrainingRows(self.compared, prints, self.rows.y)
+
+    @cached_property
+    def serial_correlation_note(self) -> str | None:
+        """A sentence, if the rows look like a series or clusters that were not declared."""
+        rows = self.rows
+        if rows.time is not None:
+            return None
+        return serial_correlation_note(rows.y, self.fit.center, rows.groups, rows.outputs)
 
     @cached_property
     def aliasing(self) -> Aliasing | None:
@@ -96,7 +115,7 @@ class Trained:
         first = self.frame.iloc[self.positions[:1]].copy()
         fit = replace(self.fit, center=self.fit.center[:1].copy())
         twin = Trained(first, np.zeros(1, int), self.reader, fit, self.workers.serial())
-        vars(twin)["aliasing"] = self.aliasing
+        vars(twin).update(aliasing=self.aliasing, training_rows=self.training_rows.sample())
         return twin
 
     def _stand_ins(self, batch: Batch) -> Rows:

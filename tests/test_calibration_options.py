@@ -137,3 +137,54 @@ def test_cv_serves_every_kind_of_set(mean, covariance):
     for view in ({}, {"given": "y2"}, {"transform": [[1, 1, 1]]}):
         assert res.diagnose(test, **view).coverage == pytest.approx(0.9, abs=0.04)
     assert res.impute(hide(test, 0.3)).notna().all(axis=None)
+
+
+def test_dropping_the_strata_must_be_meant(train):
+    res, later = mvc.mvreg(FORMULA, train).fit(strata="g"), draw(300, 5)
+    with pytest.warns(exc.GuaranteeWarning, match="strata='g' to keep them, or strata=False"):
+        res.calibrate(later)
+    radii = [res.calibrate(later, strata=s).get_prediction(later).radius for s in ("g", False)]
+    assert [radius.nunique() for radius in radii] == [3, 1]
+
+
+def test_each_of_thousands_of_strata_has_its_own_largest_score():
+    res, held = mvc.mvreg("y1 ~ 1", draw(50)).fit(None), draw(45_000, 1)
+    held["cell"] = np.arange(45_000) % 5000
+    upper = res.calibrate(held, strata="cell").get_intervals(held[:5000])["y1", "upper"]
+    center = res.params["y1:Intercept"]
+    np.testing.assert_allclose(
+        upper, center + (held["y1"] - center).abs().groupby(held["cell"]).max()
+    )
+
+
+def test_a_continuous_column_is_refused_as_strata(res, train, test):
+    for call in (
+        lambda: mvc.mvreg(FORMULA, train).fit(strata="x1"),
+        lambda: res.calibrate(test.assign(x1=test["x1"].clip(lower=0)), strata="x1"),
+    ):
+        with pytest.raises(exc.DataError, match="strata='x1' is continuous.*pandas.cut"):
+            call()
+    halves = train.assign(dose=0.5 + train.index % 3)
+    assert mvc.mvreg(FORMULA, halves).fit(strata="dose").guarantee == "finite-sample"
+
+
+def test_rows_that_no_longer_calibrate_are_not_said_to(res, test):
+    later = res.calibrate(test)
+    for results in (later, later.update(". ~ . - x2")):
+        assert results.split.value_counts().to_dict() == {"train": 300, "unused": 100}
+        assert results.augment()[".split"].equals(results.split.rename(".split"))
+
+
+def test_an_output_that_the_split_leaves_to_calibration_is_named(train):
+    late = train.assign(t=train.index, y3=train["y3"][330:])
+    with pytest.raises(exc.DataError, match="split by time='t'.*70 value.*'y3' in the calibration"):
+        mvc.mvreg(FORMULA, late, time="t").fit()
+
+
+@pytest.mark.parametrize("time", ["year", "day"])
+def test_effects_of_later_periods_are_not_blamed_on_rare_levels(train, time):
+    data = train.assign(year=2000 + train.index // 40, day=train.index)
+    with pytest.warns(exc.CalibrationWarning) as caught:
+        res = mvc.mvreg("y1 ~ x1 + C(year)", data, time=time).fit()
+    for text in (" ".join(str(w.message) for w in caught), res.summary().extra_txt):
+        assert "later periods have no estimated effect" in text and "rare" not in text

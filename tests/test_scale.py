@@ -76,3 +76,16 @@ def test_a_term_with_a_hundred_thousand_levels_is_refused():
 def test_too_many_draws_are_refused(res, test):
     with pytest.raises(TooLargeError, match="smaller nsim"):
         res.simulate(test, 10**8)
+
+
+def test_a_lack_of_memory_within_the_limits_gets_our_error(res, test, monkeypatch):
+    def no_memory(*_, **__):
+        raise MemoryError("Unable to allocate 7.45 GiB")
+
+    monkeypatch.setattr(np, "empty", no_memory)
+    for ask in (res.simulate, res.predict_cov, res.get_prediction, res.predict):
+        with pytest.raises(
+            TooLargeError, match="too little free memory.*7.45.*fewer rows"
+        ) as error:
+            ask(test)
+        assert isinstance(error.value, MemoryError)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -27,12 +28,13 @@ class Calibration:
     `caveats` are those that hold whatever the view. `dropped`
     counts the rows of a separate frame that could not be used. `cross_validated` rows are the
     training rows themselves, each under the fit that left it out. `latest` is their last date.
+    `fingerprints` is what the rows of a separate frame are known again by.
     """
 
     batches: tuple[Moments, ...]
     y: Array
     unseen: Array
-    fingerprints: Array
+    fingerprints: Any
     labels: Labels
     strata: tuple[object, ...] = ()
     caveats: tuple[Caveat, ...] = ()
@@ -58,13 +60,16 @@ class Calibration:
         revealed = ~np.isnan(self.y[:, list(view.given)]).any(axis=1, keepdims=True)
         return ~np.isnan(view.target(self.y)) & revealed
 
+    def distances(self, view: View, lens: Lens) -> Distances:
+        """Of each calibration row from the centre of its set."""
+        parts = [view.score(lens(laws, y), view.target(y)) for laws, y in self._pairs()]
+        return Distances.concatenate(parts)
+
     def of_set(
         self, view: View, lens: Lens, learn: Callable[[], DistanceLaws | None] | None = None
     ) -> Calibrator:
         """For the set of a view. `learn` is that of `Calibrator.of`."""
-        parts = [view.score(lens(laws, y), view.target(y)) for laws, y in self._pairs()]
-        missed = self.unseen & self._scorable(view).any(axis=1)
-        seen = Distances.concatenate(parts)
+        missed, seen = self.unseen & self._scorable(view).any(axis=1), self.distances(view, lens)
         return Calibrator.of(seen, view.rank, missed, self.labels, self.strata, learn=learn)
 
     def of_axes(self, view: View, lens: Lens) -> list[Calibrator]:

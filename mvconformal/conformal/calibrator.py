@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from ..arrays import Array, rows_by_code
 from ..elliptical import Distances
@@ -169,6 +170,23 @@ class Calibrator:
         for code, rows, own in self._by_stratum(labels, len(scores)):
             result[rows] = self.samples[code].pvalue(scores[rows], own)
         return np.where(seen.dim > 0, result, np.nan)
+
+    def own_pvalues(self, seen: Distances, labels: Labels) -> Array:
+        """The p-values of the calibration rows, each against the rows outside its own group."""
+        scores, result = self.score(seen), np.full(len(seen), np.nan)
+        strata = np.zeros(len(seen), int) if labels.strata is None else labels.strata
+        for code, rows in rows_by_code(np.where(seen.dim > 0, strata, -1)).items():
+            own, sample = labels.take(rows), self.samples[code]
+            total = len(sample) if sample.mass is None else sample.mass[-1]
+            above, masses = sample.pvalue(scores[rows], 0.0) * total, own.masses()
+            if own.groups is not None and masses is not None:
+                # Its group stands at infinity, as a new row's does: its lower scores count too.
+                table = pd.DataFrame({"group": own.groups, "score": scores[rows], "mass": masses})
+                ties = table.groupby(["group", "score"])["mass"].sum()
+                lower = ties.groupby(level="group").cumsum() - ties
+                above += lower.reindex(pd.MultiIndex.from_frame(table.iloc[:, :2])).to_numpy()
+            result[rows] = np.minimum(above / total, 1.0)
+        return result
 
 
 def within(scores: Array, threshold: Array) -> Array:

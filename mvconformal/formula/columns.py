@@ -98,6 +98,8 @@ class Column:
 
 def read_column(name: str, series: pd.Series) -> Column:
     """Read a Series of any dtype."""
+    if isinstance(series.dtype, pd.SparseDtype) and series.dtype.kind in "mM":
+        series = pd.Series(np.asarray(series.array), index=series.index)
     dtype = series.dtype
     if isinstance(dtype, np.dtype) and dtype.kind == "f":
         # R's NA is a signalling NaN, on which all arithmetic would warn.

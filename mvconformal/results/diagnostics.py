@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -85,6 +86,7 @@ class Diagnostics:
     _groups: Array | None
     _by: pd.DataFrame | None
     _features: pd.DataFrame
+    _variables: pd.DataFrame
     _calibration_size: float
     _left_out: int
     _reused: int
@@ -107,10 +109,7 @@ class Diagnostics:
             raise DataError(
                 f"Of the {len(frame)} test rows, 0 have their predictors and an output to judge."
             )
-        reused = 0
-        if all(has_column(frame, name) for names in schema.outputs.sources for name in names):
-            rows = replace(new.rows, y=schema.outputs.evaluate(frame))
-            reused = seen_before(trained, predictor.calibration, rows, frame.index)
+        reused = seen_before(trained, predictor.calibration, frame)
         if reused:
             warn(
                 f"{reused} of the {len(frame)} test rows trained or calibrated this fit, so their "
@@ -144,6 +143,7 @@ class Diagnostics:
             groups,
             split,
             _features(new, view, judged),
+            _variables(frame, schema.variables, new, view, judged),
             size,
             int((~judged).sum()),
             reused,
@@ -246,15 +246,14 @@ class Diagnostics:
         """For each predictor, a p-value for even coverage and its table; the least even first."""
         found, overall = [], self._coverage()
         variance = overall.share * (1 - overall.share)
-        for name in self._features:
-            bins = binned(self._features[name])
-            codes = bins.cat.codes.to_numpy()
-            parts = [self._coverage(codes == code) for code in range(codes.max() + 1)]
+        for name in self._variables:
+            bins = binned(self._variables[name])
+            parts = [self._coverage(rows) for rows in members_of(bins.cat.codes.to_numpy())]
             # A bin that expects under two misses would look significant on one or two.
             parts = [part for part in parts if part.size * variance >= 2]
             chi2 = sum(part.size * (part.share - overall.share) ** 2 for part in parts)
             p = stats.chi2.sf(chi2 / variance, len(parts) - 1) if len(parts) > 1 else 1.0
-            found.append((float(p) * self._features.shape[1], name, self._table(bins.to_frame())))
+            found.append((float(p) * self._variables.shape[1], name, self._table(bins.to_frame())))
         return sorted(found, key=lambda item: item[0])
 
     def _evenness(self) -> str:
@@ -272,6 +271,17 @@ class Diagnostics:
         # ERT also counts a shortfall that is the same everywhere.
         if self.ert - abs(self.coverage - 1 + self.alpha) > 1.96 * self.ert_se:
             return f"Coverage is uneven, though along no one predictor by itself. {remedy}"
+        if self.ert > 1.96 * self.ert_se:
+            return (
+                f"ERT is above zero by more than chance, but it also counts the overall gap of "
+                f"{100 * abs(self.coverage - 1 + self.alpha):.1f} points from the level. Beyond "
+                "that gap, these rows cannot tell whether coverage is even."
+            )
+        if self.ert < -1.96 * self.ert_se:
+            return (
+                "ERT is below zero by more than chance, which happens when the test rows depend "
+                "on each other. It then says nothing of whether coverage is even."
+            )
         return "There is no sign that coverage is uneven along the predictors."
 
     def plot(self, along: Any = None, *, ax: Any = None) -> Any:
@@ -280,7 +290,8 @@ class Diagnostics:
         Parameters
         ----------
         along : str or list of str, optional
-            Columns of the design. By default, the three along which coverage is least even.
+            Predictors, or columns of the design. By default, the three predictors along which
+            coverage is least even.
         ax : Axes or array of Axes, optional
             One for each panel. A single one gets the first panel.
 
@@ -291,7 +302,9 @@ class Diagnostics:
         tables = {name: table for _, name, table in self._along}
         names = list(tables)[:3] if along is None else [along] if isinstance(along, str) else along
         for name in set(names) - set(tables):
-            raise ArgumentError(f"along names {name!r}, but the predictors are {list(tables)}.")
+            if name not in self._features:
+                raise ArgumentError(f"along names {name!r}, but the predictors are {list(tables)}.")
+            tables[name] = self._table(binned(self._features[name]).to_frame())
         panels = [(name, tables[name]) for name in names]
         if self.by_group is not None:
             group = _flat(self.by_group)
@@ -356,6 +369,15 @@ def _flat(table: pd.DataFrame) -> pd.DataFrame:
     name = ", ".join(str(name or "group") for name in table.index.names)
     labels = [", ".join(map(str, v)) if isinstance(v, tuple) else str(v) for v in table.index]
     return table.set_axis(pd.Index(labels, name=name))
+
+
+def _variables(
+    frame: pd.DataFrame, names: Sequence[str], new: NewRows, view: View, judged: Array
+) -> pd.DataFrame:
+    """The predictors as the user knows them, and any revealed outputs."""
+    columns = {name: column_of(frame, name, "").array[judged] for name in names}
+    columns |= {new.rows.outputs[j]: new.y[judged, j] for j in view.given}
+    return pd.DataFrame(columns, index=pd.RangeIndex(judged.sum()))
 
 
 def _features(new: NewRows, view: View, judged: Array) -> pd.DataFrame:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from .. import plots
 from ..arrays import Array
+from ..checks.reuse import TrainingRows, warn_of_training_rows
 from ..conformal import Calibrator, View
 from ..conformal.quantile import TIE
 from ..elliptical import DenseMoments, Moments
@@ -93,6 +94,11 @@ class Ellipsoids:
     _threshold: Array
     _outputs: Outputs
     _revealed: Array
+    _training: TrainingRows | None
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Sets that are handed on must not carry the training rows.
+        return vars(self) | {"_training": None}
 
     def __len__(self) -> int:
         return len(self._index)
@@ -194,16 +200,26 @@ class Ellipsoids:
         -------
         Series
             Nullable booleans. A row with some outputs missing is judged on the rest, and is
-            ``<NA>`` where there is nothing to judge.
+            ``<NA>`` where there is nothing to judge. Rows that trained get a warning.
         """
-        frame = self._lined_up(self._points(y))
+        points = self._points(y)
+        frame = self._lined_up(points)
         sets = self[np.zeros(len(frame), int)] if len(self) == 1 != len(frame) else self
-        verdict = sets._inside(sets._target(frame))
+        target = sets._target(frame)
+        if self._training is not None and len(frame) == len(points):
+            if self._on_axes(frame):
+                reused = self._training.among_points(self._view, target, frame.index)
+            else:
+                reused = self._training.among(frame)
+            warn_of_training_rows(reused, len(frame))
+        verdict = sets._inside(target)
         return pd.Series(verdict, self._index if sets is self else frame.index, name="contains")
 
     def _inside(self, target: Array) -> pd.arrays.BooleanArray:
         seen = self._view.score(self._law, target)
-        return pd.arrays.BooleanArray(self._calibrator.contains(seen, self._threshold), seen.dim == 0)
+        return pd.arrays.BooleanArray(
+            self._calibrator.contains(seen, self._threshold), seen.dim == 0
+        )
 
     def _lined_up(self, frame: pd.DataFrame) -> pd.DataFrame:
         """`frame`, row for row with the sets."""
@@ -232,8 +248,8 @@ class Ellipsoids:
             )
         return frame
 
-    def _target(self, frame: pd.DataFrame) -> Array:
-        """The points (n, p) that `frame` stands for."""
+    def _on_axes(self, frame: pd.DataFrame) -> bool:
+        """Whether `frame` holds points on the set's axes, and not the outputs' source columns."""
         view, used = self._view, self._view.outputs_used()
         sources = {name for j in used for name in self._outputs.sources[j]}
         on_axes = all(has_column(frame, name) for name in view.names)
@@ -248,7 +264,12 @@ class Ellipsoids:
                     f"The columns {list(view.names)} could be the raw data or the set's own axes. "
                     "Pass the whole data frame, or an array on the set's axes."
                 )
-        if on_axes:
+        return on_axes
+
+    def _target(self, frame: pd.DataFrame) -> Array:
+        """The points (n, p) that `frame` stands for."""
+        view, used = self._view, self._view.outputs_used()
+        if self._on_axes(frame):
             target = np.array([numeric_column(frame, name) for name in view.names]).T
             if np.isinf(target).any():
                 raise DataError(f"y is infinite in {np.isinf(target).any(1).sum()} row(s).")

@@ -12,6 +12,7 @@ import pandas as pd
 
 from ..arrays import Array
 from ..calibrating import strata_codes
+from ..checks.reuse import warn_of_training_rows
 from ..conformal import Calibration, Calibrator, Caveat, Labels, View, weakest
 from ..covariance.rescale import Rescaling
 from ..elliptical import Moments
@@ -105,7 +106,9 @@ class Predictor:
         twin = copy.copy(self)
         twin.trained, twin._evening = self.trained.portable(), None
         twin._views = {view.key: replace(self._calibrated(view))}
-        twin.calibration = replace(self.calibration, batches=(), y=self.calibration.y[:0].copy())
+        twin.calibration = replace(
+            self.calibration, batches=(), fingerprints=None, y=self.calibration.y[:0].copy()
+        )
         return twin
 
     def guarantee(self, calibrators: Iterable[Calibrator], more: Iterable[str] = ()) -> str:
@@ -158,6 +161,7 @@ class Predictor:
             calibrator.threshold(alpha, new.labels, len(new.index)),
             self.trained.schema.outputs,
             new.y[:, list(view.given)],
+            self.trained.training_rows,
         )
 
     def intervals(
@@ -195,8 +199,16 @@ class Predictor:
         seen = view.score(self.lens(view)(new.moments, new.y), view.target(new.y))
         calibrator = self.calibrator(view)
         result = pd.Series(calibrator.pvalues(seen, new.labels), new.index, name="pvalue")
-        result.attrs = {"guarantee": self.guarantee([calibrator], new.caveats)}
+        reused = self.trained.training_rows.among(frame)
+        warn_of_training_rows(reused, len(frame))
+        guarantee = "none" if reused else self.guarantee([calibrator], new.caveats)
+        result.attrs = {"guarantee": guarantee}
         return result
+
+    def own_pvalues(self, view: View) -> Array:
+        """The p-value of each calibration row, against the others."""
+        seen = self.calibration.distances(view, self.lens(view))
+        return self.calibrator(view).own_pvalues(seen, self.calibration.labels)
 
 
 def _read(

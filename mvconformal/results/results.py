@@ -14,14 +14,15 @@ import pandas as pd
 from .. import partitions
 from ..arrays import Array
 from ..calibrating import Portion, of_separate_data
+from ..checks.odd_values import warn_of_odd_values
+from ..checks.scarcity import warn_of_rare_calibration
 from ..conformal import Calibration, Caveat, View
 from ..conformal.quantile import check_alpha
+from ..cross_validating import fold_numbers
 from ..exceptions import GuaranteeWarning, NotCalibratedError, warn, within_memory
 from ..formula import caller_namespace
 from ..inputs import snapshot
 from ..request import checked_strata, seed_of
-from ..scrutiny import warn_of_rare_calibration
-from ..training import Trained
 from . import links, pictures, prediction, verbs
 from .axes import view_of
 from .backtest import Backtest
@@ -105,6 +106,21 @@ class ConformalResults(Estimates):
         remedy = "groups=" if errors.kind == "cluster" else "time="
         return [Caveat("dependent errors", {"cov_type": errors.kind, "remedy": remedy})]
 
+    def _serial_correlation_note(self) -> str | None:
+        """Errors that allow for dependent rows show that the user knows of it."""
+        declared = self._errors.kind in ("cluster", "HAC") and self._request.cov_type is not None
+        return None if declared else self._trained.serial_correlation_note
+
+    def _own_pvalues(self) -> Array:
+        """For each of the model's rows, its p-value if a fit without it scored it; else NaN."""
+        trained, positions = self._trained, self._held
+        if self._request.source == "cv":
+            folds = fold_numbers(trained, self.model._procedure)
+            positions = trained.positions[np.argsort(folds, kind="stable")]
+        view, values = self._view(), np.full(len(trained.frame), np.nan)
+        values[positions] = self._predictor.own_pvalues(view)
+        return values
+
     @cached_property
     def _predictor(self) -> Predictor:
         if self._calibration is None:
@@ -165,7 +181,11 @@ class ConformalResults(Estimates):
 
         Each output gets ``.fitted_y``; its own interval, ``.lower_y`` and ``.upper_y``; and where
         it is present, ``.resid_y``. ``.p.value`` and ``.inside`` judge the row's outputs together.
-        Without `data`, the model's own rows get ``.split``, fitted values and residuals.
+        Rows that trained look too ordinary, and get a warning.
+
+        Without `data`, the model's own rows get ``.split``, fitted values and residuals. They also
+        get ``.p.value`` and ``.inside`` where those are honest: for the calibration rows, each
+        against the others, and under ``calibration="cv"`` for all rows.
         """
         return verbs.augment(self, data, alpha)
 
@@ -259,7 +279,9 @@ class ConformalResults(Estimates):
         return self._predictor.guarantee([self._predictor.calibrator(self._view())])
 
     @within_memory
-    def calibrate(self, data: Any, *, strata: str | Literal[False] | None = None) -> ConformalResults:
+    def calibrate(
+        self, data: Any, *, strata: str | Literal[False] | None = None
+    ) -> ConformalResults:
         """New results, calibrated on `data` in place of any earlier rows. Nothing is refitted.
 
         Parameters
@@ -283,6 +305,7 @@ class ConformalResults(Estimates):
             portions = partitions.gathered(task, data)
         else:
             data = snapshot(self._frame(data))
+            warn_of_odd_values(self._trained.schema, data, self._trained.schema.screen(data).usable)
             portions = [Portion.of_frame(self._trained, data, strata)]
         request = replace(self._request, calibration=data, strata=strata)
         return self._calibrated(of_separate_data(self._trained, portions, strata), _request=request)
@@ -323,7 +346,7 @@ class ConformalResults(Estimates):
 
         Each covers its own output at the level. For bounds that hold for all outputs at once, use
         `Ellipsoids.lower` and `Ellipsoids.upper`. The arguments are those of `get_prediction`.
-        With `back_transform`, an output under ``log``, ``log1p`` or ``sqrt`` is given in its
+        With `back_transform`, an output under logs, roots, shifts and scalings is given in its
         source's units, under its own name; its centre is then a median, not a mean.
 
         Returns
@@ -352,7 +375,10 @@ class ConformalResults(Estimates):
         return self._apply(task, data, self._view())
 
     def conformal_pvalues(self, data: Any) -> pd.Series:
-        """How ordinary each row's outputs are. A row is outside its set when p ≤ alpha."""
+        """How ordinary each row's outputs are. A row is outside its set when p ≤ alpha.
+
+        Rows that trained get a warning; `augment` has honest p-values for the model's own rows.
+        """
         return self._apply(partial(Predictor.pvalues, view=self._view()), data, self._view())
 
     @within_memory

@@ -191,7 +191,7 @@ def _estimation_notes(res: ConformalResults) -> list[str]:
 
 def _row_notes(res: ConformalResults) -> list[str]:
     trained, schema, screen = res._trained, res._trained.schema, res._trained.screen
-    notes = [_split_note(res)]
+    notes = [_split_note(res), *filter(None, [res._serial_correlation_note()])]
     causes = {
         "a missing predictor or label, or zero weight"
         if schema.weights or schema.groups or schema.time

@@ -9,6 +9,8 @@ import pandas as pd
 from scipy import stats
 
 from ..arrays import Array
+from ..conformal import weakest
+from ..conformal.quantile import TIE
 from ..exceptions import DataError, NotAvailableError, TooLargeError
 from ..inputs import has_column
 from ..mean import FittedLinear
@@ -124,8 +126,16 @@ def augment(res: ConformalResults, data: Any, alpha: float | None) -> pd.DataFra
             }
             attrs = dict(intervals.attrs)
     if sets and len(present) == len(outputs.names):
-        added[".p.value"] = res.conformal_pvalues(frame).to_numpy()
-        added[".inside"] = res.get_prediction(frame, alpha=alpha).contains(y).array
+        pvalues = res.conformal_pvalues(frame)
+        added[".p.value"] = pvalues.to_numpy()
+        added[".inside"] = res.get_prediction(frame, alpha=alpha)._inside(y)
+        attrs["guarantee"] = weakest([attrs["guarantee"], pvalues.attrs["guarantee"]])
+    elif data is None and res._request.source in ("split", "cv"):
+        own = added[".p.value"] = res._own_pvalues()
+        added[".inside"] = pd.arrays.BooleanArray(
+            own > res._level(alpha) * (1 + TIE), np.isnan(own)
+        )
+        attrs = {"guarantee": res.guarantee}
     for name in (name for name in added if name in frame.columns):
         raise DataError(f"The data already have a column {name!r}. Drop or rename it.")
     result = pd.concat([frame, pd.DataFrame(added).set_axis(frame.index)], axis=1)

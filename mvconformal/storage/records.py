@@ -8,6 +8,7 @@ entry in `migrations.MIGRATIONS`. ``tests/saving/version-N/`` holds the fields a
 from __future__ import annotations
 
 from .. import reader, scaling, trees
+from ..checks.fingerprints import Fingerprints
 from ..conformal import Calibration, Labels
 from ..conformal.caveats import Caveat
 from ..covariance import (
@@ -87,6 +88,7 @@ RECORDS: dict[str, type] = {
     "calibration": Calibration,
     "calibration.caveat": Caveat,
     "calibration.labels": Labels,
+    "calibration.fingerprints": Fingerprints,
 }
 
 NAMES = {kind: name for name, kind in RECORDS.items()}

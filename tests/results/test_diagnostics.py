@@ -3,6 +3,7 @@ import pytest
 from cases import draw
 from scipy import stats
 
+import mvconformal as mvc
 from mvconformal import exceptions as exc
 from mvconformal.diagnostics.coverage import Coverage
 
@@ -60,3 +61,19 @@ def test_a_heavily_tied_value_gets_a_bin_of_its_own(res, sign):
     assert sorted(table["nobs"]) == [(test["x2"] < -1).sum(), (test["x2"] >= -1).sum()]
     assert res.diagnose(test, by=[]).by_group is None
     assert res.diagnose(test[:2], by=["g", "x1"]).by_group.index.names == ["g", "x1"]
+
+
+def test_an_ert_far_from_zero_is_never_called_no_sign(res):
+    test = draw(3000, 4)
+    check = res.diagnose(
+        test.assign(y2=test["y2"] + 0.8 * draw(3000, 5)["x1"] * np.exp(-0.3 * test["x1"]))
+    )
+    assert check.ert > 4 * check.ert_se and "no sign" not in str(check.summary())
+
+
+def test_uneven_coverage_is_told_by_the_variable_and_not_its_spline_columns(train):
+    res = mvc.mvreg("y1 ~ ns(x1, df=4) + g", train, covariance="constant").fit()
+    check = res.diagnose(draw(3000, 4))
+    assert "uneven along x1 (from" in check.summary().extra_txt
+    assert [ax.get_xlabel() for ax in check.plot().axes] == ["x1", "g"]
+    assert check.plot("g[T.b]").axes[0].get_xlabel() == "g[T.b]"

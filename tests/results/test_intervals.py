@@ -68,4 +68,35 @@ def test_back_transform_maps_bounds_to_the_sources_units(train, test):
     with pytest.raises(ArgumentError, match="mixes"):
         res.get_intervals(test, transform=[[1, 1, 0]], back_transform=True)
     with pytest.raises(ArgumentError, match="undoes log"):
-        mvc.mvreg("2 * log(y1) ~ x1", train).fit().get_intervals(test, back_transform=True)
+        mvc.mvreg("abs(y1) ~ x1", train).fit().get_intervals(test, back_transform=True)
+
+
+@pytest.mark.parametrize("left", ["y", "log1p(y)", "sqrt(y)", "log(y + 1000000)"])
+def test_a_count_on_the_bound_is_within_it_as_it_is_in_the_set(left):
+    counts = pd.DataFrame({"y": np.arange(12)})
+    for seed in range(25):
+        data = pd.DataFrame({"y": np.random.default_rng(seed).poisson(1.3, 120)})
+        res = mvc.mvreg(f"{left} ~ 1", data).fit()
+        bounds, sets = (
+            res.get_intervals(counts, back_transform=True)[left],
+            res.get_prediction(counts),
+        )
+        inside = sets.contains(counts).tolist()
+        assert counts["y"].between(bounds["lower"], bounds["upper"]).tolist() == inside
+        if left == "y":
+            assert counts["y"].between(sets.lower["y"], sets.support([1.0])).tolist() == inside
+
+
+def test_a_value_that_the_left_side_cannot_take_is_outside_and_stops_no_other_row(train, test):
+    train, test = (d.assign(y1=np.exp(d["y1"])) for d in (train, test))
+    res, odd = mvc.mvreg("log(y1) + y2 ~ x1", train).fit(), test.index < 2
+    zeros = test.assign(y1=test["y1"].mask(odd, -test.index.to_series()))
+    for view in ({}, {"given": "y2"}, {"transform": [[1, 1]]}, {"transform": [[1, 1], [2, 2]]}):
+        sets = res.get_prediction(zeros, **view)
+        assert sets.contains(zeros).tolist() == (sets.contains(test) & ~odd).tolist()
+        assert res.diagnose(zeros, **view).coverage == sets.contains(zeros).mean()
+    assert res.conformal_pvalues(zeros)[odd].tolist() == [1 / 101] * 2
+    assert not res.augment(zeros)[".inside"][odd].any()
+    for ask in (res.impute, lambda rows: res.get_intervals(rows, given="log(y1)")):
+        with pytest.warns(mvc.exceptions.DataWarning, match="cannot be computed in 2 row"):
+            assert ask(zeros.assign(y2=np.nan))["y2", "lower"].isna().tolist() == odd.tolist()

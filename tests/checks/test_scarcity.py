@@ -1,25 +1,11 @@
-"""Data on which a fit goes through, and yet its numbers would mislead."""
+"""Outputs with too few values, or too few distinct ones."""
 
 import numpy as np
-import pandas as pd
 import pytest
 from cases import COVARIANCES, FORMULA
 
 import mvconformal as mvc
 from mvconformal import exceptions as exc
-
-
-@pytest.mark.parametrize("calibration", [0.25, "cv"])
-def test_copied_rows_weaken_the_guarantee(train, calibration):
-    joined = pd.concat([train, train[:60]], ignore_index=True)
-    with pytest.warns(exc.GuaranteeWarning, match="copies of others.*groups="):
-        assert mvc.mvreg(FORMULA, joined).fit(calibration).guarantee == "approximate"
-
-
-@pytest.mark.parametrize("digits", [0, 1])
-@pytest.mark.parametrize("formula", ["y1 ~ 1", "y1 ~ x1", "y1 + y2 ~ x1 + g", FORMULA])
-def test_rows_that_repeat_by_chance_do_not(train, formula, digits):
-    assert mvc.mvreg(formula, train.round(digits)).fit().guarantee == "finite-sample"
 
 
 def test_rows_without_any_output_weaken_the_guarantee(train):

@@ -1,16 +1,15 @@
-"""Data on which a fit goes through, and yet its numbers mislead."""
+"""Outputs with too few values, or too few distinct ones, for the estimates that rest on them."""
 
 from __future__ import annotations
 
 import numpy as np
 import pandas as pd
 
-from .arrays import Array
-from .conformal.overlap import hash_rows
-from .conformal.quantile import rows_needed
-from .elliptical.family import is_gaussian
-from .exceptions import CalibrationWarning, IdentificationWarning, warn
-from .rows import Rows
+from ..arrays import Array
+from ..conformal.quantile import rows_needed
+from ..elliptical.family import is_gaussian
+from ..exceptions import CalibrationWarning, IdentificationWarning, warn
+from ..rows import Rows
 
 
 def _rare(y: Array, outputs: tuple[str, ...], needed: int) -> str:
@@ -63,19 +62,3 @@ def warn_of_ties(rows: Rows, df: float) -> None:
             "AIC are meaningless. Use the Gaussian family, or fix a larger df.",
             IdentificationWarning,
         )
-
-
-def copied_rows(rows: Rows) -> int:
-    """How many rows repeat an earlier one, if that is over 2% and chance cannot explain it.
-
-    Counts and categories repeat by chance. But then rows that share their outputs, or their
-    predictors, often differ in the rest.
-    """
-    outputs = hash_rows(rows.y)
-    distinct = len(pd.unique(outputs))
-    if not 20 <= distinct < 0.98 * len(rows):
-        return 0
-    predictors = hash_rows(rows.design("mean"))
-    whole = len(pd.unique(outputs * np.uint64(31) + predictors))
-    telling = min(distinct, len(pd.unique(predictors))) > 0.9 * whole
-    return len(rows) - whole if telling and whole < 0.98 * len(rows) else 0

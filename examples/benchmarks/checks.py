@@ -1,0 +1,89 @@
+"""How often the checks on the data warn of nothing, and what they cost.
+
+python examples/benchmarks/checks.py [REPEATS]
+"""
+
+import sys
+import time
+import warnings
+from collections import Counter
+from contextlib import ExitStack
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+
+import mvconformal as mvc
+
+ALARMS = ("training rows, so", "copies of", "trained this fit", "in row order", "a code", "totals")
+FORMULAS = ["a ~ 1", "a ~ g", "a ~ x", "a + b ~ 1", "a + b ~ g", "a + b ~ x + z", "a + b ~ x + g"]
+
+
+def exchangeable(kind: str, n: int, rng: np.random.Generator, like: int) -> pd.DataFrame:
+    """n independent rows. `like` seeds the law, so that several frames can share it."""
+    law = np.random.default_rng(like)
+    x, z, e, f = rng.normal(size=(4, n))
+    x, g = np.exp(x) if law.random() < 0.3 else x, rng.integers(3, size=n)
+    signal = law.choice([0.0, 0.5, 2.0]) * (np.tanh(x) + g - 1)
+    a, b = signal + e, signal + 0.7 * e + f
+    if law.random() < 0.3:
+        a, b = a / np.sqrt(rng.chisquare(3, n) / 3), np.exp(b / 2)
+    if kind == "counts":
+        size = law.choice([0.3, 2.0, 30.0])
+        a, b = (rng.poisson(size * np.exp(np.clip(v, -8, 8) / 2)) for v in (a, b))
+    elif kind == "mostly zeros":
+        zero, whole = rng.random((2, n)) < law.choice([0.6, 0.85]), law.random() < 0.5
+        a, b = np.where(zero, 0, np.ceil(np.abs([a, b]) * 3) if whole else np.abs([a, b]))
+    frame = pd.DataFrame({"x": x, "z": z, "a": a, "b": b})
+    if kind == "rounded":
+        frame = frame.round({name: int(law.integers(4)) for name in frame})
+    elif kind != "continuous" and law.random() < 0.5:
+        frame = frame.round({"x": int(law.integers(2)), "z": 0})
+    return frame.assign(g=np.array(list("uvw"))[g])
+
+
+def false_alarms(kind: str, seed: int) -> set[str]:
+    """Those of a fit, a calibration on fresh rows, and p-values for more of them."""
+    rng = np.random.default_rng([seed, 1])
+    n, formula = rng.choice([20, 50, 200, 1000, 5000]), rng.choice(FORMULAS)
+    train, held, test = (exchangeable(kind, size, rng, seed) for size in (n, n // 2, n))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            res = mvc.mvreg(str(formula), train, covariance="constant").fit()
+            res.calibrate(held).conformal_pvalues(test)
+        except mvc.exceptions.DataError:
+            pass  # a tiny sample of zeros may be constant, or lack a level
+    return {alarm for alarm in ALARMS for w in caught if alarm in str(w.message)}
+
+
+def cost(frame: pd.DataFrame, formula: str) -> float:
+    """The time of a default fit, over that of one with the checks taken out."""
+    off = {
+        "mvconformal.model.warn_of_odd_values": lambda *_: None,
+        "mvconformal.model.own_caveats": lambda *_: [],
+        "mvconformal.training.serial_correlation_note": lambda *_: None,
+    }
+    seconds: dict[bool, list[float]] = {True: [], False: []}
+    for checked in [True, False] * 7:
+        with ExitStack() as stack:
+            for name, stub in () if checked else off.items():
+                stack.enter_context(mock.patch(name, stub))
+            start = time.process_time()
+            mvc.mvreg(formula, frame).fit()
+            seconds[checked].append(time.process_time() - start)
+    return min(seconds[True]) / min(seconds[False])
+
+
+if __name__ == "__main__":
+    repeats = int(sys.argv[1]) if len(sys.argv) > 1 else 1000
+    print("| data | with any false alarm | time with checks / without |\n| --- | --- | --- |")
+    for kind in ("continuous", "rounded", "counts", "mostly zeros"):
+        found = [false_alarms(kind, seed) for seed in range(repeats)]
+        large = (exchangeable(kind, 100_000, np.random.default_rng(0), like) for like in range(3))
+        ratios = [cost(frame, "a + b ~ x + z + g") for frame in large]
+        which = Counter(alarm for alarms in found for alarm in alarms)
+        print(
+            f"| {kind} | {np.mean([bool(alarms) for alarms in found]):.1%} {dict(which) or ''} | "
+            f"{min(ratios):.2f} to {max(ratios):.2f} |"
+        )

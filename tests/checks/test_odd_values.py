@@ -1,0 +1,94 @@
+"""Codes for missing, and rows of totals, are named and left as they are."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from cases import FORMULA, draw
+
+import mvconformal as mvc
+from mvconformal.exceptions import DataWarning
+
+
+def fit(formula, data):
+    return mvc.mvreg(formula, data, covariance="constant").fit(None)
+
+
+@pytest.mark.parametrize(
+    ("values", "codes", "shown"),
+    [
+        (lambda r: r.normal(size=400), [-200] * 40, "-200 in 40"),
+        (lambda r: r.normal(1100, 200, 400), [-200] * 15, "-200 in 15"),
+        (lambda r: r.normal(size=400), [-999.9] * 2, "-999.9 in 2"),
+        (lambda r: r.normal(size=400), [-200] * 340, "-200 in 340"),
+        (lambda r: r.integers(18, 90, 400), [997, 998, 999, 999, 999], "997 or 998 or 999 in 5"),
+        (lambda r: r.integers(1, 6, 400), [9] * 12, "9 in 12"),
+        (lambda r: r.integers(2, size=400), [99] * 5, "99 in 5"),
+        (lambda r: r.lognormal(10, 1, 400), [-9] * 8 + [-8], "-8 or -9 in 9"),
+        (lambda r: r.lognormal(10, 1, 400), [9999999] * 3, "9999999 in 3"),
+    ],
+)
+@pytest.mark.parametrize("column", ["y1", "x2"])
+def test_a_code_is_named_with_its_column_and_a_remedy(train, column, values, codes, shown):
+    rng = np.random.default_rng(0)
+    train[column] = values(rng).astype(float)
+    train.loc[rng.permutation(400)[: len(codes)], column] = codes
+    with pytest.warns(DataWarning, match=f"'{column}' is {shown} rows.*replace") as caught:
+        res = fit("y1 ~ x2", train)
+    np.testing.assert_allclose(res.coef()["y1"], smf.ols("y1 ~ x2", train).fit().params)
+    mended = eval(str(caught[0].message).split("first: ")[1][:-1], {"data": train, "numpy": np})
+    assert fit("y1 ~ x2", mended).nobs == 400 - len(codes)
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        lambda r: r.poisson(200, 400) * (r.random(400) < 0.5),
+        lambda r: r.choice([1, 10, 100], 400),
+        lambda r: r.choice([-1, 1], 400),
+        lambda r: r.choice([1990, 2018, 2019, 2020], 400),
+        lambda r: np.minimum(r.lognormal(4, 1, 400), 99),
+        lambda r: r.normal(2, 1, 400).round(),
+        lambda r: np.append(r.normal(size=399), 500),
+    ],
+)
+def test_zeros_designed_levels_caps_and_one_outlier_are_no_codes(train, values):
+    assert fit("y1 ~ x2", train.assign(x2=values(np.random.default_rng(0)))).nobs == 400
+
+
+def test_a_code_is_harmless_as_a_level_and_is_named_in_calibration_rows(res, train, test):
+    fit("y1 ~ C(k)", train.assign(k=np.tile([1, 2, 3, 4, 99], 80)))
+    with pytest.warns(DataWarning, match="'y3' is -999 in 6 rows"):
+        res.calibrate(test.assign(y3=test["y3"].mask(test.index % 10 == 0, -999)))
+
+
+def amounts(n=60):
+    return draw(n).drop(columns="g") + 20
+
+
+def with_total(frame):
+    return pd.concat([frame, frame.sum().to_frame("Total").T])
+
+
+@pytest.mark.filterwarnings("ignore:The residuals of")
+@pytest.mark.parametrize(
+    "table",
+    [
+        lambda: with_total(amounts()),
+        lambda: with_total(amounts(12)).round(0),
+        lambda: with_total(amounts()).round(1).sample(frac=1, random_state=0),
+        lambda: with_total(amounts() - 20),
+        lambda: with_total(amounts().mask(np.eye(60, 5, dtype=bool))),
+        lambda: with_total(amounts()).assign(x1=np.arange(61.0), x2=np.arange(61.0) % 7),
+        lambda: pd.concat([with_total(amounts()[i : i + 10]) for i in range(0, 60, 10)]),
+        lambda: pd.concat([with_total(amounts()[i : i + 20]) for i in range(0, 60, 20)])[::-1],
+    ],
+)
+def test_a_row_of_totals_is_named(table):
+    with pytest.warns(DataWarning, match="row 'Total' looks like a row of totals.*'y1'.*Drop"):
+        fit(FORMULA, table())
+
+
+def test_a_total_that_is_dropped_anyway_is_not_named():
+    table = with_total(amounts()).assign(x1=lambda d: d["x1"].drop("Total"))
+    assert fit(FORMULA, table).nobs == 60
