@@ -98,4 +98,5 @@ def _categories(design: Design, columns: Array) -> tuple[str, ...]:
     ]
     if any(factor.levels is None for factor in factors):
         return ()
-    return tuple(dict.fromkeys(name for f in factors for name in f.expression.columns))
+    sources = {name for factor in factors for name in factor.expression.columns}
+    return tuple(name for name in design.terms.variables if name in sources)

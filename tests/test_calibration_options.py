@@ -78,6 +78,7 @@ def test_the_new_rows_own_weight_sets_its_radius():
     assert res.diagnose(new).coverage == pytest.approx(np.average(inside, weights=new["w"]))
 
 
+@pytest.mark.filterwarnings("ignore:The residuals of")
 def test_whole_weights_give_the_fit_of_repeated_rows_in_any_unit(train):
     data = hide(train, 0.1).assign(w=1 + train.index % 3)
     repeated = mvc.mvreg(

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..exceptions import DataWarning, warn
-from .precision import spaced
+from .precision import last_place, spaced
 
 #: Surveys use a few codes side by side, such as 997, 998 and 999.
 _MOST_CODES = 4
@@ -64,16 +64,24 @@ def _codes_at_top(column: Array, sign: int) -> list[float]:
         fewest = 2 if customary and abs(top) >= 99 else 3
         if not len(rest) or counts[-taken:].max() < fewest:
             continue
-        if not customary and len(largest) - taken < 10:
-            continue  # a few designed levels, such as doses
+        if not customary and not _stands_out(codes, counts[-1] / len(values), rest):
+            continue
         # How far the other values' own tail reaches.
-        depth = edge - min(
-            rest[int(0.9 * (len(rest) - 1))], largest[max(-taken - 3, -len(largest))]
-        )
-        negative = customary and sign < 0 and edge <= 0 and codes[0] >= 7
-        if negative or codes[0] - edge > (1.5 if customary else 3) * depth:
+        depth = edge - min(rest[int(0.9 * (len(rest) - 1))], largest[-taken - 3 :][0])
+        only_negative = sign < 0 and edge <= 0 < codes[0]
+        reach = 0.75 if only_negative else 1.5 if customary else 3.0
+        if codes[0] - edge > reach * depth or (customary and only_negative and codes[0] >= 7):
             return codes.tolist()
     return []
+
+
+def _stands_out(codes: Array, share: float, rest: Array) -> bool:
+    """Whether one value is more than a designed level, or the size of a panel's largest firm."""
+    counts = np.unique(rest, return_counts=True)[1]
+    if len(codes) > 1 or len(counts) < 10:
+        return False
+    is_round = abs(codes[0]) < 100 * last_place(codes)[0]
+    return bool(is_round or share > 2 * np.median(counts) / len(rest))
 
 
 def _is_customary(value: float) -> bool:

@@ -10,8 +10,9 @@ from scipy import special
 from ..arrays import Array
 from .precision import spaced
 
-#: A correlation is reported from this size on, and if chance gives it this rarely.
-_STRONG, _FALSE_ALARM = 0.3, 0.002
+#: A correlation is reported from these sizes on (a negative one does less harm), and only if
+#: chance gives it this rarely.
+_STRONG, _STRONG_NEGATIVE, _FALSE_ALARM = 0.3, -0.5, 5e-5
 _PAIRS, _OUTPUTS = 2000, 50
 
 
@@ -30,11 +31,13 @@ def serial_correlation_note(
     products, both = now * before, ~np.isnan((y[later] + y[later - 1])[:, columns])
     size = np.sqrt((now**2 * both).sum(axis=0) * (before**2 * both).sum(axis=0))
     correlation = products.sum(axis=0) / np.maximum(size, 1e-300)
-    # Studentised, so that a few rare values side by side prove nothing.
-    z = products.sum(axis=0) / np.maximum(np.linalg.norm(products, axis=0), 1e-300)
-    clear = np.abs(z) > -special.ndtri(_FALSE_ALARM / 2 / len(z))
+    fisher = np.arctanh(np.clip(correlation, -0.999, 0.999)) * np.sqrt(both.sum(0).clip(3) - 3)
+    clear = np.abs(fisher) > -special.ndtri(_FALSE_ALARM / 2 / len(fisher))
+    # A few rare values side by side prove nothing, and a strict alternation is a table's layout.
+    clear &= np.abs(products.sum(axis=0)) > 3 * np.linalg.norm(products, axis=0)
+    clear &= (correlation >= _STRONG) | ((correlation <= _STRONG_NEGATIVE) & (correlation > -0.98))
     worst = int(np.argmax(np.abs(correlation) * clear))
-    if not clear[worst] or abs(correlation[worst]) < _STRONG:
+    if not clear[worst]:
         return None
     return (
         f"The residuals of '{outputs[columns][worst]}' follow each other in row order (serial "
@@ -48,8 +51,8 @@ def serial_correlation_note(
 def _ranks(values: Array) -> Array:
     """Each column's centred ranks, with 0 where it is missing."""
     ranks = np.zeros(values.shape)
-    for column, result in zip(values.T, ranks.T):
+    for j, column in enumerate(values.T):
         present = ~np.isnan(column)
         _, level, counts = np.unique(column[present], return_inverse=True, return_counts=True)
-        result[present] = (np.cumsum(counts) - counts / 2)[level] - present.sum() / 2
+        ranks[present, j] = (np.cumsum(counts) - counts / 2)[level] - present.sum() / 2
     return ranks

@@ -34,7 +34,8 @@ class StudentT:
     --------
     >>> import mvconformal as mvc
     >>> data = mvc.datasets.macro()
-    >>> res = mvc.mvreg("cbind(growth, infl) ~ unemp", data, family=mvc.StudentT()).fit()
+    >>> formula = "cbind(growth, infl) ~ unemp"
+    >>> res = mvc.mvreg(formula, data, family=mvc.StudentT(), time="date").fit()
     >>> bool(2 < res.params["df"] < 30)
     True
     """

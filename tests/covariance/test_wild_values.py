@@ -38,6 +38,7 @@ def test_a_wild_row_counts_for_little(covariance, outputs, value, gaps):
     np.testing.assert_allclose(*(res.predict_cov({"x": 0.5}) for res in (wild, clean)), rtol=0.25)
 
 
+@pytest.mark.filterwarnings("ignore:A value repeats far", "ignore:The residuals of")
 def test_many_wild_values_give_students_maximum_likelihood():
     data = draw()
     data.loc[:29, "a"] = 1e11

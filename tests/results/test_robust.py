@@ -110,6 +110,7 @@ def test_with_missing_outputs_the_sandwich_is_that_of_numerical_derivatives():
 
 
 @pytest.mark.parametrize("trouble", ["heavy tails", "clustering"])
+@pytest.mark.filterwarnings("ignore:The residuals of")
 def test_robust_intervals_for_a_variance_slope_cover_where_plain_ones_fail(trouble):
     rng, covered, firm = np.random.default_rng(0), [], np.repeat(np.arange(150), 8)
     kind, options = ("HC1", {}) if trouble == "heavy tails" else ("cluster", {"groups": "firm"})

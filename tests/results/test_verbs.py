@@ -85,7 +85,7 @@ def test_an_equation_stands_beside_ols_in_summary_col(res, train):
 def test_update_keeps_the_split_after_calibrating_on_other_rows(res, test):
     moved = res.calibrate(test)
     again = moved.update(alpha=0.2).update()
-    assert again.split.equals(res.split) and again.params.equals(res.params)
+    assert again.split.equals(moved.split) and again.params.equals(res.params)
     assert again.get_prediction(test).radius.equals(moved.get_prediction(test, alpha=0.2).radius)
 
 
