@@ -30,7 +30,7 @@ CASES = {
     ),
     "LowRank": ({"covariance": mvc.LowRank(1)}, {}, {}, ["slopes"]),
     "Student's t": (CONSTANT | {"family": mvc.StudentT(5)}, {}, {"noise": "t"}, ["slopes"]),
-    "10% missing": (CONSTANT, {}, {"missing": 0.1}, ["slopes", "independence", "variances"]),
+    "3% missing": (CONSTANT, {}, {"missing": 0.03}, ["slopes", "independence", "variances"]),
     "HC1": (CONSTANT, {"cov_type": "HC1"}, {}, ["t", "slopes", "variances"]),
     "HAC": (CONSTANT, {"cov_type": "HAC"}, {}, ["slopes", "independence"]),
     "clusters of 5": (CONSTANT | {"groups": "firm"}, {}, {"firms": 5}, ["slopes", "independence"]),
