@@ -227,7 +227,7 @@ class ConformalRegression:
             The standard errors. By default ``"cluster"`` with groups, ``"HC0"`` with weights or a
             non-parametric covariance, and otherwise ``"nonrobust"``.
         cov_kwds : dict, optional
-            ``groups`` (one or two columns, or an array), ``maxlags`` and ``use_t``.
+            ``groups`` (one or two columns, or an array), ``maxlags``, ``freq`` and ``use_t``.
         n_jobs : int, optional
             How many fits run side by side; by default one a core, unless
             ``joblib.parallel_config`` sets it. Results do not depend on it.
