@@ -4,8 +4,8 @@ from . import datasets, exceptions
 from .compare import compare
 from .covariance import Constant, Forest, Kernel, LogCholesky, LowRank
 from .elliptical import StudentT
+from .frames.lags import lag
 from .io import load
-from .lags import lag
 from .mean import Prefit
 from .model import ConformalRegression, mvreg
 from .results import Backtest, ConformalResults, Diagnostics, Ellipsoids, Equation, anova

@@ -11,8 +11,8 @@ import pandas as pd
 
 from .baselines import Contest, chosen
 from .conformal import View
+from .core.parallel import one_thread
 from .exceptions import ArgumentError, ArgumentTypeError, NotAvailableError
-from .parallel import one_thread
 from .results import ConformalResults, Diagnostics
 
 COLUMNS = ["coverage", "width", "width_se", "ert", "wsc", "seconds", "note"]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .arrays import Array, chunks
+from .core.arrays import Array, chunks
 from .exceptions import ArgumentError
 
 __all__ = ["Simulation", "diabetes", "macro", "simulate"]

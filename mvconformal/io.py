@@ -15,6 +15,9 @@ import numpy as np
 import pandas as pd
 
 from .conformal import Calibration
+from .estimation.options import ELSEWHERE
+from .estimation.procedure import Procedure
+from .estimation.training import Training
 from .exceptions import (
     CalibrationWarning,
     FileFormatError,
@@ -23,13 +26,11 @@ from .exceptions import (
     UntrustedFileError,
     warn,
 )
-from .fitting import Procedure
 from .formula import with_zones
+from .frames.reader import Reader
 from .mean import Prefit
 from .mean.scikit import ScikitMean
 from .model import ConformalRegression
-from .reader import Reader
-from .request import ELSEWHERE
 from .results import ConformalResults
 from .storage import checks, libraries
 from .storage.codec import Decoder, Encoder
@@ -37,7 +38,6 @@ from .storage.foreign import ForeignError, drop_caches
 from .storage.migrations import MIGRATIONS
 from .storage.settings import renewed
 from .storage.writing import replacing
-from .training import Trained
 
 FORMAT, VERSION = "mvconformal", 2
 _MANIFEST = "manifest.json"
@@ -293,7 +293,7 @@ class _File:
             )
         return res
 
-    def _has_centres(self, trained: Trained) -> bool:
+    def _has_centres(self, trained: Training) -> bool:
         """Whether the file's out-of-fold predictions are known to be those of `trained`."""
         node = self.manifest["contents"]["fit"]["fields"]["center"]
         if node["type"] != "array":
@@ -322,7 +322,7 @@ def _with_zones(reader: Reader, rows: pd.DataFrame) -> Reader:
 
 
 def _with_fingerprints(
-    calibration: Calibration | None, trained: Trained, source: Any
+    calibration: Calibration | None, trained: Training, source: Any
 ) -> Calibration | None:
     """Version 1 held hashes, by which no rounded row is known again."""
     if calibration is None or not isinstance(calibration.fingerprints, np.ndarray):
@@ -333,7 +333,7 @@ def _with_fingerprints(
 
 def _results(model: ConformalRegression, parts: dict[str, Any]) -> ConformalResults:
     reader, request = parts["reader"], parts["request"]
-    trained = Trained(parts["rows"], parts["trained"], reader, parts["fit"], request.workers)
+    trained = Training(parts["rows"], parts["trained"], reader, parts["fit"], request.workers)
     vars(trained)["screen"] = model._screen
     res = ConformalResults(model, trained, parts["errors"], request)
     res._held = parts["held_out"]

@@ -14,13 +14,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .arrays import Array
-from .calibrating import Portion, assemble, own_caveats, refuse_continuous_strata
-from .checks.odd_values import warn_of_odd_values
 from .conformal.splits import hold_out
+from .core.arrays import Array
 from .covariance import Covariance, as_covariance
-from .cross_validating import cross_validate
 from .elliptical import StudentT
+from .estimation.calibration import (
+    CalibrationBatch,
+    assemble,
+    own_caveats,
+    refuse_continuous_strata,
+)
+from .estimation.checks.odd_values import warn_of_odd_values
+from .estimation.cov_type import CovType, aligned
+from .estimation.cross_validation import cross_validate
+from .estimation.options import ELSEWHERE, FitOptions
+from .estimation.procedure import Procedure
+from .estimation.training import Training
+from .estimation.update import RESPLITS, revise, same_split
 from .exceptions import (
     ArgumentError,
     ArgumentTypeError,
@@ -29,17 +39,12 @@ from .exceptions import (
     warn,
     within_memory,
 )
-from .fitting import Procedure
 from .formula import Outputs, Terms, as_frame, caller_namespace, parse_formula
-from .inputs import Layout, column_of, snapshot, with_label_columns
+from .frames.inputs import Layout, column_of, snapshot, with_label_columns
+from .frames.reader import FRAME, Schema
 from .mean import as_mean
-from .reader import FRAME, Schema
-from .request import ELSEWHERE, Request
 from .results import ConformalResults
 from .results.estimates import Estimates
-from .results.robust import Errors, aligned
-from .training import Trained
-from .updating import RESPLITS, revise, same_split
 
 
 class ConformalRegression:
@@ -238,7 +243,7 @@ class ConformalRegression:
         -------
         ConformalResults
         """
-        request = Request.of(
+        request = FitOptions.of(
             calibration=calibration,
             alpha=alpha,
             strata=strata,
@@ -250,7 +255,7 @@ class ConformalRegression:
         )
         return self._fit(request)
 
-    def _hold_out(self, request: Request) -> Array:
+    def _hold_out(self, request: FitOptions) -> Array:
         screen, usable, held = self._screen, self._screen.usable, np.zeros(len(self._frame), bool)
         if request.source == "split":
             self._require_rows(usable)
@@ -288,7 +293,7 @@ class ConformalRegression:
         )
 
     @within_memory
-    def _fit(self, request: Request, held: Array | None = None) -> ConformalResults:
+    def _fit(self, request: FitOptions, held: Array | None = None) -> ConformalResults:
         """Fit. `held` may say which rows do not train; under a split, they calibrate."""
         frame, screen, start = self._frame, self._screen, perf_counter()
         held = self._hold_out(request) if held is None else held
@@ -303,11 +308,11 @@ class ConformalRegression:
             terms.check_finite(frame, screen.usable)
         positions = np.flatnonzero(screen.usable & ~held)
         request = replace(request, cov_kwds=aligned(request.cov_kwds, frame))
-        errors = Errors.of(
+        errors = CovType.of(
             request.cov_type, request.cov_kwds, frame, screen, positions, schema, procedure
         )
         warn_of_odd_values(schema, frame, screen.usable)
-        trained = Trained.on(frame, positions, screen, schema, procedure, request.workers)
+        trained = Training.on(frame, positions, screen, schema, procedure, request.workers)
         results = ConformalResults(self, trained, errors, request)
         if note := results._serial_correlation_note():
             warn(note, GuaranteeWarning)
@@ -317,7 +322,7 @@ class ConformalRegression:
             positions = np.flatnonzero(screen.usable & held)
             if not len(positions):
                 raise DataError("None of the calibration rows can be used. Split the rows afresh.")
-            portion = Portion.at(trained, frame, screen, positions, strata)
+            portion = CalibrationBatch.at(trained, frame, screen, positions, strata)
             caveats = own_caveats(trained, positions, portion.moments.center)
             results = results._calibrated(assemble([portion], strata, caveats), _held=positions)
         elif request.source == "frame":

@@ -8,7 +8,7 @@ from cases import FORMULA
 from sklearn.tree import DecisionTreeRegressor
 
 import mvconformal as mvc
-from mvconformal.parallel import Workers
+from mvconformal.core.parallel import Workers
 
 
 def test_a_configured_single_job_keeps_the_work_in_the_calling_thread():

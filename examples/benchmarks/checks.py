@@ -62,7 +62,7 @@ def cost(frame: pd.DataFrame, formula: str) -> float:
     off = {
         "mvconformal.model.warn_of_odd_values": lambda *_: None,
         "mvconformal.model.own_caveats": lambda *_: [],
-        "mvconformal.training.serial_correlation_note": lambda *_: None,
+        "mvconformal.estimation.training.serial_correlation_note": lambda *_: None,
     }
     seconds: dict[bool, list[float]] = {True: [], False: []}
     for checked in [True, False] * 7:

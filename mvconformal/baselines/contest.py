@@ -8,16 +8,16 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
 from ..conformal import Calibrator, View, weakest
 from ..conformal.calibrator import within
+from ..core.arrays import Array
+from ..core.rows import Rows
+from ..core.scaling import Scaling
 from ..covariance.halves import telling_columns
 from ..elliptical import Distances
 from ..exceptions import NotAvailableError, quietly
 from ..results import ConformalResults, Diagnostics
-from ..rows import Rows
-from ..scaling import Scaling
-from .protocol import Baseline, Training, Volumes
+from .protocol import Baseline, TrainingResiduals, Volumes
 
 #: The most predictors that a baseline's scales and weights depend on.
 _FEATURES = 20
@@ -87,7 +87,9 @@ class Contest:
         self.columns = telling_columns(some, resid[:20_000], _FEATURES)
         self.scaling = Scaling.learn(some[:, self.columns], indicators=True)
         mass = trained.rows.unit_weights()[rows]
-        self.training = Training(*self._arrays(train, rows), mass / mass.mean(), alpha, seed)
+        self.training = TrainingResiduals(
+            *self._arrays(train, rows), mass / mass.mean(), alpha, seed
+        )
 
     def _arrays(self, part: _Part, rows: Array) -> tuple[Array, Array]:
         resid = (part.resid[rows] - part.revealed[rows] @ self.slopes) / self.sd

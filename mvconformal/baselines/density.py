@@ -9,16 +9,16 @@ from typing import ClassVar
 import numpy as np
 from scipy import special
 
-from ..arrays import Array, chunks
+from ..core.arrays import Array, chunks
 from ..elliptical.family import log_ball
 from .mixture import Local, Mixture, pick
-from .protocol import Baseline, Training, Volumes, in_ball
+from .protocol import Baseline, TrainingResiduals, Volumes, in_ball
 
 #: Draws that rank a score, that centre the balls, and that estimate one volume.
 _RANKING, _BALLS, _DRAWS = 300, 50, 600
 
 
-def _noise(training: Training, purpose: int, count: int) -> tuple[Array, Array]:
+def _noise(training: TrainingResiduals, purpose: int, count: int) -> tuple[Array, Array]:
     """Every row uses the same random numbers, so that a row's score is a function of it alone."""
     rng = training.rng(purpose)
     uniform = (np.arange(count) + rng.random(count)) / count
@@ -64,7 +64,7 @@ class HighestDensity(Baseline):
     volume_rows: ClassVar[int] = 1000
 
     @classmethod
-    def fit(cls, training: Training) -> HighestDensity:
+    def fit(cls, training: TrainingResiduals) -> HighestDensity:
         return cls(training.mixture, _noise(training, 1, _RANKING))
 
     def _sample(self, local: Local) -> Array:
@@ -122,7 +122,7 @@ class Balls(Baseline):
     volume_rows: ClassVar[int] = 1000
 
     @classmethod
-    def fit(cls, training: Training) -> Balls:
+    def fit(cls, training: TrainingResiduals) -> Balls:
         return cls(training.mixture, _noise(training, 2, _BALLS), _noise(training, 3, _RANKING))
 
     def _score(self, local: Local, centres: Array, distance: Array) -> Array:

@@ -8,9 +8,9 @@ from typing import ClassVar
 import numpy as np
 from scipy import special, stats
 
-from ..arrays import Array, chunks
+from ..core.arrays import Array, chunks
 from .mixture import Local, Mixture
-from .protocol import Baseline, Training, Volumes
+from .protocol import Baseline, TrainingResiduals, Volumes
 
 #: Draws for one volume: with a mixture in more than three dimensions, few of them count.
 _DRAWS, _MANY_DRAWS = 200, 1600
@@ -72,7 +72,7 @@ class Latent(Baseline):
     volume_rows: ClassVar[int] = 160
 
     @classmethod
-    def fit(cls, training: Training) -> Latent:
+    def fit(cls, training: TrainingResiduals) -> Latent:
         return cls(training.mixture)
 
     def score(self, resid: Array, z: Array) -> Array:

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize, special, stats
 
-from ..arrays import Array
+from ..core.arrays import Array
 from ..covariance.penalty import bounded
 from ..elliptical.family import log_ball
 from .mixture import choose_mixture
-from .protocol import Baseline, Training, Volumes
+from .protocol import Baseline, TrainingResiduals, Volumes
 
 _ROWS, _POWERS = 20_000, (1.0, 20.0)
 
@@ -66,7 +66,7 @@ class MinimumVolume(Baseline):
     limits: Array
 
     @classmethod
-    def fit(cls, training: Training) -> MinimumVolume:
+    def fit(cls, training: TrainingResiduals) -> MinimumVolume:
         """Descend from the Gaussian fit, and stop where held-out rows have the least volume."""
         resid, z, weights = (v[:_ROWS] for v in (training.resid, training.z, training.weights))
         dim, cut = resid.shape[1], len(resid) * 4 // 5

@@ -12,8 +12,8 @@ import numpy as np
 from scipy import special
 from sklearn.cluster import KMeans
 
-from ..arrays import Array, cross
-from ..basis import Basis, solve_positive
+from ..core.arrays import Array, cross
+from ..core.basis import Basis, solve_positive
 from ..covariance.em import Completed
 from ..covariance.equation import Equation
 from ..covariance.penalty import bounded, choose_strength

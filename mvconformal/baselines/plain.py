@@ -8,9 +8,9 @@ from typing import ClassVar
 import numpy as np
 from scipy import linalg
 
-from ..arrays import Array, cross
+from ..core.arrays import Array, cross
 from ..elliptical.family import log_ball
-from .protocol import Baseline, Training, Volumes
+from .protocol import Baseline, TrainingResiduals, Volumes
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +22,7 @@ class EmpiricalCovariance(Baseline):
     projects: ClassVar[bool] = True
 
     @classmethod
-    def fit(cls, training: Training) -> EmpiricalCovariance:
+    def fit(cls, training: TrainingResiduals) -> EmpiricalCovariance:
         resid, weights = training.resid, training.weights
         return cls(np.linalg.cholesky(cross(resid, weights, resid) / weights.sum()))
 
@@ -43,7 +43,7 @@ class Box(Baseline):
     projects: ClassVar[bool] = True
 
     @classmethod
-    def fit(cls, training: Training) -> Box:
+    def fit(cls, training: TrainingResiduals) -> Box:
         return cls()
 
     def score(self, resid: Array, z: Array) -> Array:

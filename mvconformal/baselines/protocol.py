@@ -11,12 +11,12 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..arrays import Array
+from ..core.arrays import Array
 from .mixture import Mixture, choose_mixture
 
 
 @dataclass(frozen=True, eq=False)
-class Training:
+class TrainingResiduals:
     """Out-of-fold ``resid (n, p)`` in units of their spread, and a design ``z (n, q)``.
 
     The rows are in random order, and the first column of `z` is ones. `components` fixes the size
@@ -74,14 +74,14 @@ class Baseline(ABC):
 
     #: Whether the paper extends it to a projection of the outputs.
     projects: ClassVar[bool] = False
-    #: Whether it rests on `Training.mixture`, whose time it then shares.
+    #: Whether it rests on `TrainingResiduals.mixture`, whose time it then shares.
     uses_mixture: ClassVar[bool] = False
     #: The most test rows whose volume is worked out; None for all.
     volume_rows: ClassVar[int | None] = None
 
     @classmethod
     @abstractmethod
-    def fit(cls, training: Training) -> Baseline:
+    def fit(cls, training: TrainingResiduals) -> Baseline:
         """Learn from training rows alone."""
 
     @abstractmethod

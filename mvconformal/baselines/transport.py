@@ -8,10 +8,10 @@ from typing import ClassVar
 import numpy as np
 from scipy import optimize, special
 
-from ..arrays import Array, chunks
+from ..core.arrays import Array, chunks
 from ..elliptical.family import log_ball
 from .plain import EmpiricalCovariance
-from .protocol import Baseline, Training, Volumes, in_ball
+from .protocol import Baseline, TrainingResiduals, Volumes, in_ball
 
 _MATCHED, _DRAWS, _SHELLS = 1000, 120_000, 12
 
@@ -44,7 +44,7 @@ class OptimalTransport(Baseline):
     projects: ClassVar[bool] = True
 
     @classmethod
-    def fit(cls, training: Training) -> OptimalTransport:
+    def fit(cls, training: TrainingResiduals) -> OptimalTransport:
         resid, rng, ellipsoid = training.resid, training.rng(0), EmpiricalCovariance.fit(training)
         reach = np.quantile(ellipsoid.score(resid, training.z), 1 - training.alpha / 10)
         resid = resid[:_MATCHED]

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
+from ..core.arrays import Array
 from ..elliptical import Distances, Moments
 from ..elliptical.family import is_gaussian
 from .calibrator import Calibrator, Labels

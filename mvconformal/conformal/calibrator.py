@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array, rows_by_code
+from ..core.arrays import Array, rows_by_code
 from ..elliptical import Distances
 from ..elliptical.family import distance_at, surprisal
 from ..exceptions import CalibrationWarning, warn

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
+from ..core.arrays import Array
 from ..elliptical import Distances
 from ..elliptical.family import best_scale_and_df, distance_at, surprisal
 

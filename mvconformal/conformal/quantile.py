@@ -10,7 +10,7 @@ from numbers import Real
 
 import numpy as np
 
-from ..arrays import Array
+from ..core.arrays import Array
 from ..exceptions import ArgumentError, CalibrationWarning, warn
 
 #: Scores this close, relatively, are tied. Equal rows can differ in the last bits of a score,

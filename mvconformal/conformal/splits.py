@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import Array, random_ranks
+from ..core.arrays import Array, random_ranks
 from ..exceptions import DataError
 
 

@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array
-from ..basis import independent_columns
+from ..core.arrays import Array
+from ..core.basis import independent_columns
 from ..elliptical import DenseMoments, Distances, Moments
 from ..exceptions import ArgumentError, DataWarning, warn
 

@@ -10,12 +10,12 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import optimize
 
-from ..arrays import Array, chunks, take_rows
+from ..core.arrays import Array, chunks, take_rows
+from ..core.parallel import Workers
+from ..core.rows import Rows
 from ..elliptical import DenseMoments
 from ..elliptical.family import best_df, best_scale_and_df, em_weights, log_density
 from ..exceptions import quietly
-from ..parallel import Workers
-from ..rows import Rows
 from .forest import Forest
 from .halves import fit_halves, quiet_fit
 from .kernel import Kernel

@@ -11,8 +11,8 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from ..arrays import Array
-from ..basis import Basis
+from ..core.arrays import Array
+from ..core.basis import Basis
 from ..exceptions import IdentificationWarning, warn
 from .penalty import MARGIN
 

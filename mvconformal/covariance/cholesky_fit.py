@@ -11,11 +11,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Array, cross
-from ..basis import Basis, solve_positive
+from ..core.arrays import Array, cross
+from ..core.basis import Basis, solve_positive
+from ..core.parallel import Workers
 from ..elliptical import DenseMoments
 from ..elliptical.family import DF_RANGE, best_df, em_weights
-from ..parallel import Workers
 from .cholesky_form import covariance_root, linear_predictors, pairs_of, unit_lower
 from .em import Climb, Completed, climb, complete
 from .equation import Equation

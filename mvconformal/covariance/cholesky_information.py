@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, chunks, row_products
+from ..core.arrays import Array, chunks, row_products
 from ..elliptical import DenseMoments
 from ..elliptical.family import df_curvature, df_score, is_gaussian
 from .cholesky_form import covariance_root, pairs_of, unit_lower

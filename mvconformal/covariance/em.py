@@ -8,10 +8,10 @@ from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
-from ..arrays import Array, chunks, observed, take_rows
+from ..core.arrays import Array, chunks, observed, take_rows
+from ..core.parallel import Workers
 from ..elliptical import DenseMoments, Distances
 from ..elliptical.family import em_weights
-from ..parallel import Workers
 
 MAX_ITERATIONS = 500
 

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, chunks, cross
-from ..basis import solve_positive
+from ..core.arrays import Array, chunks, cross
+from ..core.basis import solve_positive
 from .em import Completed
 
 #: No step moves a row's log-variance by more than this.

@@ -11,11 +11,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from sklearn.utils.extmath import randomized_svd
 
-from ..arrays import Array, chunks, row_products
-from ..basis import Basis
+from ..core.arrays import Array, chunks, row_products
+from ..core.basis import Basis
+from ..core.parallel import Workers
 from ..elliptical import LowRankMoments
 from ..elliptical.family import DF_RANGE, best_df, em_weights, log_density
-from ..parallel import Workers
 from .em import Climb, climb
 from .pilot import Pilot
 

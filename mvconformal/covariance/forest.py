@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array, to_bits
-from ..parallel import Workers
-from ..rows import Rows
-from ..trees import Trees, bag, grow, single
+from ..core.arrays import Array, to_bits
+from ..core.parallel import Workers
+from ..core.rows import Rows
+from ..core.trees import Trees, bag, grow, single
 from .protocol import Covariance, Estimate
 from .smoother import Neighbourhoods, Sample, fit_smoother
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Array, take_rows
+from ..core.arrays import Array, take_rows
+from ..core.parallel import Workers
+from ..core.rows import MEAN_TERMS, Rows
 from ..elliptical import DenseMoments
 from ..exceptions import DataError, quietly
-from ..parallel import Workers
-from ..rows import MEAN_TERMS, Rows
 from .log_cholesky import FittedCholesky, RoughCholesky
 from .protocol import Covariance, FittedCovariance
 from .wild_values import wild_cells

@@ -12,10 +12,10 @@ import numpy as np
 from scipy import sparse
 from sklearn.neighbors import NearestNeighbors
 
-from ..arrays import Array
+from ..core.arrays import Array
+from ..core.parallel import Workers
+from ..core.rows import Rows
 from ..exceptions import ArgumentError
-from ..parallel import Workers
-from ..rows import Rows
 from .protocol import Covariance, Estimate, check_formula
 from .smoother import Neighbourhoods, Sample, fit_smoother
 

@@ -10,13 +10,13 @@ from typing import ClassVar
 import numpy as np
 from scipy import linalg
 
-from ..arrays import Array
-from ..basis import Basis, named_basis
+from ..core.arrays import Array
+from ..core.basis import Basis, named_basis
+from ..core.parallel import Workers
+from ..core.rows import INTERCEPT, MEAN_TERMS, Rows
 from ..elliptical import DenseMoments
 from ..elliptical.family import DF_RANGE
 from ..exceptions import ArgumentError, FormulaError, IdentificationWarning, warn
-from ..parallel import Workers
-from ..rows import INTERCEPT, MEAN_TERMS, Rows
 from .ceiling import ceiling_notes, ceilings, warn_of_runaway
 from .cholesky_fit import FLOOR, Likelihood, Penalties, coefficients_near, constant_start
 from .cholesky_form import covariance_root, linear_predictors

@@ -8,13 +8,13 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..arrays import Array, chunks, row_products
-from ..basis import Basis
+from ..core.arrays import Array, chunks, row_products
+from ..core.basis import Basis
+from ..core.parallel import Workers
+from ..core.rows import Rows
 from ..elliptical import LowRankMoments
 from ..elliptical.family import em_weights, is_gaussian
 from ..exceptions import ArgumentError, FormulaError
-from ..parallel import Workers
-from ..rows import Rows
 from .ceiling import ceiling_notes, ceilings, warn_of_runaway
 from .factor_fit import FactorLikelihood, Factors, factor_moments, principal_start
 from .log_cholesky import role_of, tie_lonely_rows

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..arrays import Array, cross, take_rows
-from ..basis import Basis, solve_positive
+from ..core.arrays import Array, cross, take_rows
+from ..core.basis import Basis, solve_positive
 
 #: Rows, and outputs, that the choice looks at. The strength is a prior precision, which changes
 #: little with more of either.

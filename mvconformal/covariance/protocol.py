@@ -7,11 +7,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
-from ..arrays import Array
+from ..core.arrays import Array
+from ..core.parallel import Workers
+from ..core.rows import Rows
 from ..elliptical import Moments
 from ..exceptions import ArgumentTypeError
-from ..parallel import Workers
-from ..rows import Rows
 
 
 @dataclass(frozen=True)

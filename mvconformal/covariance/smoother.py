@@ -20,12 +20,12 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
-from ..arrays import Array, chunks, take_rows
+from ..core.arrays import Array, chunks, take_rows
+from ..core.parallel import Workers
+from ..core.rows import Rows
+from ..core.scaling import Scaling
 from ..elliptical import DenseMoments
 from ..elliptical.family import best_df
-from ..parallel import Workers
-from ..rows import Rows
-from ..scaling import Scaling
 from .em import complete
 from .log_cholesky import RoughCholesky
 from .protocol import FittedCovariance

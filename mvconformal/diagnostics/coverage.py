@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from ..arrays import Array, codes_of
+from ..core.arrays import Array, codes_of
 
 
 @dataclass(frozen=True)

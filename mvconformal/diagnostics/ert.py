@@ -12,9 +12,9 @@ import numpy as np
 from sklearn.ensemble import ExtraTreesRegressor
 from sklearn.linear_model import Ridge
 
-from ..arrays import Array, codes_of, random_ranks
-from ..parallel import one_thread
-from ..scaling import Scaling
+from ..core.arrays import Array, codes_of, random_ranks
+from ..core.parallel import one_thread
+from ..core.scaling import Scaling
 
 FEWEST = 50
 _FOLDS, _TRAINING_ROWS = 5, 30_000

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import Array
-from ..scaling import Scaling
+from ..core.arrays import Array
+from ..core.scaling import Scaling
 from .coverage import Coverage
 from .ert import random_folds
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Array, chunks, take_rows
+from ..core.arrays import Array, chunks, take_rows
 from .moments import Distances, Moments, joined_df
 
 

@@ -12,7 +12,7 @@ from numbers import Real
 import numpy as np
 from scipy import optimize, special
 
-from ..arrays import Array
+from ..core.arrays import Array
 from ..exceptions import ArgumentError
 
 #: Where an estimated df is sought. At the upper end the law is Gaussian for every purpose.

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Array, chunks
+from ..core.arrays import Array, chunks
 from .dense import DenseMoments
 from .moments import Distances, Moments
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
-from ..arrays import Array
+from ..core.arrays import Array
 from .family import is_gaussian, log_density
 
 if TYPE_CHECKING:

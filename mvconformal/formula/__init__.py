@@ -5,14 +5,14 @@ A formula is read in two steps. `parse_formula` resolves names, giving `Outputs`
 the same columns from any later frame. All three are plain frozen records.
 """
 
-from mvconformal.formula.design import Built, Design, with_zones
-from mvconformal.formula.frames import Header, as_frame, numeric_column
-from mvconformal.formula.linear import linear_constraints, linear_forms
-from mvconformal.formula.outputs import Outputs
-from mvconformal.formula.scope import Scope, caller_namespace
-from mvconformal.formula.sides import parse_formula, update_formula
-from mvconformal.formula.terms import Terms
-from mvconformal.formula.trust import untrusted_parts
+from .design import Built, Design, with_zones
+from .frames import Header, as_frame, numeric_column
+from .linear import linear_constraints, linear_forms
+from .outputs import Outputs
+from .scope import Scope, caller_namespace
+from .sides import parse_formula, update_formula
+from .terms import Terms
+from .trust import untrusted_parts
 
 __all__ = [
     "Built",

@@ -11,9 +11,9 @@ from patsy.desc import Evaluator, IntermediateExpr, Term
 from patsy.infix_parser import Operator
 from patsy.parse_formula import ParseNode, parse_formula
 
-from mvconformal.exceptions import DataWarning, FormulaError, warn
-from mvconformal.formula.limits import check_width
-from mvconformal.formula.tokens import Token, Tokens, identity, spell, split
+from ..exceptions import DataWarning, FormulaError, warn
+from .limits import check_width
+from .tokens import Token, Tokens, identity, spell, split
 
 _OPERATORS = {**{sign: sign for sign in ("+", "-", "*", "/", ":", "**")}, "^": "**", "%in%": "%"}
 # In R it binds less tightly than `:` (300 in patsy), and more than `*` and `/` (200).

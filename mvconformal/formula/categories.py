@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mvconformal.formula.contrasts import contr_treatment
+from .contrasts import contr_treatment
 
 Level = str | int | float | bool
 

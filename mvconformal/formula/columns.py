@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mvconformal.exceptions import DataError
-from mvconformal.formula.categories import Categories, as_level
-from mvconformal.formula.dates import DAY, NAIVE, as_days, as_times, zone_name
+from ..exceptions import DataError
+from .categories import Categories, as_level
+from .dates import DAY, NAIVE, as_days, as_times, zone_name
 
 _LARGEST_EXACT_INTEGER = 2.0**53
 

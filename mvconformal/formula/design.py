@@ -11,16 +11,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from mvconformal.exceptions import ArgumentError, DataError, FormulaError
-from mvconformal.formula.categories import MISSING_LEVEL, Categories, Level
-from mvconformal.formula.columns import Column
-from mvconformal.formula.expression import Expression
-from mvconformal.formula.frames import Header, count_rows, missing_rows
-from mvconformal.formula.limits import check_size
-from mvconformal.formula.variables import Variable, refuse_gaps
+from ..exceptions import ArgumentError, DataError, FormulaError
+from .categories import MISSING_LEVEL, Categories, Level
+from .columns import Column
+from .expression import Expression
+from .frames import Header, count_rows, missing_rows
+from .limits import check_size
+from .variables import Variable, refuse_gaps
 
 if TYPE_CHECKING:
-    from mvconformal.formula.terms import Terms
+    from .terms import Terms
 
 _CACHED_CELLS = 65_536
 

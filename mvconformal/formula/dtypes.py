@@ -13,16 +13,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mvconformal.exceptions import DataWarning, FormulaError, warn
-from mvconformal.formula.categories import Categories, Level, as_level
-from mvconformal.formula.columns import Column, read_column
-from mvconformal.formula.dates import DATE_TEXT, NAIVE, zone_name
-from mvconformal.formula.expression import Expression
-from mvconformal.formula.frames import Header, complete_rows
-from mvconformal.formula.functions import CATEGORICAL
-from mvconformal.formula.rowwise import freeze
-from mvconformal.formula.scope import Scope
-from mvconformal.formula.stored import FUNCTIONS, READERS, call, called, columns_read
+from ..exceptions import DataWarning, FormulaError, warn
+from .categories import Categories, Level, as_level
+from .columns import Column, read_column
+from .dates import DATE_TEXT, NAIVE, zone_name
+from .expression import Expression
+from .frames import Header, complete_rows
+from .functions import CATEGORICAL
+from .rowwise import freeze
+from .scope import Scope
+from .stored import FUNCTIONS, READERS, call, called, columns_read
 
 _CHOICES = {"ifelse", "pmin", "pmax", "np.where", "np.minimum", "np.maximum", "np.clip"}
 # Given dates, these give dates.

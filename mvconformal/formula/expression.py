@@ -18,15 +18,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mvconformal.exceptions import DataError, FormulaError, MvconformalError, TooLargeError
-from mvconformal.formula.categories import Categories, UnknownLevelError
-from mvconformal.formula.columns import Column, read_column
-from mvconformal.formula.frames import count_rows
-from mvconformal.formula.functions import NotFiniteError, NotNumbersError
-from mvconformal.formula.scope import Scope
-from mvconformal.formula.stored import FUNCTIONS
-from mvconformal.formula.text import not_numbers
-from mvconformal.formula.tokens import quote
+from ..exceptions import DataError, FormulaError, MvconformalError, TooLargeError
+from .categories import Categories, UnknownLevelError
+from .columns import Column, read_column
+from .frames import count_rows
+from .functions import NotFiniteError, NotNumbersError
+from .scope import Scope
+from .stored import FUNCTIONS
+from .text import not_numbers
+from .tokens import quote
 
 _GLOBALS = {**FUNCTIONS, "np": np}
 

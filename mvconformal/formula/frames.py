@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mvconformal.exceptions import ArgumentTypeError, DataError
-from mvconformal.formula.columns import Column, from_dictionary, is_dictionary, read_column
-from mvconformal.formula.dates import zone_name
-from mvconformal.formula.text import not_numbers
+from ..exceptions import ArgumentTypeError, DataError
+from .columns import Column, from_dictionary, is_dictionary, read_column
+from .dates import zone_name
+from .text import not_numbers
 
 
 def as_frame(data: Any) -> pd.DataFrame:

@@ -11,16 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mvconformal.formula.categories import Categories, as_level, factor, relevel, with_contrast
-from mvconformal.formula.columns import read_column
-from mvconformal.formula.dates import (
-    DATE_TEXT,
-    NAIVE,
-    from_clock,
-    parse_dates,
-    to_clock,
-    without_offsets,
-)
+from .categories import Categories, as_level, factor, relevel, with_contrast
+from .columns import read_column
+from .dates import DATE_TEXT, NAIVE, from_clock, parse_dates, to_clock, without_offsets
 
 TIMES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
 

@@ -10,10 +10,10 @@ from functools import partial
 
 import numpy as np
 
-from mvconformal.formula.expression import Expression
-from mvconformal.formula.functions import UFUNCS
-from mvconformal.formula.scope import Scope
-from mvconformal.formula.stored import READERS, called, columns_read
+from .expression import Expression
+from .functions import UFUNCS
+from .scope import Scope
+from .stored import READERS, called, columns_read
 
 
 @dataclass(frozen=True)

@@ -13,25 +13,19 @@ from patsy import PatsyError, Term, Treatment
 from patsy.contrasts import code_contrast_matrix
 from patsy.redundancy import pick_contrasts_for_term
 
-from mvconformal.exceptions import ArgumentError, DataError, FormulaError, MvconformalError
-from mvconformal.formula.categories import Categories, Level
-from mvconformal.formula.columns import Column
-from mvconformal.formula.design import Block, Coding, Design, Factor, check_finite, count_not_finite
-from mvconformal.formula.expression import Expression
-from mvconformal.formula.frames import Header, complete_rows, count_rows, missing_rows
-from mvconformal.formula.limits import check_size, check_width
-from mvconformal.formula.rowwise import (
-    before_learning,
-    check_rowwise,
-    freeze,
-    is_basis,
-    without_coding,
-)
-from mvconformal.formula.text import check_category
-from mvconformal.formula.variables import Variable, refuse_gaps
+from ..exceptions import ArgumentError, DataError, FormulaError, MvconformalError
+from .categories import Categories, Level
+from .columns import Column
+from .design import Block, Coding, Design, Factor, check_finite, count_not_finite
+from .expression import Expression
+from .frames import Header, complete_rows, count_rows, missing_rows
+from .limits import check_size, check_width
+from .rowwise import before_learning, check_rowwise, freeze, is_basis, without_coding
+from .text import check_category
+from .variables import Variable, refuse_gaps
 
 if TYPE_CHECKING:
-    from mvconformal.formula.terms import Terms
+    from .terms import Terms
 
 _ROWWISE_REMEDY = (
     "Use center(x), scale(x), poly() or a spline, which remember the training rows, or compute "

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from mvconformal.exceptions import TooLargeError
+from ..exceptions import TooLargeError
 
 MAX_COLUMNS = 5_000
 MAX_NUMBERS = 10**9

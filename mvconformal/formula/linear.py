@@ -8,8 +8,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mvconformal.exceptions import ArgumentError, ArgumentTypeError, FormulaError
-from mvconformal.formula.tokens import BACKTICKED, NUMBER, unquote
+from ..exceptions import ArgumentError, ArgumentTypeError, FormulaError
+from .tokens import BACKTICKED, NUMBER, unquote
 
 _NUMBER = re.compile(NUMBER)
 _SIGNED_NUMBER = re.compile(rf"[-+]?{NUMBER}")

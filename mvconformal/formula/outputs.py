@@ -10,22 +10,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mvconformal.exceptions import DataError, FormulaError
-from mvconformal.formula.categories import Categories
-from mvconformal.formula.columns import Column
-from mvconformal.formula.expression import Expression
-from mvconformal.formula.frames import Header, complete_rows
-from mvconformal.formula.inversion import Chain, monotone_chain
-from mvconformal.formula.resolver import Resolver
-from mvconformal.formula.rowwise import (
-    check_rowwise,
-    evidently_rowwise,
-    learns,
-    outermost_function,
-)
-from mvconformal.formula.scope import Scope
-from mvconformal.formula.text import not_numbers
-from mvconformal.formula.tokens import Token, Tokens, quote, spell, split, tokenize
+from ..exceptions import DataError, FormulaError
+from .categories import Categories
+from .columns import Column
+from .expression import Expression
+from .frames import Header, complete_rows
+from .inversion import Chain, monotone_chain
+from .resolver import Resolver
+from .rowwise import check_rowwise, evidently_rowwise, learns, outermost_function
+from .scope import Scope
+from .text import not_numbers
+from .tokens import Token, Tokens, quote, spell, split, tokenize
 
 _LINKS = {prefix + name: name for name in ("log", "log1p", "sqrt") for prefix in ("", "np.")}
 _ROWWISE_REMEDY = "Compute the output as a column of the frame first, with fixed constants."

@@ -15,17 +15,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mvconformal.exceptions import FormulaError
-from mvconformal.formula.bases import LEARNERS
-from mvconformal.formula.contrasts import CONTRASTS
-from mvconformal.formula.dtypes import with_dtypes
-from mvconformal.formula.expression import Expression
-from mvconformal.formula.frames import Header
-from mvconformal.formula.functions import CATEGORICAL, TIMES, UFUNCS
-from mvconformal.formula.scope import Scope, capture, restore
-from mvconformal.formula.stored import FUNCTIONS, call, columns_read
-from mvconformal.formula.syntax import python_tree
-from mvconformal.formula.tokens import Token, Tokens, quote, spell
+from ..exceptions import FormulaError
+from .bases import LEARNERS
+from .contrasts import CONTRASTS
+from .dtypes import with_dtypes
+from .expression import Expression
+from .frames import Header
+from .functions import CATEGORICAL, TIMES, UFUNCS
+from .scope import Scope, capture, restore
+from .stored import FUNCTIONS, call, columns_read
+from .syntax import python_tree
+from .tokens import Token, Tokens, quote, spell
 
 _ABSENT = object()
 _LITERALS = {"TRUE": True, "FALSE": False, "NULL": None, "True": True, "False": False, "None": None}

@@ -12,22 +12,14 @@ from typing import Any
 
 import numpy as np
 
-from mvconformal.exceptions import FormulaError, MvconformalError
-from mvconformal.formula.bases import LEARNERS
-from mvconformal.formula.categories import MISSING_LEVEL, Categories
-from mvconformal.formula.columns import Column
-from mvconformal.formula.expression import Expression
-from mvconformal.formula.functions import CATEGORICAL
-from mvconformal.formula.scope import Scope
-from mvconformal.formula.stored import (
-    FROZEN,
-    READERS,
-    ROWWISE,
-    call,
-    called,
-    columns_read,
-    stored_name,
-)
+from ..exceptions import FormulaError, MvconformalError
+from .bases import LEARNERS
+from .categories import MISSING_LEVEL, Categories
+from .columns import Column
+from .expression import Expression
+from .functions import CATEGORICAL
+from .scope import Scope
+from .stored import FROZEN, READERS, ROWWISE, call, called, columns_read, stored_name
 
 _PROBE_ROWS = 200
 

@@ -8,12 +8,12 @@ from typing import Any
 
 import pandas as pd
 
-from mvconformal.exceptions import DataWarning, FormulaError, warn
-from mvconformal.formula.algebra import expand, right_side
-from mvconformal.formula.frames import as_frame
-from mvconformal.formula.outputs import Outputs
-from mvconformal.formula.terms import Terms
-from mvconformal.formula.tokens import Token, Tokens, identity, spell, split, tokenize
+from ..exceptions import DataWarning, FormulaError, warn
+from .algebra import expand, right_side
+from .frames import as_frame
+from .outputs import Outputs
+from .terms import Terms
+from .tokens import Token, Tokens, identity, spell, split, tokenize
 
 
 def parse_formula(

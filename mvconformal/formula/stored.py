@@ -11,7 +11,7 @@ import ast
 from collections.abc import Callable
 from typing import Any
 
-from mvconformal.formula import bases, categories, contrasts, functions
+from . import bases, categories, contrasts, functions
 
 #: They give a column as an array, a pandas Series and `Categories`.
 READERS = ("_values", "_series", "_factor")

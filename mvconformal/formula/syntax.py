@@ -5,8 +5,8 @@ from __future__ import annotations
 import ast
 from collections.abc import Container
 
-from mvconformal.exceptions import FormulaError
-from mvconformal.formula.tokens import Token, Tokens, spell, split
+from ..exceptions import FormulaError
+from .tokens import Token, Tokens, spell, split
 
 # Python's `and`, `or` and `not` bind as R's `&`, `|` and `!` do; its own `&` and `|` do not.
 _OPERATORS = {"^": "**", "&": "and", "&&": "and", "|": "or", "||": "or", "!": "not"}

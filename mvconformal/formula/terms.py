@@ -10,18 +10,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mvconformal.exceptions import DataError, FormulaError
-from mvconformal.formula.algebra import expand, right_side
-from mvconformal.formula.expression import Expression
-from mvconformal.formula.frames import Header, missing_rows
-from mvconformal.formula.learning import check_finite_terms, learn_design
-from mvconformal.formula.limits import check_width
-from mvconformal.formula.resolver import Resolver
-from mvconformal.formula.scope import Scope
-from mvconformal.formula.tokens import Token, Tokens, quote, spell, split, tokenize
+from ..exceptions import DataError, FormulaError
+from .algebra import expand, right_side
+from .expression import Expression
+from .frames import Header, missing_rows
+from .learning import check_finite_terms, learn_design
+from .limits import check_width
+from .resolver import Resolver
+from .scope import Scope
+from .tokens import Token, Tokens, quote, spell, split, tokenize
 
 if TYPE_CHECKING:
-    from mvconformal.formula.design import Design
+    from .design import Design
 
 
 @dataclass(frozen=True, eq=False)

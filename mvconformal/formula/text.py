@@ -5,10 +5,10 @@ from __future__ import annotations
 import re
 import unicodedata
 
-from mvconformal.exceptions import DataError, DataWarning, TooLargeError, warn
-from mvconformal.formula.columns import Column
-from mvconformal.formula.limits import MAX_COLUMNS
-from mvconformal.formula.tokens import quote
+from ..exceptions import DataError, DataWarning, TooLargeError, warn
+from .columns import Column
+from .limits import MAX_COLUMNS
+from .tokens import quote
 
 _NUMBER = re.compile(r"[-+−(<>]?\s*[$€£¥]?\s*-?[.,]?\d[\d.,'\s]*(?:[eE][-+]?\d+)?\s*[%$€£¥)]?")
 _MEASUREMENT = re.compile(rf"{_NUMBER.pattern}\s*[^\d]{{1,8}}")

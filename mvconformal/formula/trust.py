@@ -7,14 +7,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mvconformal.exceptions import ArgumentTypeError
-from mvconformal.formula.contrasts import CONTRASTS
-from mvconformal.formula.design import Design
-from mvconformal.formula.outputs import Outputs
-from mvconformal.formula.scope import is_plain
-from mvconformal.formula.stored import FUNCTIONS, READERS
-from mvconformal.formula.terms import Terms
-from mvconformal.formula.tokens import Tokens, tokenize
+from ..exceptions import ArgumentTypeError
+from .contrasts import CONTRASTS
+from .design import Design
+from .outputs import Outputs
+from .scope import is_plain
+from .stored import FUNCTIONS, READERS
+from .terms import Terms
+from .tokens import Tokens, tokenize
 
 _NUMPY = {"pi", "e", "inf", "nan", "where", "clip", "round"}
 _INERT = (

@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mvconformal.exceptions import DataError
-from mvconformal.formula.categories import MISSING_LEVEL, Level
-from mvconformal.formula.columns import Column
-from mvconformal.formula.dates import zone_name
-from mvconformal.formula.frames import count_rows
-from mvconformal.formula.text import not_numbers
+from ..exceptions import DataError
+from .categories import MISSING_LEVEL, Level
+from .columns import Column
+from .dates import zone_name
+from .frames import count_rows
+from .text import not_numbers
 
 _KINDS = {
     "number": "numbers",

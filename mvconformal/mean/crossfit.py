@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, observed
+from ..core.arrays import Array, observed
+from ..core.parallel import Workers
+from ..core.rows import Rows
 from ..exceptions import ArgumentError, DataError, MvconformalError
-from ..parallel import Workers
-from ..rows import Rows
 
 FOLDS = 5
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..rows import Rows
+from ..core.rows import Rows
 from .dtypes import cast, frame_of, numpy_backed
 from .wrappers import parts
 

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from ..arrays import Array
-from ..parallel import Workers
-from ..rows import Rows
+from ..core.arrays import Array
+from ..core.parallel import Workers
+from ..core.rows import Rows
 from .protocol import FittedMean
 
 

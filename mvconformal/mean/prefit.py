@@ -10,10 +10,10 @@ from typing import Any
 import joblib
 import numpy as np
 
-from ..arrays import Array
+from ..core.arrays import Array
+from ..core.parallel import Workers
+from ..core.rows import Rows
 from ..exceptions import ArgumentError, ArgumentTypeError, MeanModelWarning, warn
-from ..parallel import Workers
-from ..rows import Rows
 from .prefit_inputs import call, columns_for, in_own_order
 from .protocol import FittedMean, Mean
 from .scikit import is_fitted

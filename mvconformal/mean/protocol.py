@@ -6,9 +6,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any
 
-from ..arrays import Array
-from ..parallel import Workers
-from ..rows import Rows
+from ..core.arrays import Array
+from ..core.parallel import Workers
+from ..core.rows import Rows
 
 
 class FittedMean(ABC):

@@ -15,10 +15,10 @@ from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from ..arrays import Array
+from ..core.arrays import Array
+from ..core.parallel import Workers
+from ..core.rows import Rows
 from ..exceptions import ArgumentTypeError, FormulaError, MeanModelWarning, warn
-from ..parallel import Workers
-from ..rows import Rows
 from . import wrappers
 from .crossfit import cross_fit, explained
 from .features import Feature, learn_features, model_frame, names_columns

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from ..arrays import Array
-from ..basis import Basis, named_basis
+from ..core.arrays import Array
+from ..core.basis import Basis, named_basis
+from ..core.parallel import Workers
+from ..core.rows import Rows
 from ..exceptions import MeanModelWarning, NotAvailableError, warn
-from ..parallel import Workers
-from ..rows import Rows
 from .crossfit import cross_fit, explained
 from .protocol import FittedMean, Mean
 from .statsmodel_arguments import ModelCall

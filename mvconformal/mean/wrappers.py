@@ -24,7 +24,7 @@ from sklearn.tree import DecisionTreeRegressor
 from sklearn.utils import get_tags
 from sklearn.utils.validation import has_fit_parameter
 
-from ..arrays import Array
+from ..core.arrays import Array
 
 _MULTI_TASK = MultiTaskElasticNet, MultiTaskElasticNetCV, MultiTaskLassoCV
 _ONE_BY_ONE = MultiOutputRegressor, RegressorChain

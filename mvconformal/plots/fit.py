@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
+from ..core.arrays import Array
 from .style import BLUE, COLOURS, DASHES, GREY, ORANGE, categories, legend, panels, positions, text
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from matplotlib import colors, ticker
 
-from ..arrays import Array
+from ..core.arrays import Array
 from ..exceptions import ArgumentError
 from .style import BLUE, GREY, ORANGE, legend, panels, positions, text
 

@@ -11,15 +11,15 @@ import numpy as np
 import pandas as pd
 
 from .. import plots
-from ..arrays import members_of
 from ..conformal import View, weakest
 from ..conformal.calibrator import within
+from ..core.arguments import counted
+from ..core.arrays import members_of
 from ..exceptions import ArgumentError, DataError, NotAvailableError
-from ..inputs import column_of, time_codes
-from ..request import counted
-from .ellipsoids import Ellipsoids
-from .prediction import Predictor
-from .tables import Summary, number
+from ..frames.inputs import column_of, time_codes
+from ..prediction.predictor import Predictor
+from ..reporting.tables import Summary, number
+from ..sets.ellipsoids import Ellipsoids
 
 
 def _dates(predictor: Predictor, frame: pd.DataFrame) -> pd.Series:

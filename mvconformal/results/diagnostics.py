@@ -12,17 +12,17 @@ import pandas as pd
 from scipy import stats
 
 from .. import plots
-from ..arrays import Array, members_of
-from ..calibrating import seen_before
 from ..conformal import View
 from ..conformal.calibrator import shares_of_groups
+from ..core.arrays import Array, members_of
 from ..diagnostics.coverage import Coverage, effective_size
 from ..diagnostics.ert import Estimate, ert
 from ..diagnostics.slabs import worst_slab
+from ..estimation.calibration import seen_before
 from ..exceptions import ArgumentError, DataError, GuaranteeWarning, warn
-from ..inputs import column_of, has_column
-from .prediction import NewRows, Predictor
-from .tables import Summary, Table, number
+from ..frames.inputs import column_of, has_column
+from ..prediction.predictor import NewRows, Predictor
+from ..reporting.tables import Summary, Table, number
 
 #: A number with more distinct values than `_LEVELS` is cut into `_BINS` quantile bins.
 _LEVELS, _BINS = 10, 5

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from ..basis import Basis
+from ..core.basis import Basis
+from ..core.rows import INTERCEPT
 from ..exceptions import ArgumentError
-from ..rows import INTERCEPT
-from .axes import output_numbers
-from .summary import coefficient_tables
-from .tables import Summary
-from .verbs import no_coefficients
+from ..prediction.views import output_numbers
+from ..reporting.summary import coefficient_tables
+from ..reporting.tables import Summary
+from ..reporting.verbs import no_coefficients
 
 if TYPE_CHECKING:
     from .estimates import Estimates

@@ -10,16 +10,17 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from ..arrays import Array
 from ..conformal.quantile import check_alpha
+from ..core.arrays import Array
 from ..elliptical.family import is_gaussian
+from ..estimation.cov_type import CovType
+from ..estimation.options import FitOptions
+from ..estimation.training import Training
 from ..exceptions import NotAvailableError
-from ..request import Request
-from ..training import Trained
-from . import effects, score_tests, verbs, wald
+from ..inference import effects, score_tests, wald
+from ..inference.parameters import Inference
+from ..reporting import verbs
 from .equation import Equation
-from .inference import Inference
-from .robust import Errors
 
 if TYPE_CHECKING:
     from ..model import ConformalRegression
@@ -29,7 +30,7 @@ class Estimates:
     """The base of `ConformalResults`. The work is done in the modules beside it."""
 
     def __init__(
-        self, model: ConformalRegression, trained: Trained, errors: Errors, request: Request
+        self, model: ConformalRegression, trained: Training, errors: CovType, request: FitOptions
     ) -> None:
         self.model, self._trained, self._errors, self._request = model, trained, errors, request
         #: The positions of the model's rows that were held out to calibrate.

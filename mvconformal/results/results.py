@@ -11,28 +11,31 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from .. import partitions
-from ..arrays import Array
-from ..calibrating import Portion, of_separate_data
-from ..checks.odd_values import warn_of_odd_values
-from ..checks.scarcity import warn_of_rare_calibration
 from ..conformal import Calibration, Caveat, View
 from ..conformal.quantile import check_alpha
-from ..cross_validating import fold_numbers
+from ..core import partitions
+from ..core.arguments import seed_of
+from ..core.arrays import Array
+from ..estimation.calibration import CalibrationBatch, of_separate_data
+from ..estimation.checks.odd_values import warn_of_odd_values
+from ..estimation.checks.scarcity import warn_of_rare_calibration
+from ..estimation.cov_type import CovType, aligned
+from ..estimation.cross_validation import fold_numbers
+from ..estimation.options import checked_strata
 from ..exceptions import GuaranteeWarning, NotCalibratedError, warn, within_memory
 from ..formula import caller_namespace
-from ..inputs import snapshot
-from ..request import checked_strata, seed_of
-from . import links, pictures, prediction, verbs
-from .axes import view_of
+from ..frames.inputs import snapshot
+from ..prediction import back_transform as links
+from ..prediction import predictor as prediction
+from ..prediction.predictor import Predictor
+from ..prediction.views import view_of
+from ..reporting import pictures, verbs
+from ..reporting.summary import summarise
+from ..reporting.tables import Summary
+from ..sets.ellipsoids import Ellipsoids, dense_cov
 from .backtest import Backtest
 from .diagnostics import Diagnostics
-from .ellipsoids import Ellipsoids, dense_cov
 from .estimates import Estimates
-from .prediction import Predictor
-from .robust import Errors, aligned
-from .summary import summarise
-from .tables import Summary
 
 _STATE = ("model", "_trained", "_errors", "_request", "_calibration", "_held", "_seconds")
 
@@ -211,7 +214,7 @@ class ConformalResults(Estimates):
         """These results with other standard errors. `kwds` are the ``cov_kwds`` of `fit`."""
         trained = self._trained
         options = aligned({**(kwds.pop("cov_kwds", None) or {}), **kwds}, trained.frame)
-        errors = Errors.of(
+        errors = CovType.of(
             cov_type, options, trained.frame, trained.screen, trained.positions,
             trained.schema, self.model._procedure,
         )  # fmt: skip
@@ -301,12 +304,12 @@ class ConformalResults(Estimates):
             )
         strata = checked_strata(strata)
         if partitions.is_dask(data):
-            task = partial(Portion.of_frame, self._trained.portable(), strata=strata)
+            task = partial(CalibrationBatch.of_frame, self._trained.portable(), strata=strata)
             portions = partitions.gathered(task, data)
         else:
             data = snapshot(self._frame(data))
             warn_of_odd_values(self._trained.schema, data, self._trained.schema.screen(data).usable)
-            portions = [Portion.of_frame(self._trained, data, strata)]
+            portions = [CalibrationBatch.of_frame(self._trained, data, strata)]
         request = replace(self._request, calibration=data, strata=strata)
         return self._calibrated(of_separate_data(self._trained, portions, strata), _request=request)
 

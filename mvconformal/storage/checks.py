@@ -9,13 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
 from ..conformal import Calibration
+from ..core.arrays import Array
+from ..estimation.training import Training
 from ..exceptions import quietly
 from ..mean import Prefit
 from ..mean.scikit import FittedScikit
 from ..mean.statsmodel import FittedStatsmodels
-from ..training import Trained
 from .foreign import ForeignError
 
 _ROWS = 256
@@ -50,14 +50,14 @@ def is_foreign(mean: object) -> bool:
     return isinstance(mean, FittedScikit)
 
 
-def _predict(trained: Trained, frame: pd.DataFrame, positions: Array) -> Array:
+def _predict(trained: Training, frame: pd.DataFrame, positions: Array) -> Array:
     # Whatever these rows warn of was said at the fit, and must not be raised as a failure.
     with quietly(), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         return trained.predict(trained.reader.read(frame.iloc[positions], "flag"))
 
 
-def to_store(trained: Trained) -> tuple[Array, Array] | None:
+def to_store(trained: Training) -> tuple[Array, Array] | None:
     """Positions of rows and their predictions, for a mean that needs them to be checked."""
     if is_foreign(trained.fit.mean) and not isinstance(trained.fit.mean, Prefit):
         positions = trained.positions[_spaced(len(trained.positions))]
@@ -66,7 +66,7 @@ def to_store(trained: Trained) -> tuple[Array, Array] | None:
 
 
 def known_answers(
-    trained: Trained,
+    trained: Training,
     stored: tuple[Array, Array] | None,
     calibration: Calibration | None,
     source: object,
@@ -89,7 +89,7 @@ def known_answers(
     return Answers(trained.frame, held_out, center) if isinstance(source, float) else None
 
 
-def verify(trained: Trained, known: Answers | None) -> bool:
+def verify(trained: Training, known: Answers | None) -> bool:
     """Raise `ForeignError` if the mean fails or has changed. False if that cannot be told."""
     y, scale = trained.screen.y[trained.positions], _scale(trained)
 
@@ -123,12 +123,12 @@ def verify(trained: Trained, known: Answers | None) -> bool:
     )
 
 
-def has_centres(trained: Trained, center: Array) -> bool:
+def has_centres(trained: Training, center: Array) -> bool:
     """Whether a fit gives its training rows the centres `center`, up to rounding."""
     return not _gap(trained.fit.center, center, _scale(trained))
 
 
-def _scale(trained: Trained) -> Array:
+def _scale(trained: Training) -> Array:
     return np.nanmean(np.abs(trained.screen.y[trained.positions] - trained.fit.center), axis=0)
 
 

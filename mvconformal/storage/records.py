@@ -7,10 +7,9 @@ entry in `migrations.MIGRATIONS`. ``tests/saving/version-N/`` holds the fields a
 
 from __future__ import annotations
 
-from .. import reader, scaling, trees
-from ..checks.fingerprints import Fingerprints
 from ..conformal import Calibration, Labels
 from ..conformal.caveats import Caveat
+from ..core import scaling, trees
 from ..covariance import (
     blend,
     cholesky_fit,
@@ -23,15 +22,17 @@ from ..covariance import (
 )
 from ..covariance.rescale import Rescaling
 from ..elliptical import DenseMoments, LowRankMoments
-from ..fitting import Fit, Procedure
+from ..estimation.checks.fingerprints import Fingerprints
+from ..estimation.cov_type import CovType
+from ..estimation.options import FitOptions
+from ..estimation.procedure import Fit, Procedure
 from ..formula import design, expression, scope, variables
 from ..formula.outputs import Outputs
 from ..formula.terms import Terms
-from ..inputs import Layout
+from ..frames import reader
+from ..frames.inputs import Layout
 from ..mean import linear, prefit, scikit, statsmodel
 from ..mean.auto import ensembles, ridge, stack
-from ..request import Request
-from ..results.robust import Errors
 
 RECORDS: dict[str, type] = {
     "formula.expression": expression.Expression,
@@ -48,8 +49,8 @@ RECORDS: dict[str, type] = {
     "model.schema": reader.Schema,
     "model.reader": reader.Reader,
     "model.procedure": Procedure,
-    "model.request": Request,
-    "model.errors": Errors,
+    "model.request": FitOptions,
+    "model.errors": CovType,
     "model.fit": Fit,
     "scaling": scaling.Scaling,
     "trees": trees.Trees,

@@ -11,7 +11,7 @@ from scipy import stats
 import mvconformal as mvc
 from mvconformal.baselines import BASELINES, Contest
 from mvconformal.baselines.minimum_volume import log_volume
-from mvconformal.baselines.protocol import Training, Volumes
+from mvconformal.baselines.protocol import TrainingResiduals, Volumes
 from mvconformal.exceptions import ArgumentError
 
 NUMBERS = ["coverage", "width", "width_se", "ert", "wsc", "seconds"]
@@ -91,7 +91,7 @@ def training(components, n=1500):
         1,
         0.5,
     ]
-    return Training(resid, z, np.ones(n), 0.1, 0, components)
+    return TrainingResiduals(resid, z, np.ones(n), 0.1, 0, components)
 
 
 @pytest.mark.parametrize("name", BASELINES)
@@ -112,7 +112,10 @@ def test_a_volume_is_the_area_that_a_grid_counts(name):
 def test_a_sampled_volume_agrees_with_the_ellipsoids_closed_form():
     rng = np.random.default_rng(0)
     resid = rng.normal(size=(2000, 6)) @ rng.normal(size=(6, 6))
-    rows, z = Training(resid, np.ones((2000, 1)), np.ones(2000), 0.1, 0, 1), np.ones((30, 1))
+    rows, z = (
+        TrainingResiduals(resid, np.ones((2000, 1)), np.ones(2000), 0.1, 0, 1),
+        np.ones((30, 1)),
+    )
     exact = np.log(np.pi**3 / 6 * 3**6) + np.linalg.slogdet(np.cov(resid.T, ddof=0))[1] / 2
     volumes = BASELINES["l-cp"].fit(rows).volume(z, 3 * z, rng)
     assert np.exp(volumes.log - exact).mean() == pytest.approx(

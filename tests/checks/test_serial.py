@@ -6,7 +6,7 @@ from cases import FORMULA, draw, hide
 from scipy import signal
 
 import mvconformal as mvc
-from mvconformal.checks.serial import serial_correlation_note
+from mvconformal.estimation.checks.serial import serial_correlation_note
 from mvconformal.exceptions import GuaranteeWarning
 
 

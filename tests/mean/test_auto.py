@@ -14,8 +14,8 @@ from sklearn.linear_model import Ridge
 from threadpoolctl import threadpool_info
 
 import mvconformal as mvc
+from mvconformal.core.parallel import Workers
 from mvconformal.mean.auto.ridge import ridge
-from mvconformal.parallel import Workers
 
 
 def error(predicted, truth):

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from sklearn.ensemble import HistGradientBoostingRegressor
 
-from ...arrays import Array
-from ...trees import Averaged, Trees, grow, single
+from ...core.arrays import Array
+from ...core.trees import Averaged, Trees, grow, single
 from .problem import Job, Piece, Problem
 
 #: The most rows that one tree, and one boosted model, learn from.

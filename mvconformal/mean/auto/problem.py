@@ -8,7 +8,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ...arrays import Array
+from ...core.arrays import Array
 
 
 class Model(Protocol):

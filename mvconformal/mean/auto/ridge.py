@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 from scipy import linalg
 
-from ...arrays import Array, chunks, cross
+from ...core.arrays import Array, chunks, cross
 from .problem import Job, Piece, Problem
 
 #: Ridge strengths, as shares of the number of rows.

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
-from ...arrays import Array, chunks, to_bits
+from ...core.arrays import Array, chunks, to_bits
+from ...core.parallel import Workers
+from ...core.rows import Rows
+from ...core.scaling import Scaling
 from ...exceptions import DataError
-from ...parallel import Workers
-from ...rows import Rows
-from ...scaling import Scaling
 from ..crossfit import FOLDS
 from ..protocol import FittedMean, Mean
 from .ensembles import Boosting, ExtraTrees

@@ -1,0 +1,1 @@
+"""Array helpers, bases, scaling, trees, `Rows`, workers and Dask partitions."""

@@ -1,0 +1,1 @@
+"""From rows to a `FitState`: the split, the fit, the calibration and the checks on the data."""

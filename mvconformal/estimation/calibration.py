@@ -1,0 +1,248 @@
+"""From held-out rows to a `Calibration`, with the reasons that weaken its guarantee."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..conformal import Calibration, Caveat, Labels
+from ..core.arrays import Array, take_rows
+from ..elliptical import Moments
+from ..exceptions import CalibrationWarning, DataError, GuaranteeWarning, warn
+from ..frames.inputs import column_of
+from ..frames.reader import Screen
+from .checks.copies import copied_rows
+from .checks.fingerprints import Fingerprints
+from .checks.reuse import reused_rows, shares_rows
+from .training import Training
+
+_TIME_BLOCKS = 20
+
+
+@dataclass(frozen=True, eq=False)
+class CalibrationBatch:
+    """Some calibration rows, read: a split's, a fold's, a frame's or a Dask partition's.
+
+    `labels` holds their raw ``groups``, ``time`` and ``strata``. `dropped` counts the rows of a
+    separate frame that cannot be used, and `empty` those of them that only lack outputs.
+    """
+
+    moments: Moments
+    y: Array
+    weights: Array | None
+    labels: pd.DataFrame
+    unseen: Array
+    unseen_levels: Mapping[str, list[Any]]
+    fingerprints: Fingerprints | None = None
+    dropped: int = 0
+    empty: int = 0
+
+    @classmethod
+    def at(
+        cls,
+        trained: Training,
+        frame: pd.DataFrame,
+        screen: Screen,
+        positions: Array,
+        strata: str | None,
+    ) -> CalibrationBatch:
+        """The rows of `frame` at `positions`."""
+        held = frame if np.array_equal(positions, np.arange(len(frame))) else frame.iloc[positions]
+        batch, schema = trained.read(held, unseen="flag"), trained.schema
+        names = {"groups": schema.groups, "time": schema.time, "strata": strata}
+        labels = {
+            role: column_of(held, n, role).array for role, n in names.items() if n is not None
+        }
+        return cls(
+            trained.moments(batch),
+            take_rows(screen.y, positions),
+            None if screen.weights is None else screen.weights[positions],
+            pd.DataFrame(labels, index=pd.RangeIndex(len(held))),
+            batch.unseen,
+            dict(batch.unseen_levels),
+        )
+
+    @classmethod
+    def of_frame(
+        cls, trained: Training, frame: pd.DataFrame, strata: str | None
+    ) -> CalibrationBatch:
+        """All the usable rows of a frame."""
+        screen = trained.schema.screen(frame)
+        portion = cls.at(trained, frame, screen, np.flatnonzero(screen.usable), strata)
+        return replace(
+            portion,
+            fingerprints=trained.training_rows.compared.read(frame).take(screen.usable),
+            dropped=len(frame) - len(portion.y),
+            empty=int(screen.empty.sum()),
+        )
+
+
+def strata_codes(column: pd.Series, levels: tuple[Any, ...]) -> Array:
+    """Each row's place among `levels`; -1 for a stratum that is new or missing."""
+    codes, found = pd.factorize(column)
+    place = {level: code for code, level in enumerate(levels)}
+    return np.array([*(place.get(level, -1) for level in found.tolist()), -1])[codes]
+
+
+def refuse_continuous_strata(column: pd.Series, name: str) -> None:
+    """Each value would be a stratum of one row, and every set the whole space."""
+    if column.dtype.kind != "f":
+        return
+    values = column.dropna().to_numpy(float)
+    distinct = pd.unique(values)
+    # Zeros, or a cap, may fill most of a column that is otherwise continuous.
+    if (distinct % 1).any() and (pd.Series(values).value_counts() == 1).sum() > max(
+        0.5 * len(distinct), 5
+    ):
+        raise DataError(
+            f"strata='{name}' is continuous: it has {len(distinct):,} values in {len(values):,} "
+            f"rows, and each would be a stratum. Cut it into a few bins first, as with pandas.cut."
+        )
+
+
+def _joined(portions: Sequence[CalibrationBatch], name: str) -> Array:
+    parts = [getattr(portion, name) for portion in portions]
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
+def _labels(portions: Sequence[CalibrationBatch]) -> pd.DataFrame:
+    return pd.concat([p.labels for p in portions if len(p.y)], ignore_index=True)
+
+
+def _unseen_levels(
+    portions: Sequence[CalibrationBatch], labels: pd.DataFrame, unseen: Array
+) -> Caveat:
+    found = {name: v for portion in portions for name, v in portion.unseen_levels.items()}
+    listed = "; ".join(f"'{name}': {list(values)[:5]}" for name, values in found.items())
+    code = "unseen levels"
+    if "time" in labels:
+        # From some date on no row has a known level, so the levels are periods.
+        dates = pd.factorize(labels["time"], sort=True)[0]
+        if (dates[unseen] > dates[~unseen].max(initial=-1)).sum() > unseen.sum() / 2 > 0.5:
+            code = "unseen periods"
+    return Caveat(code, {"count": int(unseen.sum()), "levels": listed})
+
+
+def assemble(
+    portions: Sequence[CalibrationBatch], strata: str | None, caveats: list[Caveat]
+) -> Calibration:
+    """The calibration by all these rows."""
+    dropped, portions = sum(p.dropped for p in portions), [p for p in portions if len(p.y)]
+    raw, unseen = _labels(portions), _joined(portions, "unseen")
+    if unseen.any():
+        caveats = [*caveats, _unseen_levels(portions, raw, unseen)]
+        warn(caveats[-1].sentence, CalibrationWarning)
+    codes, levels, groups, latest = None, (), None, None
+    if strata is not None:
+        refuse_continuous_strata(raw["strata"], strata)
+        codes, distinct = pd.factorize(raw["strata"], sort=True)
+        levels = tuple(distinct.tolist())
+        if not levels:
+            raise DataError(f"strata='{strata}' is missing in every calibration row.")
+    if "time" in raw:
+        # Under a split in time, groups do not share a mass.
+        caveats = [*caveats, Caveat("time")]
+        latest = pd.factorize(raw["time"], sort=True)[1][-1]
+    elif "groups" in raw:
+        groups = pd.factorize(raw["groups"], sort=True)[0]
+    weights = None if portions[0].weights is None else _joined(portions, "weights")
+    if weights is not None and groups is not None:
+        caveats = [*caveats, Caveat("weighted groups")]
+    prints = [portion.fingerprints for portion in portions if portion.fingerprints is not None]
+    return Calibration(
+        tuple(portion.moments for portion in portions),
+        _joined(portions, "y"),
+        unseen,
+        Fingerprints.concatenate(prints) if prints else None,
+        Labels(weights, groups, codes),
+        levels,
+        tuple(caveats),
+        dropped,
+        latest=latest,
+    )
+
+
+def of_separate_data(
+    trained: Training, portions: Sequence[CalibrationBatch], strata: str | None
+) -> Calibration:
+    """Calibrate on data of the user's choosing, which are checked against the training rows."""
+    if not any(len(portion.y) for portion in portions):
+        raise DataError(
+            f"The calibration data have {sum(p.dropped for p in portions)} rows, of which 0 have "
+            "their predictors and an output. At least 1 is needed."
+        )
+    calibration = assemble(portions, strata, _left_out(sum(p.empty for p in portions)))
+    caveats = _overlap(trained, _labels(portions), calibration.fingerprints)
+    for caveat in caveats:
+        warn(caveat.sentence, GuaranteeWarning)
+    if not caveats:
+        caveats = _copies_in_separate_data(trained, calibration)
+    return replace(calibration, caveats=(*caveats, *calibration.caveats))
+
+
+def _left_out(empty: int) -> list[Caveat]:
+    return [Caveat("no output", {"count": empty})] if empty else []
+
+
+def own_caveats(trained: Training, held: Array, held_center: Array) -> list[Caveat]:
+    """What weakens a calibration on the model's own rows: those `held` out, or under "cv" none."""
+    screen, positions = trained.screen, np.concatenate([trained.positions, held])
+    units = None if screen.groups is None else screen.groups[positions]
+    if screen.time is not None:
+        # Stale values on neighbouring dates stay together, as a group's do.
+        units = screen.time[positions] * _TIME_BLOCKS // (screen.time.max() + 1)
+        units[len(trained.positions) :] += _TIME_BLOCKS
+    centers = np.concatenate([trained.fit.center[:, 0], held_center[:, 0]])
+    frame, compared = trained.frame, trained.compared
+    key = compared.read_key(frame)[positions]
+    copies = _copies(lambda rows: compared.read(frame.iloc[positions[rows]]), key, units, centers)
+    return _left_out(int(screen.empty.sum())) + copies
+
+
+def _copies_in_separate_data(trained: Training, calibration: Calibration) -> list[Caveat]:
+    """A frame with copies that the user split at random shares rows as if by chance."""
+    known, new = trained.training_rows.prints, calibration.fingerprints
+    if not shares_rows(known, new):
+        return []
+    sides = np.repeat([0, 1], [len(known), len(new)])
+    centers = [trained.fit.center[:, 0], *(batch.center[:, 0] for batch in calibration.batches)]
+    declared = trained.schema.groups is not None or trained.schema.time is not None
+    pooled = Fingerprints.concatenate([known, new])
+    key = pooled.columns.get(trained.compared.key, np.zeros(len(pooled)))
+    return _copies(pooled.take, key, sides if declared else None, np.concatenate(centers))
+
+
+def _copies(
+    read: Callable[[Array], Fingerprints], key: Array, units: Array | None, centers: Array
+) -> list[Caveat]:
+    count = copied_rows(read, key, units, centers)
+    if not count:
+        return []
+    caveat = Caveat("copied rows", {"count": count, "total": len(key)})
+    warn(caveat.sentence, GuaranteeWarning)
+    return [caveat]
+
+
+def seen_before(trained: Training, calibration: Calibration, frame: pd.DataFrame) -> int:
+    """How many test rows trained or calibrated the fit."""
+    if calibration.fingerprints is None:
+        known = trained.compared.read(trained.frame).take(trained.screen.usable)
+    else:
+        known = Fingerprints.concatenate([trained.training_rows.prints, calibration.fingerprints])
+    return reused_rows(known, trained.compared.read(frame))
+
+
+def _overlap(trained: Training, labels: pd.DataFrame, prints: Fingerprints) -> list[Caveat]:
+    reused, schema = reused_rows(trained.training_rows.prints, prints), trained.schema
+    if reused:
+        return [Caveat("trained rows", {"count": reused, "total": len(labels)})]
+    if schema.groups is not None and schema.time is None:
+        known = column_of(trained.frame, schema.groups, "groups").iloc[trained.positions]
+        shared = labels["groups"].isin(known.unique()).sum()
+        if shared:
+            return [Caveat("trained groups", {"count": int(shared), "groups": schema.groups})]
+    return []

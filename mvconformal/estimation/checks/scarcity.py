@@ -1,0 +1,64 @@
+"""Outputs with too few values, or too few distinct ones, for the estimates that rest on them."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from ...conformal.quantile import rows_needed
+from ...core.arrays import Array
+from ...core.rows import Rows
+from ...elliptical.family import is_gaussian
+from ...exceptions import CalibrationWarning, IdentificationWarning, warn
+
+
+def _rare(y: Array, outputs: tuple[str, ...], needed: int) -> str:
+    """The outputs that most rows lack, and fewer than `needed` have, with their counts."""
+    counts = (~np.isnan(y)).sum(axis=0)
+    few = np.flatnonzero(counts < min(needed, len(y) / 2))
+    return ", ".join(f"'{outputs[j]}' in {counts[j]}" for j in few[:10])
+
+
+def warn_of_rare_training(rows: Rows, parameters: int) -> None:
+    """With few rows to each of its `parameters`, an output's variance is far too small."""
+    if listed := _rare(rows.y, rows.outputs, 3 * parameters):
+        warn(
+            f"Some outputs are rarely observed ({listed} of {len(rows)} training rows, for about "
+            f"{parameters} parameters each). Their estimates are unreliable, and sets are likely "
+            "too narrow along them. Leave them out, or use fewer terms.",
+            IdentificationWarning,
+        )
+
+
+def warn_of_rare_calibration(y: Array, outputs: tuple[str, ...], alpha: float) -> None:
+    """The radius then rests on the other outputs alone."""
+    if listed := _rare(y, outputs, rows_needed(alpha)):
+        warn(
+            f"Some outputs are rarely observed ({listed} of {len(y)} calibration rows), so nothing "
+            "checks the sets along them. Calibrate on more rows that have them.",
+            CalibrationWarning,
+        )
+
+
+def warn_of_ties(rows: Rows, df: float) -> None:
+    """Student's likelihood is unbounded if too many rows lie in a flat (Kent and Tyler, 1991).
+
+    The flats looked at are those where some outputs all have their commonest value.
+    """
+    if is_gaussian(df):
+        return
+    y, k = rows.y[rows.sample(20_000, 0)], len(rows.outputs)
+    modes = [pd.Series(column).mode().iloc[:1].sum() for column in y.T]
+    tied = y == modes
+    order = np.argsort(-tied.sum(axis=0), kind="stable")
+    counts = np.logical_and.accumulate(tied[:, order], axis=1).sum(axis=0)
+    unbounded = (counts > 2) & (counts / len(y) > (df + k - 1 - np.arange(k)) / (df + k))
+    if unbounded.any():
+        last = int(np.flatnonzero(unbounded)[-1])
+        where = " and ".join(f"'{rows.outputs[j]}' is {modes[j]:g}" for j in order[: last + 1][:6])
+        warn(
+            f"In {counts[last] / len(y):.0%} of the training rows {where}. Student's t with df "
+            f"{df:.3g} has no maximum likelihood there, and collapses on those rows: estimates and "
+            "AIC are meaningless. Use the Gaussian family, or fix a larger df.",
+            IdentificationWarning,
+        )

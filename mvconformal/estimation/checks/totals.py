@@ -1,0 +1,78 @@
+"""Rows of totals, as spreadsheets and published tables have them."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from ...core.arrays import Array
+from ...exceptions import DataWarning, warn
+from .precision import last_place
+
+#: Published totals are sums of figures that were rounded afterwards.
+_EXACT, _CLOSE = 1e-6, 1e-3
+#: Subtotals are followed through so many rows and blocks.
+_ROWS, _BLOCKS = 3000, 12
+
+
+def warn_of_totals(columns: Mapping[str, Array], used: Array, index: pd.Index) -> None:
+    """Name a row, among those `used`, that is the sum of the others, or of a block beside it."""
+    found: dict[str, dict[int, int]] = {}
+    for name, values in columns.items():
+        if np.isnan(values.sum()):
+            values = np.nan_to_num(values)
+        # Where signs differ, a sum is an ordinary value, which some row equals by chance.
+        one_sign = values.min(initial=0) == 0 or values.max(initial=0) == 0
+        rows = _grand_total(values, _CLOSE if one_sign else _EXACT)
+        if one_sign:
+            rows |= dict.fromkeys(_subtotals(values[:_ROWS]), 0.0)
+            rows |= {len(values) - 1 - row: 0.0 for row in _subtotals(values[: -_ROWS - 1 : -1])}
+        # One column suffices if the sum is exact to many digits. Otherwise two must agree.
+        digits = 100 if one_sign else 1e6
+        found[name] = {
+            row: 1 + (error <= _EXACT and abs(values[row]) >= digits * last_place(values[[row]])[0])
+            for row, error in rows.items()
+        }
+    votes = sum(map(Counter, found.values()), Counter())
+    totals = sorted(row for row, count in votes.items() if count >= 2 and used[row])
+    if not totals:
+        return
+    row = totals[0]
+    listed = [f"'{name}' ({columns[name][row]:.10g})" for name in found if row in found[name]]
+    more = ", and more rows are like it" if totals[1:] else ""
+    warn(
+        f"The row {index[row : row + 1].tolist()[0]!r} looks like a row of totals: it is the sum "
+        f"of other rows in {', '.join(listed[:5])}{more}. It was used as an observation, and may "
+        "decide the estimates. Drop such rows before the fit.",
+        DataWarning,
+    )
+
+
+def _grand_total(values: Array, tolerance: float) -> dict[int, float]:
+    """The row that holds half of the column's sum, with its relative error."""
+    half = values.sum() / 2
+    if not half or not np.isfinite(half) or abs(half) > 2 * max(values.max(), -values.min()):
+        return {}
+    row = int(np.abs(values - half).argmin())
+    error = abs(values[row] / half - 1)
+    return {row: error} if error <= tolerance and np.count_nonzero(values) >= 6 else {}
+
+
+def _subtotals(values: Array) -> list[int]:
+    """Rows that each sum the block before them, if such blocks make up the whole column."""
+    rows: list[int] = []
+    start = 0
+    while len(rows) < _BLOCKS and start < len(values) - 2:
+        block = values[start:]
+        before = np.cumsum(block) - block
+        equal = (np.abs(before - block) <= _EXACT * np.abs(block)) & (np.cumsum(block != 0) > 2)
+        equal &= block != 0
+        if not equal.any():
+            return []
+        rows.append(start + int(equal.argmax()))
+        start = rows[-1] + 1
+    # A column of 1, 2, 3, 1, 2, 3 adds up too, but always to the same.
+    return rows if len(set(values[rows])) > 1 and start >= 8 else []

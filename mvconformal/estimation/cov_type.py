@@ -1,0 +1,237 @@
+"""Which standard errors were asked for, and the middle of their sandwich."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.arrays import Array
+from ..core.row_pairs import RowPairs, Scores
+from ..covariance import Constant
+from ..exceptions import ArgumentError, ArgumentTypeError, DataError, IdentificationWarning, warn
+from ..frames.inputs import column_of, has_column
+from ..frames.periods import count_periods, plain_frequency
+from ..frames.reader import Schema, Screen
+from .procedure import Procedure
+
+KINDS = ("nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "HAC")
+
+
+@dataclass(frozen=True, eq=False)
+class CovType:
+    """A ``cov_type`` with its labels, as codes for the training rows.
+
+    `clusters` has one or two ways; under HAC it holds the panel's groups, if there are any, and
+    `period` counts time so that rows which did not train still leave their gap.
+    """
+
+    kind: str
+    clusters: tuple[Array, ...] = ()
+    names: tuple[str, ...] = ()
+    period: Array | None = None
+    maxlags: int = 0
+    use_t: bool | None = None
+
+    @classmethod
+    def of(
+        cls,
+        cov_type: str | None,
+        cov_kwds: Mapping[str, Any] | None,
+        frame: pd.DataFrame,
+        screen: Screen,
+        positions: Array,
+        schema: Schema,
+        procedure: Procedure,
+    ) -> CovType:
+        """Check the arguments of `fit`, once `aligned`, and keep the training rows' labels."""
+        kind, options = _kind(cov_type, schema, procedure), dict(cov_kwds or {})
+        allowed = {"cluster": ["groups"], "HAC": ["groups", "maxlags", "freq"]}.get(kind, []) + [
+            "use_t"
+        ]
+        for key in set(options) - set(allowed):
+            raise ArgumentError(
+                f"cov_type={kind!r} takes the cov_kwds {allowed}, not {key!r}. Groups go with "
+                'cov_type="cluster", and maxlags and freq with "HAC".'
+            )
+        use_t = options.get("use_t")
+        if kind not in ("cluster", "HAC"):
+            return cls(kind, use_t=use_t)
+        names, codes = _clusters(options.get("groups", schema.groups), frame, positions)
+        clusters = tuple(code[positions] for code in codes)
+        if kind == "cluster":
+            if not codes:
+                raise ArgumentError('cov_type="cluster" needs cov_kwds={"groups": "column"}.')
+            if min(len(np.unique(code)) for code in clusters) < 2:
+                raise DataError(f"Clustering on {names} needs 2 or more groups in training.")
+            return cls(kind, clusters, names, use_t=use_t)
+        if len(codes) > 1:
+            raise ArgumentError('cov_type="HAC" takes one column of groups, not two.')
+        panel, freq = codes[0] if codes else np.zeros(len(frame), int), options.get("freq")
+        if schema.time is None:
+            if freq is not None:
+                raise ArgumentError(
+                    'cov_kwds={"freq": ...} needs the dates: pass time= to the model.'
+                )
+            period = pd.Series(panel).groupby(panel).cumcount().to_numpy()
+        elif freq is None and options.get("maxlags") == 0:
+            assert screen.time is not None
+            period = screen.time
+        else:
+            times = column_of(frame, schema.time, "time")
+            period = count_periods(times, panel, freq, 'cov_kwds={{"freq": {}}}')
+        count = len(np.unique(period[positions]))
+        maxlags = options.get("maxlags", int(4 * (count / 100) ** (2 / 9)))
+        if not isinstance(maxlags, int | float | np.integer) or maxlags < 0 or maxlags % 1:
+            raise ArgumentError(f"maxlags must be a whole number from 0 up; got {maxlags!r}.")
+        return cls(kind, clusters, names, period[positions], int(maxlags), use_t)
+
+    def describe(self) -> str:
+        """A sentence for the summary."""
+        if self.kind == "cluster":
+            ways = (f"{n} ({len(np.unique(c))} groups)" for n, c in zip(self.names, self.clusters))
+            return f"Standard errors are clustered on {' and '.join(ways)}."
+        if self.kind == "HAC":
+            if self.unit == "date":
+                return (
+                    f"Standard errors are Driscoll-Kraay: Newey-West with {self.maxlags} lag(s), "
+                    "on scores summed within each date."
+                )
+            within = f", within groups of {self.names[0]}" if self.names else ""
+            return f"Standard errors are Newey-West with {self.maxlags} lag(s){within}."
+        if self.kind == "nonrobust":
+            return "Standard errors come from the observed information, and assume the model."
+        return f"Standard errors are sandwich estimates ({self.kind})."
+
+    def group_count(self, rows: Array | slice = slice(None)) -> int | None:
+        """The number of clusters among `rows`, in the way that has fewer."""
+        if self.kind != "cluster":
+            return None
+        return min(len(np.unique(code[rows])) for code in self.clusters)
+
+    @property
+    def unit(self) -> str:
+        """What the scores are summed within."""
+        if self.kind == "cluster":
+            return "cluster"
+        pooled = self.period is not None and not self.clusters
+        return "date" if pooled and pd.Index(self.period).has_duplicates else "row"
+
+    def pairs(self, n: int) -> RowPairs:
+        """Which of the n training rows may have correlated scores."""
+        if self.period is None:
+            return RowPairs(n, self.clusters)
+        lags = min(self.maxlags, int(self.period.max()))
+        stride = int(self.period.max()) + lags + 1
+        stamp = self.period + (self.clusters[0] * stride if self.clusters else 0)
+        return RowPairs(n, (stamp,), lags, self.maxlags)
+
+    def meat(self, scores: Scores, n: int, size: int) -> Array:
+        """The variance (P, P) of the summed scores, before any correction for the parameters."""
+        return self.pairs(n).meat(scores, size, adjust=self.kind == "cluster")
+
+    def correction(self, seen: Array, p: Array) -> Array:
+        """The small-sample factor for equations of `p` parameters each, of an output `seen` (n,).
+
+        It is NaN where that is in a single cluster.
+        """
+        n, groups, own = int(seen.sum()), self.group_count(), self.group_count(seen)
+        if groups is None or own is None:
+            return n / np.maximum(n - p, 1) if self.kind == "HC1" else np.ones(len(p))
+        # The meat has the factor for all clusters already.
+        fewer = own / (own - 1) * (groups - 1) / groups if own > 1 else np.nan
+        return fewer * (n - 1) / np.maximum(n - p, 1)
+
+    def warn_if_rare(self, name: str, seen: Array, p: int) -> None:
+        """A sandwich needs many rows or clusters of each output, however many the others have."""
+        groups, own = self.group_count(), self.group_count(seen)
+        if groups is not None and own is not None and own < min(20, groups / 2):
+            where = f"{own} of the {groups} clusters"
+        elif self.kind != "HC3" and seen.sum() < min(10 * p, len(seen) / 2):
+            where = f"{seen.sum()} of the {len(seen)} training rows"
+        else:
+            return
+        warn(
+            f"'{name}' is observed in only {where}, so its {self.kind} standard errors are likely "
+            "too small. Do not rely on its tests.",
+            IdentificationWarning,
+        )
+
+
+def _kind(cov_type: str | None, schema: Schema, procedure: Procedure) -> str:
+    if cov_type is None:
+        plain = schema.weights is None and procedure.covariance.parametric
+        return "cluster" if schema.groups is not None else "nonrobust" if plain else "HC0"
+    kind = next((kind for kind in KINDS if kind.lower() == str(cov_type).lower()), None)
+    if kind is None:
+        raise ArgumentError(f"cov_type must be one of {', '.join(KINDS)}; got {cov_type!r}.")
+    if kind == "nonrobust" and schema.weights is not None:
+        raise ArgumentError(
+            'cov_type="nonrobust" is wrong with sampling_weights, which are not precisions. Use '
+            '"HC0" or "cluster".'
+        )
+    covariance = procedure.covariance
+    if kind in ("HC2", "HC3") and not (
+        procedure.mean is None and (isinstance(covariance, Constant) or not covariance.parametric)
+    ):
+        raise ArgumentError(
+            f"cov_type={kind!r} rests on the leverages of least squares, so it needs a linear mean "
+            'and covariance=mvc.Constant(). Use "HC1" here.'
+        )
+    return kind
+
+
+def aligned(cov_kwds: Mapping[str, Any] | None, frame: pd.DataFrame) -> dict[str, Any] | None:
+    """A copy of `cov_kwds`, whose groups are a list of column names and Series."""
+    if cov_kwds is None:
+        return None
+    if not isinstance(cov_kwds, Mapping):
+        raise ArgumentTypeError('cov_kwds must be a dict, such as {"groups": "firm"}.')
+    options, groups = dict(cov_kwds), cov_kwds.get("groups")
+    if "freq" in options:
+        options["freq"] = plain_frequency(options["freq"])
+    if groups is None:
+        return options
+    if isinstance(groups, pd.DataFrame):
+        ways = [groups.iloc[:, j] for j in range(groups.shape[1])]
+    elif isinstance(groups, list | tuple) and len(groups) < min(len(frame), 4):
+        ways = list(groups)
+    else:
+        ways = list(np.asarray(groups).T) if np.ndim(groups) == 2 else [groups]
+    if len(ways) not in (1, 2):
+        raise ArgumentError(f"Clustering is one-way or two-way; got {len(ways)} sets of groups.")
+    options["groups"] = [_name_or_values(way, frame) for way in ways]
+    return options
+
+
+def _name_or_values(way: Any, frame: pd.DataFrame) -> str | pd.Series:
+    """A Series that is one of the frame's columns goes by its name, which other data can supply."""
+    if isinstance(way, str):
+        return way
+    values = column_of(frame, way, "groups")
+    name = values.name
+    if isinstance(name, str) and has_column(frame, name):
+        return name if column_of(frame, name, "groups").equals(values) else values.copy()
+    return values.copy()
+
+
+def _clusters(
+    groups: Any, frame: pd.DataFrame, positions: Array
+) -> tuple[tuple[str, ...], list[Array]]:
+    """The names of the ways to cluster, and their codes for all the model's rows."""
+    if groups is None:
+        return (), []
+    ways = [groups] if isinstance(groups, str) else groups
+    columns = [column_of(frame, way, "groups") for way in ways]
+    names = tuple("groups" if column.name is None else str(column.name) for column in columns)
+    codes = [pd.factorize(column)[0] for column in columns]
+    for name, code in zip(names, codes):
+        if (code[positions] < 0).any():
+            raise DataError(
+                f"The cluster '{name}' is missing in {(code[positions] < 0).sum()} training "
+                "row(s). Fill it in, or drop those rows."
+            )
+    return names, codes

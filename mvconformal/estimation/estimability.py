@@ -1,0 +1,102 @@
+"""New rows whose mean cannot be estimated, because the training design was rank-deficient."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from ..core.arrays import Array
+from ..core.basis import Basis
+from ..exceptions import DataError, IdentificationWarning, warn
+from ..formula import Design
+from ..frames.inputs import column_of
+from ..frames.reader import Batch
+
+
+@dataclass(frozen=True, eq=False)
+class Aliasing:
+    """In training, ``design @ relations (p, a)`` was within ``tolerance (a,)`` of zero.
+
+    There is a relation for each of the a aliased columns, called `names`. A row that breaks one
+    gets a mean that depends on which column was left out. Where a relation holds among categories
+    alone, `cells` has their source columns: such a row is in a cell that training never saw.
+    """
+
+    relations: Array
+    tolerance: Array
+    names: tuple[str, ...]
+    cells: tuple[tuple[str, ...], ...]
+
+    @classmethod
+    def learn(cls, matrix: Array, kept: Array, design: Design) -> Aliasing:
+        """From the training ``matrix (n, p)`` of `design`, and its unaliased columns."""
+        aliased = np.delete(np.arange(matrix.shape[1]), kept)
+        basis, relations = Basis.of(matrix[:, kept]), np.zeros((matrix.shape[1], len(aliased)))
+        relations[aliased] = np.eye(len(aliased))
+        for _ in range(2):
+            relations[kept] -= (
+                basis.to_design @ (basis.values.T @ (matrix @ relations)) / len(matrix)
+            )
+        size = np.abs(relations) * np.abs(matrix).max(axis=0)[:, None]
+        spread = np.ptp(matrix[:, aliased], axis=0)
+        tolerance = 10 * np.abs(matrix @ relations).max(axis=0) + 1e-5 * spread
+        involved = size > 1e-8 * size.max(axis=0)
+        involved[aliased, np.arange(len(aliased))] = True
+        return cls(
+            relations,
+            tolerance + 1e-10 * size.sum(axis=0),
+            tuple(design.columns[j] for j in aliased),
+            tuple(_categories(design, columns) for columns in involved.T),
+        )
+
+    def check(self, batch: Batch, frame: pd.DataFrame, unseen: str) -> Batch:
+        """Treat an unseen cell as an unseen level, and warn of any other broken relation."""
+        matrix = batch.rows.design("mean")
+        slack = self.tolerance + 1e-10 * np.abs(matrix) @ np.abs(self.relations)
+        broken = np.abs(matrix @ self.relations) > slack
+        is_cell = np.array([bool(names) for names in self.cells])
+        new, other = broken[:, is_cell].any(axis=1), broken & ~is_cell
+        if other.any():
+            names = ", ".join(np.array(self.names)[other.any(axis=0)][:8])
+            warn(
+                f"The mean of {other.any(axis=1).sum()} row(s) cannot be estimated: {names} was "
+                "constant or collinear with other terms in training, and is not in these rows. "
+                "Its effect is taken as zero, which is arbitrary. Fit on rows where it varies by "
+                "itself, or leave it out of the formula.",
+                IdentificationWarning,
+            )
+        if not new.any():
+            return batch
+        sources = self.cells[int((broken & is_cell).any(axis=0).argmax())]
+        rows = new & broken[:, [names == sources for names in self.cells]].any(axis=1)
+        values = pd.DataFrame({name: column_of(frame, name, "").array[rows] for name in sources})
+        cells = list(values.drop_duplicates()[:10].astype(object).itertuples(False, None))
+        label = ":".join(sources)
+        if unseen == "raise":
+            raise DataError(
+                f"{new.sum()} row(s) have a combination of levels never seen in training, so their "
+                f"mean cannot be estimated ({label!r}: {', '.join(map(str, cells))}). Drop those "
+                "rows, leave out the interaction, or fit again on data that have them."
+            )
+        return replace(
+            batch,
+            usable=batch.usable & ~new,
+            unseen=batch.unseen | (new & batch.usable),
+            unseen_levels={**batch.unseen_levels, label: cells},
+        )
+
+
+def _categories(design: Design, columns: Array) -> tuple[str, ...]:
+    """The source columns behind the mask `columns` (p,), if all its terms are categories."""
+    factors = [
+        design.factors[coding.factor]
+        for block in design.blocks
+        if columns[block.start : block.start + block.width].any()
+        for coding in block.codings
+    ]
+    if any(factor.levels is None for factor in factors):
+        return ()
+    sources = {name for factor in factors for name in factor.expression.columns}
+    return tuple(name for name in design.terms.variables if name in sources)

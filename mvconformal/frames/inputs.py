@@ -1,0 +1,209 @@
+"""From what users pass (arrays, frames, pairs, labels) to frames with named columns."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ..core.arrays import Array
+from ..exceptions import ArgumentError, ArgumentTypeError, DataError
+from ..formula import Header, as_frame
+
+
+def _is_labelled(data: Any) -> bool:
+    return isinstance(data, dict) or hasattr(data, "columns")
+
+
+def _array(data: Any, what: str) -> Array:
+    if sparse.issparse(data):
+        raise ArgumentTypeError(f"{what} is sparse. Pass {what}.toarray().")
+    array = (
+        np.ma.filled(data.astype(float), np.nan) if np.ma.isMaskedArray(data) else np.asarray(data)
+    )
+    if array.ndim not in (1, 2):
+        raise DataError(f"{what} must have one or two dimensions; its shape is {array.shape}.")
+    return array
+
+
+def _named(data: Any, what: str, prefix: str) -> tuple[pd.DataFrame, bool]:
+    """A frame whose columns are text, and whether they were named by us."""
+    if isinstance(data, pd.Series):
+        data = data.to_frame(0 if data.name is None else data.name)
+    frame = (
+        as_frame(data) if _is_labelled(data) else pd.DataFrame(_array(data, what)).infer_objects()
+    )
+    if list(frame.columns) != list(range(frame.shape[1])):
+        return frame.set_axis([str(name) for name in frame.columns], axis=1), False
+    ones = [prefix == "x" and bool((frame[j] == 1).all()) for j in frame.columns]
+    names = [f"{prefix}{j + 1}" for j in range(len(ones) - any(ones))]
+    if any(ones):
+        names.insert(ones.index(True), "const")
+    return frame.set_axis(names, axis=1), True
+
+
+def _joined(
+    outputs: pd.DataFrame, predictors: pd.DataFrame, indexed: Sequence[bool]
+) -> pd.DataFrame:
+    if len(outputs) != len(predictors):
+        raise DataError(f"endog has {len(outputs)} rows, but exog has {len(predictors)}.")
+    if all(indexed) and not outputs.index.equals(predictors.index):
+        raise DataError("The indexes of endog and exog differ. Align them, or pass arrays.")
+    names = pd.Index([*predictors.columns, *outputs.columns])
+    if names.has_duplicates:
+        raise DataError(
+            f"The name(s) {list(names[names.duplicated()])} occur twice in endog and exog. An "
+            "output cannot be a predictor; rename or drop the column."
+        )
+    index = predictors.index if indexed[1] else outputs.index
+    return pd.concat([predictors.set_axis(index), outputs.set_axis(index)], axis=1)
+
+
+def _indexed(*parts: Any) -> list[bool]:
+    return [isinstance(part, pd.DataFrame | pd.Series) for part in parts]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The column names of a model built from arrays. `unnamed` says that exog had none."""
+
+    outputs: tuple[str, ...]
+    predictors: tuple[str, ...]
+    unnamed: bool
+
+    @classmethod
+    def of(cls, endog: Any, exog: Any) -> tuple[Layout, pd.DataFrame]:
+        """The layout of a model's arrays, and the frame that holds them both."""
+        if isinstance(endog, str):
+            raise ArgumentTypeError("For a formula, call mvc.mvreg(formula, data).")
+        (outputs, _), (predictors, unnamed) = _named(endog, "endog", "y"), _named(exog, "exog", "x")
+        frame = _joined(outputs, predictors, _indexed(endog, exog))
+        return cls(tuple(outputs.columns), tuple(predictors.columns), unnamed), frame
+
+
+def on_columns(
+    data: Any, names: Sequence[str], what: str, sources: Collection[str] = ()
+) -> pd.DataFrame:
+    """A frame as it is; an array, or a frame without names, laid on the columns `names`.
+
+    A Series that is called after one of `sources` keeps its name.
+    """
+    if isinstance(data, pd.Series) and len(names) == 1 and names[0] not in list(data.index[:50]):
+        if data.name is not None and str(data.name) in sources:
+            return data.to_frame()
+        return data.to_frame(names[0])
+    if _is_labelled(data) or isinstance(data, pd.Series):
+        frame = as_frame(data)
+        if list(frame.columns) != list(range(frame.shape[1])) or "0" in names:
+            return frame
+    else:
+        array = _array(data, what)
+        frame = pd.DataFrame(array[None] if array.ndim == 1 and len(names) > 1 else array)
+        frame.attrs = {"from_array": True}
+    if frame.shape[1] != len(names):
+        raise DataError(
+            f"{what} has {frame.shape[1]} column(s), but {len(names)} are needed: "
+            f"{', '.join(names[:12])}{', ...' if len(names) > 12 else ''}."
+        )
+    return frame.infer_objects().set_axis(list(names), axis=1)
+
+
+def new_frame(data: Any, layout: Layout | None) -> pd.DataFrame:
+    """New rows as a frame. A model built from arrays also takes exog, or ``(endog, exog)``."""
+    if layout is None:
+        if isinstance(data, np.ndarray | list | tuple):
+            raise ArgumentTypeError(
+                "A model built from a formula finds its columns by name: pass a frame or a dict, "
+                f"not {type(data).__name__}."
+            )
+        return as_frame(data)
+    if isinstance(data, tuple) and len(data) == 2 and np.ndim(data[0]):
+        outputs = on_columns(data[0], layout.outputs, "endog")
+        return _joined(outputs, on_columns(data[1], layout.predictors, "exog"), _indexed(*data))
+    return on_columns(data, layout.predictors, "exog")
+
+
+def column_of(frame: pd.DataFrame, key: Any, argument: str) -> pd.Series:
+    """The column, or index level, called `key`; or `key` itself if it holds a value a row."""
+    if isinstance(key, str | int):
+        matches = [j for j, label in enumerate(frame.columns) if str(label) == str(key)]
+        if matches:
+            return frame.iloc[:, matches[0]]
+        if key in frame.index.names:
+            return pd.Series(frame.index.get_level_values(key), index=frame.index, name=key)
+        raise DataError(
+            f"{argument}={key!r} is not a column of the data. {Header(frame).suggestion(str(key))}"
+        )
+    if isinstance(key, pd.Series) and not key.index.equals(frame.index):
+        if not (key.index.is_unique and frame.index.isin(key.index).all()):
+            raise DataError(
+                f"The index of {argument} differs from the data's. Pass a column name or an array."
+            )
+        return key.reindex(frame.index)
+    if np.ndim(key) != 1 or len(key) != len(frame):
+        raise ArgumentError(
+            f"{argument} must be a column name, or have one value for each of the {len(frame)} "
+            f"rows; its shape is {np.shape(key)}."
+        )
+    return key if isinstance(key, pd.Series) else pd.Series(key, index=frame.index)
+
+
+def snapshot(frame: pd.DataFrame) -> pd.DataFrame:
+    """A copy that the user's later edits do not reach. From pandas 3 on, a shallow one does."""
+    return frame.copy(deep=pd.__version__ < "3")
+
+
+def with_column(frame: pd.DataFrame, name: str, values: Any) -> pd.DataFrame:
+    """A copy in which the column called `name` holds `values`, row for row."""
+    changed = frame.copy(deep=False)
+    label = next((label for label in frame.columns if str(label) == name), name)
+    changed[label] = getattr(values, "array", values)
+    return changed
+
+
+def has_column(frame: pd.DataFrame, name: str) -> bool:
+    """Whether `column_of` would find `name`."""
+    return name in map(str, frame.columns) or name in frame.index.names
+
+
+def time_codes(column: pd.Series) -> Array:
+    """Each row's place among the sorted distinct times; -1 where the time is missing."""
+    ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered
+    values = column.astype(object) if column.dtype == "category" and not ordered else column
+    if not ordered and pd.api.types.infer_dtype(values, skipna=True).startswith(
+        ("string", "mixed")
+    ):
+        # Text sorts as time does only when it is all of one shape and starts with the year.
+        text = values.dropna().astype(str)
+        shapes = pd.Series(text.unique()).str.replace(r"\d", "0", regex=True)
+        odd = ~shapes.str.fullmatch(r"0000([-/ ]?[QMW]?0+([-/:. T]0+)*)?") | (shapes != shapes[0])
+        odd |= shapes.str.fullmatch(r"0{5,}") & ~pd.Series(text.unique()).str.match("19|20")
+        if odd.any():
+            raise DataError(
+                f"The times in '{column.name}' are text, such as {text.unique()[odd.argmax()]!r}, "
+                "whose order is not certain. Convert them with pandas.to_datetime(..., format=...)."
+            )
+    return pd.factorize(values, sort=True)[0]
+
+
+def with_label_columns(
+    frame: pd.DataFrame, labels: Mapping[str, Any]
+) -> tuple[pd.DataFrame, dict[str, str | None]]:
+    """The frame with a column for each label that came as an array, and every label's name."""
+    names: dict[str, str | None] = {}
+    for argument, key in labels.items():
+        if key is None:
+            names[argument] = None
+            continue
+        column = column_of(frame, key, argument)
+        name = str(argument if column.name is None else column.name)
+        if not isinstance(key, str | int) and has_column(frame, name):
+            name = name if column_of(frame, name, argument).equals(column) else f"({argument})"
+        if not has_column(frame, name):
+            frame = frame.assign(**{name: column.array})
+        names[argument] = name
+    return frame, names

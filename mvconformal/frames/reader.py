@@ -1,0 +1,229 @@
+"""From frames to `Rows`: the formulas of a model, before and after they have learned."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.arrays import Array
+from ..core.rows import Rows
+from ..exceptions import DataError, FormulaError
+from ..formula import Design, Outputs, Terms, numeric_column
+from ..mean.dtypes import frame_of, in_dtypes, learn_dtypes
+from .inputs import Layout, column_of, new_frame, time_codes
+
+#: The role of the raw columns that a `Prefit` mean, or an estimator that names them, is given.
+FRAME = "frame"
+
+
+@dataclass(frozen=True, eq=False)
+class Screen:
+    """A frame's rows before anything is learned. The masks say why a row is dropped."""
+
+    y: Array
+    weights: Array | None
+    groups: Array | None
+    time: Array | None
+    incomplete: Array
+    empty: Array
+
+    @property
+    def usable(self) -> Array:
+        """The rows that can train or calibrate."""
+        return ~(self.incomplete | self.empty)
+
+    def attach(self, rows: Rows, positions: Array) -> Rows:
+        """`rows`, which stood at `positions`, with their outputs and labels."""
+        labelled = Rows(
+            self.y, rows.outputs, {}, {}, np.arange(len(self.y)), None,
+            self.weights, self.groups, self.time,
+        ).take(positions)  # fmt: skip
+        return replace(labelled, designs=rows.designs, columns=rows.columns, frame=rows.frame)
+
+
+@dataclass(frozen=True, eq=False)
+class Schema:
+    """A model's formulas by role, and the columns that hold its labels."""
+
+    outputs: Outputs
+    terms: dict[str, Terms]
+    missing: str
+    groups: str | None
+    time: str | None
+    weights: str | None
+    layout: Layout | None
+
+    def __post_init__(self) -> None:
+        for terms in self.terms.values():
+            self.outputs.check_predictors(terms.variables)
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The source columns of every right side."""
+        return tuple(dict.fromkeys(name for t in self.terms.values() for name in t.variables))
+
+    def frame(self, data: Any) -> pd.DataFrame:
+        """New rows as a frame."""
+        return new_frame(data, self.layout)
+
+    def incomplete(self, frame: pd.DataFrame, terms: Iterable[Terms]) -> Array:
+        """The rows that a missing predictor rules out."""
+        mask = np.zeros(len(frame), bool)
+        for part in terms:
+            gaps = part.incomplete(frame)
+            if self.missing == "raise" and gaps.any():
+                names = [v for v in part.variables if column_of(frame, v, "").isna().any()]
+                raise DataError(
+                    f"{gaps.sum()} row(s) have a missing value in {', '.join(map(repr, names))}. "
+                    'Fill them in, or pass missing="drop" or missing="impute".'
+                )
+            mask |= gaps & (self.missing != "impute")
+        return mask
+
+    def read_weights(self, frame: pd.DataFrame) -> Array | None:
+        """The sampling weights, NaN where missing."""
+        if self.weights is None:
+            return None
+        column = column_of(frame, self.weights, "sampling_weights")
+        weights = numeric_column(column.to_frame(self.weights), self.weights)
+        bad = (weights < 0) | np.isinf(weights)
+        if bad.any():
+            raise DataError(
+                f"The sampling weights '{self.weights}' are negative or infinite in {bad.sum()} "
+                "row(s). Mend or drop those rows."
+            )
+        return weights
+
+    def read_groups(self, frame: pd.DataFrame) -> Array | None:
+        """Codes for the groups, -1 where missing."""
+        if self.groups is None:
+            return None
+        return pd.factorize(column_of(frame, self.groups, "groups"), sort=True)[0]
+
+    def screen(self, frame: pd.DataFrame) -> Screen:
+        """Read the outputs and labels, and find the rows that cannot be used."""
+        y = self.outputs.evaluate(frame)
+        incomplete = self.incomplete(frame, self.terms.values())
+        weights, groups = self.read_weights(frame), self.read_groups(frame)
+        time = None if self.time is None else time_codes(column_of(frame, self.time, "time"))
+        for name, values in ((self.weights, weights), (self.groups, groups), (self.time, time)):
+            if values is not None:
+                gaps = ~(values >= 0)
+                if gaps.any() and self.missing == "raise":
+                    raise DataError(
+                        f"'{name}' is missing in {gaps.sum()} row(s). Fill it in, or pass "
+                        'missing="drop".'
+                    )
+                incomplete |= gaps
+        if weights is not None:
+            incomplete |= weights == 0
+        return Screen(y, weights, groups, time, incomplete, np.isnan(y).all(axis=1) & ~incomplete)
+
+    def learn(self, train: pd.DataFrame) -> Reader:
+        """Learn levels, knots, centres and medians from the training rows."""
+        designs: dict[str, Design] = {}
+        for role, terms in self.terms.items():
+            twin = next((design for design in designs.values() if design.terms == terms), None)
+            if role != FRAME:
+                designs[role] = twin or terms.learn(train, self.missing)
+            elif set(terms.variables) <= set(designs["mean"].terms.variables):
+                designs[role] = designs["mean"]
+            elif self.missing == "impute":
+                designs[role] = terms.learn(train, self.missing)
+        if self.groups is not None and self.time is None:
+            self._refuse_nested(train, designs.values())
+        reader = Reader(self, designs)
+        if FRAME not in self.terms:
+            return reader
+        return replace(reader, dtypes=learn_dtypes(reader.plain_columns(train), train))
+
+    def _refuse_nested(self, train: pd.DataFrame, designs: Iterable[Design]) -> None:
+        """A category that is nested in the groups has no coefficient for any new group."""
+        groups = pd.Series(self.read_groups(train))
+        for factor in (factor for design in designs for factor in design.factors):
+            if factor.levels is None or len(factor.expression.columns) != 1:
+                continue
+            codes, levels = pd.factorize(column_of(train, factor.expression.columns[0], ""))
+            nested = groups[codes >= 0].groupby(codes[codes >= 0]).nunique().max() == 1
+            if nested and 1 < len(levels) <= len(factor.levels):
+                raise FormulaError(
+                    f"The term {factor.expression.name} is nested in groups='{self.groups}', so a "
+                    "new group has no coefficient. Leave it out to predict new groups. For later "
+                    "rows of the same groups, add time=. For clustered errors alone, pass "
+                    'cov_type="cluster" to fit() in place of groups=.'
+                )
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """A frame's rows, none lost, without outputs. Those that are not `usable` hold NaN."""
+
+    rows: Rows
+    usable: Array
+    unseen: Array
+    unseen_levels: Mapping[str, list[Any]]
+
+
+@dataclass(frozen=True, eq=False)
+class Reader:
+    """A schema with its learned designs.
+
+    `dtypes` is a frame without rows, typed as the raw columns were in training. An older file has
+    none: its estimator was trained on `plain_columns`.
+    """
+
+    schema: Schema
+    designs: dict[str, Design]
+    dtypes: pd.DataFrame | None = None
+
+    def read(self, frame: pd.DataFrame, unseen: str = "raise") -> Batch:
+        """Build every design. With ``unseen="flag"``, a new level is marked instead of refused."""
+        n, names = len(frame), self.schema.outputs.names
+        roles = {role: design for role, design in self.designs.items() if role != FRAME}
+        built = {
+            key: d.build(frame, unseen) for key, d in {id(d): d for d in roles.values()}.items()
+        }
+        gaps, new = np.zeros(n, bool), np.zeros(n, bool)
+        for part in built.values():
+            gaps, new = gaps | part.incomplete, new | part.unseen
+        raw = None
+        if FRAME in self.schema.terms:
+            gaps |= self.schema.incomplete(frame, [self.schema.terms[FRAME]])
+            raw = self._raw_columns(frame, ~(gaps | new))
+        rows = Rows(
+            np.broadcast_to(np.nan, (n, len(names))),
+            names,
+            {role: built[id(design)].matrix for role, design in roles.items()},
+            {role: design.columns for role, design in roles.items()},
+            np.arange(n),
+            raw,
+        )
+        levels = {name: v for part in built.values() for name, v in part.unseen_levels.items()}
+        return Batch(rows, ~(gaps | new), new & ~gaps, levels)
+
+    def plain_columns(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """The raw columns; checked, imputed and in numpy's dtypes where a design covers them."""
+        names = list(self.schema.terms[FRAME].variables)
+        if FRAME in self.designs:
+            return self.designs[FRAME].variables_frame(frame)[names]
+        return _selected(frame, names)
+
+    def _raw_columns(self, frame: pd.DataFrame, usable: Array) -> pd.DataFrame:
+        if not usable.any():
+            raw = _selected(frame, self.schema.terms[FRAME].variables)
+        else:
+            if not usable.all():
+                frame = frame.iloc[np.where(usable, np.arange(len(frame)), usable.argmax())]
+            raw = self.plain_columns(frame)
+            raw = raw if self.dtypes is None else in_dtypes(raw, frame, self.dtypes)
+        raw.attrs = {"from_array": self.schema.layout is not None and self.schema.layout.unnamed}
+        return raw
+
+
+def _selected(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
+    columns = {name: column_of(frame, name, "") for name in names}
+    return frame_of(columns, frame.index)

@@ -1,0 +1,1 @@
+"""From a `FitState` to standard errors, tests and average effects."""

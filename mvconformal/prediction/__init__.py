@@ -1,0 +1,1 @@
+"""From a `FitState` and new rows to calibrated views, sets and intervals."""

@@ -1,0 +1,105 @@
+"""From ``given=`` and ``transform=`` to a `View`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..conformal import View
+from ..core.arrays import Array
+from ..exceptions import ArgumentError, ArgumentTypeError
+from ..formula import linear_forms
+
+
+def output_numbers(names: Any, outputs: tuple[str, ...], argument: str) -> tuple[int, ...]:
+    """Where each of `names` stands among the outputs."""
+    if isinstance(names, Mapping | pd.DataFrame) or not (
+        isinstance(names, str) or np.iterable(names)
+    ):
+        raise ArgumentTypeError(
+            f"{argument} takes names of outputs, such as [{outputs[0]!r}]. Their values are read "
+            "from the data."
+        )
+    # Spaces and backticks inside an expression are not part of what the user means.
+    loose = {_bare(name): j for j, name in enumerate(outputs)}
+    numbers = []
+    for name in map(str, [names] if isinstance(names, str) else names):
+        number = outputs.index(name) if name in outputs else loose.get(_bare(name))
+        if number is None:
+            raise ArgumentError(f"{argument} names {name!r}, but the outputs are {list(outputs)}.")
+        numbers.append(number)
+    if len(set(numbers)) < len(numbers):
+        raise ArgumentError(f"{argument} names an output twice. Name each once.")
+    return tuple(numbers)
+
+
+def _bare(name: str) -> str:
+    return name.replace(" ", "").replace("`", "")
+
+
+def view_of(outputs: tuple[str, ...], given: Any = None, transform: Any = None) -> View:
+    """The view that the user asks for."""
+    known = () if given is None else tuple(sorted(output_numbers(given, outputs, "given")))
+    if len(known) == len(outputs):
+        raise ArgumentError("given names every output, which leaves nothing to predict.")
+    if transform is None:
+        return View.of_outputs(outputs, known)
+    if callable(transform):
+        raise ArgumentTypeError(
+            "transform cannot be a function: only a linear map keeps a set an ellipsoid. Pass "
+            'names, a matrix, or expressions such as {"gap": "y2 - 2 * y1"}.'
+        )
+    listed: Any = [transform] if isinstance(transform, str) else transform
+    if not np.iterable(listed) or not list(listed):
+        raise ArgumentError("transform must name at least one axis; leave it out for all outputs.")
+    if not isinstance(listed, Mapping | pd.DataFrame) and all(isinstance(v, str) for v in listed):
+        if all(_bare(name) in map(_bare, outputs) for name in listed):
+            axes = output_numbers(listed, outputs, "transform")
+            for j in set(axes) & set(known):
+                raise ArgumentError(f"{outputs[j]!r} is in both given and transform. Drop one.")
+            return View.of_outputs(outputs, known, axes)
+        listed = {text: text for text in listed}
+    names, matrix, offset = _linear_map(listed, outputs)
+    if not np.isfinite(matrix).all() or not np.isfinite(offset).all():
+        raise ArgumentError("transform holds NaN or infinity. Use 0 for an output that it omits.")
+    if not np.delete(matrix, known, axis=1).any():
+        raise ArgumentError(
+            "transform involves no output that is unknown: there is no set to give."
+        )
+    return View(names, len(outputs), known, None, matrix, offset)
+
+
+def _linear_map(transform: Any, outputs: tuple[str, ...]) -> tuple[tuple[str, ...], Array, Array]:
+    if isinstance(transform, Mapping):
+        if not all(isinstance(text, str) for text in transform.values()):
+            raise ArgumentTypeError(
+                'A dict as transform maps names to expressions, such as {"gap": "y2 - 2 * y1"}. '
+                "For weights, pass a Series or a frame with the outputs as labels."
+            )
+        return (tuple(map(str, transform)), *linear_forms(list(transform.values()), outputs))
+    if isinstance(transform, pd.Series):
+        transform = transform.to_frame("t1" if transform.name is None else transform.name).T
+    try:
+        matrix = np.atleast_2d(np.array(transform, float))
+    except (TypeError, ValueError):
+        raise ArgumentTypeError(
+            "transform must be a list of output names, a matrix or a dict of expressions."
+        ) from None
+    names = tuple(f"t{i + 1}" for i in range(len(matrix)))
+    if isinstance(transform, pd.DataFrame):
+        if list(transform.index) != list(range(len(matrix))):
+            names = tuple(map(str, transform.index))
+        if list(transform.columns) != list(range(matrix.shape[1])) or "0" in outputs:
+            values, matrix = matrix, np.zeros((len(matrix), len(outputs)))
+            matrix[:, output_numbers(transform.columns, outputs, "transform")] = values
+    if matrix.ndim != 2 or matrix.shape[1] != len(outputs):
+        raise ArgumentError(
+            f"transform needs one column for each of the outputs {list(outputs)}, and a row for "
+            f"each axis; its shape is {matrix.shape}."
+        )
+    if len(set(names)) < len(names):
+        raise ArgumentError("Two rows of transform have the same name. Name each once.")
+    return names, matrix, np.zeros(len(matrix))

@@ -1,0 +1,1 @@
+"""The shapes of prediction sets, one a file, behind one protocol."""
