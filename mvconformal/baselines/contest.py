@@ -13,7 +13,7 @@ from ..conformal.calibrator import within
 from ..core.arrays import Array
 from ..core.rows import Rows
 from ..core.scaling import Scaling
-from ..covariance.halves import telling_columns
+from ..covariance.blend.halves import screen_features
 from ..elliptical import Distances
 from ..exceptions import NotAvailableError, quietly
 from ..results import ConformalResults, Diagnostics
@@ -84,7 +84,7 @@ class Contest:
         resid = train.resid[rows] - given @ self.slopes
         self.sd = np.sqrt((resid**2).mean(axis=0))
         some = train.features[rows[:20_000]]
-        self.columns = telling_columns(some, resid[:20_000], _FEATURES)
+        self.columns = screen_features(some, resid[:20_000], _FEATURES)
         self.scaling = Scaling.learn(some[:, self.columns], indicators=True)
         mass = trained.rows.unit_weights()[rows]
         self.training = TrainingResiduals(

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import optimize, special, stats
 
 from ..core.arrays import Array
-from ..covariance.penalty import bounded
+from ..covariance.shared.penalty import bounded
 from ..elliptical.family import log_ball
 from .mixture import choose_mixture
 from .protocol import Baseline, TrainingResiduals, Volumes

@@ -14,9 +14,9 @@ from sklearn.cluster import KMeans
 
 from ..core.arrays import Array, cross
 from ..core.basis import Basis, solve_positive
-from ..covariance.em import Completed
-from ..covariance.equation import Equation
-from ..covariance.penalty import bounded, choose_strength
+from ..covariance.cholesky.equation import CholeskyEquation
+from ..covariance.shared.em import Completed
+from ..covariance.shared.penalty import bounded, choose_strength
 from ..elliptical import Distances
 
 _ROWS, _SIZES, _ITERATIONS = 10_000, (2, 3, 5, 8), 40
@@ -117,7 +117,7 @@ def _fit(resid: Array, z: Array, weights: Array, share: Array, strength: float) 
             )
             shift = np.zeros(p)
             for j in range(p):
-                equation = Equation(
+                equation = CholeskyEquation(
                     j, ones, ones, z, mass[:, m] + 1e-8, _FLOOR, 1e-6 * np.eye(j), ridge
                 )
                 b, lam, gamma[m, j] = equation.step(data, -unit[m, j, :j, None], gamma[m, j])

@@ -1,14 +1,14 @@
-"""Models of the local covariance Σ(x), one a file."""
+"""Models of the local covariance Σ(x), one a folder."""
 
 from __future__ import annotations
 
 from ..exceptions import ArgumentError, ArgumentTypeError
-from .blend import Blend
-from .forest import Forest
-from .kernel import Kernel
-from .log_cholesky import Constant, LogCholesky
-from .low_rank import LowRank
+from .blend.model import Blend
+from .cholesky.model import Constant, LogCholesky
+from .low_rank.model import LowRank
 from .protocol import Covariance
+from .smoothers.forest import Forest
+from .smoothers.kernel import Kernel
 
 __all__ = ["Constant", "Covariance", "Forest", "Kernel", "LogCholesky", "LowRank", "as_covariance"]
 

@@ -15,7 +15,7 @@ from ..exceptions import ArgumentTypeError
 
 
 @dataclass(frozen=True)
-class Block:
+class ParameterBlock:
     """The parameters of one linear predictor, named ``label:term``.
 
     `component` is ``"mean"``, ``"logvar"``, ``"dependence"`` or ``"family"``; `role` names the
@@ -53,7 +53,7 @@ class FittedCovariance(ABC):
 
     df: float
     #: Whether each view learns a rescaling, and a law of its distances, of its own.
-    evens_views: ClassVar[bool] = False
+    rescales_views: ClassVar[bool] = False
 
     @property
     def penalised(self) -> bool:
@@ -76,7 +76,7 @@ class FittedCovariance(ABC):
         """What the summary shows beyond `parameters`, as ``{title: {column: {row: value}}}``."""
         return {}
 
-    def parameters(self, rows: Rows) -> list[tuple[Block, Array]]:
+    def parameters(self, rows: Rows) -> list[tuple[ParameterBlock, Array]]:
         """The coefficients that come with standard errors."""
         return []
 
@@ -90,7 +90,7 @@ class FittedCovariance(ABC):
 
 
 @dataclass(frozen=True, eq=False)
-class Estimate:
+class CovarianceFit:
     """A fitted covariance, and how the fit went.
 
     After a joint fit, ``coef (p, k)`` is the linear mean and `kept` its unaliased columns.
@@ -123,7 +123,7 @@ class Covariance(ABC):
     @abstractmethod
     def _fit(
         self, rows: Rows, center: Array | None, df: float | None, workers: Workers
-    ) -> Estimate:
+    ) -> CovarianceFit:
         """Learn from the residuals about ``center (n, k)``.
 
         A parametric model gets no center when it is to fit the linear mean too. `df` is infinite

@@ -10,9 +10,9 @@ from ..core.arrays import Array
 from ..core.parallel import Workers, one_thread
 from ..core.rows import INTERCEPT, Rows
 from ..covariance import Constant, Covariance
-from ..covariance.em import MAX_ITERATIONS
-from ..covariance.pilot import check_dependence, check_varying, require_rows
-from ..covariance.protocol import Estimate, FittedCovariance
+from ..covariance.protocol import CovarianceFit, FittedCovariance
+from ..covariance.shared.em import MAX_ITERATIONS
+from ..covariance.shared.pilot import check_dependence, check_varying, require_rows
 from ..elliptical import Moments
 from ..exceptions import ConvergenceWarning, DataError, TooLargeError, warn
 from ..mean import FittedLinear, FittedMean, Mean
@@ -113,7 +113,7 @@ class Procedure:
         )
 
 
-def _assemble(mean: FittedMean, center: Array, estimate: Estimate) -> Fit:
+def _assemble(mean: FittedMean, center: Array, estimate: CovarianceFit) -> Fit:
     covariance = estimate.covariance
     return Fit(mean, covariance, covariance, center, estimate.history, estimate.converged)
 

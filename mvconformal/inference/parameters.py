@@ -12,8 +12,8 @@ from scipy import linalg
 from ..core.arrays import Array, cross
 from ..core.basis import Basis
 from ..core.parallel import one_thread
-from ..covariance.log_cholesky import FittedCholesky
-from ..covariance.protocol import Block, Curvature
+from ..covariance.cholesky.model import FittedCholesky
+from ..covariance.protocol import Curvature, ParameterBlock
 from ..estimation.cov_type import CovType
 from ..estimation.training import Training
 from ..exceptions import IdentificationWarning, NotAvailableError, TooLargeError, warn
@@ -41,17 +41,17 @@ class Inference:
         self._nested: dict[CovType, Array] = {}
 
     @cached_property
-    def _estimates(self) -> list[tuple[Block, Array]]:
+    def _estimates(self) -> list[tuple[ParameterBlock, Array]]:
         rows, mean = self.trained.rows, self.fit.mean
         estimates = []
         if isinstance(mean, FittedLinear):
             terms = tuple(rows.names("mean")[i] for i in mean.kept)
             for name, coef in zip(rows.outputs, mean.coef[mean.kept].T):
-                estimates.append((Block("mean", name, name, terms, "mean"), coef))
+                estimates.append((ParameterBlock("mean", name, name, terms, "mean"), coef))
         return estimates + self.fit.covariance.parameters(rows)
 
     @cached_property
-    def blocks(self) -> list[tuple[Block, slice]]:
+    def blocks(self) -> list[tuple[ParameterBlock, slice]]:
         """Each linear predictor, and where its parameters stand."""
         ends = np.cumsum([len(values) for _, values in self._estimates], dtype=int).tolist()
         return [(b, slice(end - len(v), end)) for (b, v), end in zip(self._estimates, ends)]

@@ -11,9 +11,9 @@ from ..core.arrays import Array, chunks, cross, row_products
 from ..core.basis import Basis
 from ..core.row_pairs import Scores
 from ..covariance import Constant
-from ..covariance.cholesky_form import covariance_root
-from ..covariance.cholesky_information import Derivatives
-from ..covariance.log_cholesky import FittedCholesky
+from ..covariance.cholesky.form import covariance_root
+from ..covariance.cholesky.information import Derivatives
+from ..covariance.cholesky.model import FittedCholesky
 from ..elliptical.family import is_gaussian
 from ..exceptions import IdentificationWarning, NotAvailableError, quietly, warn
 from .permutations import koenker, koenker_reference

@@ -14,7 +14,7 @@ from ..core.arrays import Array
 from ..core.basis import independent_columns, solve_positive
 from ..core.rows import INTERCEPT
 from ..covariance import LogCholesky
-from ..covariance.protocol import Block
+from ..covariance.protocol import ParameterBlock
 from ..exceptions import (
     ArgumentError,
     FormulaError,
@@ -244,7 +244,7 @@ def wald_test(res: Estimates, hypotheses: Any, use_f: bool | None) -> JointTest:
     return JointTest("Wald test", notes, len(kept), f, None if use_f else chi2)
 
 
-def terms_of(res: Estimates, block: Block) -> list[str]:
+def terms_of(res: Estimates, block: ParameterBlock) -> list[str]:
     """The formula's term behind each of a block's parameters."""
     if block.role in ("", INTERCEPT):
         return list(block.terms)

@@ -13,7 +13,7 @@ import pandas as pd
 from ..conformal import Calibration, Calibrator, Caveat, Labels, View, weakest
 from ..core.arrays import Array
 from ..core.rows import Rows
-from ..covariance.rescale import Rescaling
+from ..covariance.blend.rescale import Rescaling
 from ..elliptical import Moments
 from ..estimation.calibration import strata_codes
 from ..estimation.checks.reuse import warn_of_training_rows
@@ -67,7 +67,7 @@ class Predictor:
         self._views: dict[object, CalibratedView] = {}
         self._cells: list[Calibrator] = []
         # Under "cv" the training residuals calibrate, so nothing more may be learned from them.
-        learns = trained.fit.covariance.evens_views and not calibration.cross_validated
+        learns = trained.fit.covariance.rescales_views and not calibration.cross_validated
         self._evening = ViewRescaler(trained) if learns else None
 
     def _calibrated(self, view: View) -> CalibratedView:

@@ -11,7 +11,7 @@ from ..conformal import View
 from ..conformal.laws import DistanceLaws
 from ..core.arrays import Array, take_rows
 from ..core.rows import Rows
-from ..covariance.rescale import MAX_ROWS, Rescaling, comparable, learn_rescaling
+from ..covariance.blend.rescale import MAX_ROWS, Rescaling, comparable, learn_rescaling
 from ..elliptical import Moments
 from ..elliptical.family import is_gaussian
 from ..estimation.training import Training

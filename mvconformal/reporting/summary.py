@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..conformal import View
 from ..core.rows import MEAN_TERMS
-from ..covariance.protocol import Block
+from ..covariance.protocol import ParameterBlock
 from ..elliptical.family import DF_RANGE, is_gaussian
 from ..frames.inputs import column_of
 from ..mean import Prefit
@@ -110,7 +110,7 @@ def _mean_error(res: ConformalResults) -> Table:
     )
 
 
-def _title(block: Block, first: str) -> str:
+def _title(block: ParameterBlock, first: str) -> str:
     if block.component == "mean":
         return f"Mean of {block.response}"
     if block.component == "logvar":
@@ -122,7 +122,7 @@ def _title(block: Block, first: str) -> str:
 
 
 def coefficient_tables(
-    res: Estimates, blocks: list[tuple[Block, slice]], alpha: float
+    res: Estimates, blocks: list[tuple[ParameterBlock, slice]], alpha: float
 ) -> list[Table]:
     """One table for each mean and log-variance, and one for all of the dependence."""
     letter, bounds = "t" if res.use_t else "z", res.conf_int(alpha)

@@ -10,17 +10,13 @@ from __future__ import annotations
 from ..conformal import Calibration, Labels
 from ..conformal.caveats import Caveat
 from ..core import scaling, trees
-from ..covariance import (
-    blend,
-    cholesky_fit,
-    forest,
-    halves,
-    kernel,
-    log_cholesky,
-    low_rank,
-    smoother,
-)
-from ..covariance.rescale import Rescaling
+from ..covariance.blend import halves
+from ..covariance.blend import model as blend
+from ..covariance.blend.rescale import Rescaling
+from ..covariance.cholesky import model as log_cholesky
+from ..covariance.cholesky.likelihood import Penalties
+from ..covariance.low_rank import model as low_rank
+from ..covariance.smoothers import forest, kernel, smoother
 from ..elliptical import DenseMoments, LowRankMoments
 from ..estimation.checks.fingerprints import Fingerprints
 from ..estimation.cov_type import CovType
@@ -66,12 +62,12 @@ RECORDS: dict[str, type] = {
     "mean.auto.fitted": stack.FittedStack,
     "mean.auto.member": stack.Member,
     "mean.auto.plane": ridge.Plane,
-    "mean.auto.expansion": ridge.Expansion,
+    "mean.auto.expansion": ridge.KernelExpansion,
     "mean.auto.boosted": ensembles.Boosted,
     "covariance.constant": log_cholesky.Constant,
     "covariance.log_cholesky": log_cholesky.LogCholesky,
     "covariance.log_cholesky.fitted": log_cholesky.FittedCholesky,
-    "covariance.log_cholesky.penalties": cholesky_fit.Penalties,
+    "covariance.log_cholesky.penalties": Penalties,
     "covariance.low_rank": low_rank.LowRank,
     "covariance.low_rank.fitted": low_rank.FittedLowRank,
     "covariance.kernel": kernel.Kernel,

@@ -66,7 +66,7 @@ def _fit(problem: Problem, features: Array, rows: Array, batch: Sequence[int]) -
 
 
 def _piece(
-    problem: Problem, batch: Sequence[int], model: Plane | Expansion, rows: Array, fit: Ridge
+    problem: Problem, batch: Sequence[int], model: Plane | KernelExpansion, rows: Array, fit: Ridge
 ) -> Piece:
     """Rows that did not train get the model's own prediction."""
     predicted, rest = np.empty((len(problem), len(batch))), np.ones(len(problem), bool)
@@ -122,7 +122,7 @@ def _kernel(points: Array, landmarks: Array, smooth: bool) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Expansion:
+class KernelExpansion:
     """``kernel(x * stretch, landmarks) coef + intercept``."""
 
     stretch: Array
@@ -162,7 +162,7 @@ class KernelRidge:
 
     def _expand(
         self, problem: Problem, rows: Array, batch: Sequence[int], count: int
-    ) -> tuple[Expansion, Ridge]:
+    ) -> tuple[KernelExpansion, Ridge]:
         x = problem.x[rows]
         spread = np.sqrt(x.var(axis=0) @ self.relevance**2) or 1.0
         stretch = self.relevance / (spread * self.bandwidth)
@@ -174,7 +174,7 @@ class KernelRidge:
         )
         fit = _fit(problem, whitened.T, rows, batch)
         coef = linalg.solve_triangular(lower.T, fit.coef)
-        return Expansion(stretch, self.smooth, landmarks, coef, fit.intercept), fit
+        return KernelExpansion(stretch, self.smooth, landmarks, coef, fit.intercept), fit
 
     @classmethod
     def trial(

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..core.arrays import Array, cross, take_rows
-from ..core.basis import Basis, solve_positive
+from ...core.arrays import Array, cross, take_rows
+from ...core.basis import Basis, solve_positive
 
 #: Rows, and outputs, that the choice looks at. The strength is a prior precision, which changes
 #: little with more of either.
@@ -35,7 +35,7 @@ def ridge(design: Array, basis: Basis) -> Array:
     return slopes.T @ slopes
 
 
-def lonely_rows(basis: Basis) -> Array:
+def unit_leverage_rows(basis: Basis) -> Array:
     """Rows that alone decide a coefficient, such as the only row of a level."""
     return np.flatnonzero(basis.leverages() > 1 - 1e-8)
 

@@ -11,9 +11,9 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from ..core.arrays import Array
-from ..core.basis import Basis
-from ..exceptions import IdentificationWarning, warn
+from ...core.arrays import Array
+from ...core.basis import Basis
+from ...exceptions import IdentificationWarning, warn
 from .penalty import MARGIN
 
 #: The gain in log-likelihood at which a cap is used, and at which a written scale is reported.

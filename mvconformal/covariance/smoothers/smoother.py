@@ -20,15 +20,15 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
-from ..core.arrays import Array, chunks, take_rows
-from ..core.parallel import Workers
-from ..core.rows import Rows
-from ..core.scaling import Scaling
-from ..elliptical import DenseMoments
-from ..elliptical.family import best_df
-from .em import complete
-from .log_cholesky import RoughCholesky
-from .protocol import FittedCovariance
+from ...core.arrays import Array, chunks, take_rows
+from ...core.parallel import Workers
+from ...core.rows import Rows
+from ...core.scaling import Scaling
+from ...elliptical import DenseMoments
+from ...elliptical.family import best_df
+from ..cholesky.model import RoughCholesky
+from ..protocol import FittedCovariance
+from ..shared.em import complete
 
 #: Training rows whose residuals are averaged. A cap keeps the time linear in the rows.
 MAX_REFERENCE = 100_000

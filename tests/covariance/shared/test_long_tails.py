@@ -7,7 +7,7 @@ from scipy import stats
 
 import mvconformal as mvc
 from mvconformal import exceptions as exc
-from mvconformal.covariance.ceiling import best_cap
+from mvconformal.covariance.shared.ceiling import best_cap
 
 FORMULA = "a + b + c ~ x"
 DEFAULTS = pytest.mark.parametrize("default", [None, mvc.LowRank(1)], ids=["dense", "low rank"])

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..core.arrays import Array, chunks
+from ...core.arrays import Array, chunks
 
 
 def pairs_of(j: int) -> slice:

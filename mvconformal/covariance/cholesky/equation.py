@@ -12,16 +12,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.arrays import Array, chunks, cross
-from ..core.basis import solve_positive
-from .em import Completed
+from ...core.arrays import Array, chunks, cross
+from ...core.basis import solve_positive
+from ..shared.em import Completed
 
 #: No step moves a row's log-variance by more than this.
 _LARGEST_MOVE = 6.0
 
 
 @dataclass(frozen=True, eq=False)
-class Equation:
+class CholeskyEquation:
     """The designs (n, ·) and penalties of output j's equation.
 
     `floor` is added to each squared error, which keeps the variance of an exact fit above zero.

@@ -11,15 +11,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..core.arrays import Array, cross
-from ..core.basis import Basis, solve_positive
-from ..core.parallel import Workers
-from ..elliptical import DenseMoments
-from ..elliptical.family import DF_RANGE, best_df, em_weights
-from .cholesky_form import covariance_root, linear_predictors, pairs_of, unit_lower
-from .em import Climb, Completed, climb, complete
-from .equation import Equation
-from .pilot import Pilot
+from ...core.arrays import Array, cross
+from ...core.basis import Basis, solve_positive
+from ...core.parallel import Workers
+from ...elliptical import DenseMoments
+from ...elliptical.family import DF_RANGE, best_df, em_weights
+from ..shared.em import Completed, EMResult, complete, run_em
+from ..shared.pilot import Pilot
+from .equation import CholeskyEquation
+from .form import covariance_root, linear_predictors, pairs_of, unit_lower
 
 #: The smallest variance, as a share of the output's variance under a constant covariance.
 FLOOR = 1e-14
@@ -40,7 +40,7 @@ class Coefficients:
 
 
 @dataclass(frozen=True, eq=False)
-class Point:
+class CholeskyState:
     """Coefficients, with the objective and the E-step there."""
 
     theta: Array
@@ -78,8 +78,10 @@ class Likelihood:
     penalties: Penalties
     innovation_sd: Array
 
-    def maximise(self, start: Coefficients, gain: float, workers: Workers) -> Climb[Point]:
-        """Climb from `start`, until a step adds less than `gain` a row."""
+    def maximise(
+        self, start: Coefficients, gain: float, workers: Workers
+    ) -> EMResult[CholeskyState]:
+        """Iterate from `start`, until a step adds less than `gain` a row."""
         newton = self.df == math.inf and self._splits() and not np.isnan(self.pilot.resid).any()
         later, earlier = np.tril_indices(len(start.beta), -1)
         sd, ones = self.innovation_sd, np.ones_like
@@ -89,7 +91,7 @@ class Likelihood:
             ones(start.lam) * (sd[later] / sd[earlier])[:, None],
             start.df,
         )
-        return climb(
+        return run_em(
             self.expect,
             self.improve,
             start.flat(),
@@ -109,7 +111,7 @@ class Likelihood:
         root = covariance_root(eta, linear_predictors(coef.lam, self.w.values))
         return DenseMoments((coef.beta @ self.pilot.x.values.T).T, coef.df, root)
 
-    def expect(self, theta: Array) -> Point:
+    def expect(self, theta: Array) -> CholeskyState:
         """The E-step at `theta`. An estimated df moves to its best value for the rest (ECME)."""
         k = len(self.innovation_sd)
         beta, gamma, lam = np.split(theta, np.cumsum([k * self.pilot.x.size, k * self.z.size]))
@@ -125,9 +127,9 @@ class Likelihood:
         precision = np.exp(-linear_predictors(coef.gamma, self.z.values))
         floor = 0.5 * FLOOR * self.innovation_sd**2 @ precision
         objective = self.weights @ (seen.log_density() - floor) - self.penalties.value(coef)
-        return Point(theta, float(objective), coef, data)
+        return CholeskyState(theta, float(objective), coef, data)
 
-    def improve(self, point: Point) -> Array:
+    def improve(self, point: CholeskyState) -> Array:
         """The M-step: one Newton step on each equation."""
         coef, splits = point.coef, self._splits()
         x = self.pilot.x.values if splits else self.pilot.x.values[:, :0]
@@ -135,19 +137,19 @@ class Likelihood:
         for j, sd in enumerate(self.innovation_sd):
             own = pairs_of(j)
             on_pairs = np.kron(np.diag(self.penalties.pair_weights[own]), self.penalties.dependence)
-            equation = Equation(
+            equation = CholeskyEquation(
                 j, x, self.w.values, self.z.values, self.weights, FLOOR * sd**2,
                 on_pairs, self.penalties.scale,
             )  # fmt: skip
             b, lam[own], gamma[j] = equation.step(point.data, lam[own], gamma[j])
             if splits:
-                # Equation j regresses on the earlier outputs: b = β_j - Σ φ_jl β_l.
+                # CholeskyEquation j regresses on the earlier outputs: b = β_j - Σ φ_jl β_l.
                 shift[j] = b + (lam[own] @ self.w.values[0]) @ shift[:j]
         if not splits:
             shift = self._generalised_least_squares(point.data, gamma, lam)
         return Coefficients(coef.beta + shift, gamma, lam, coef.df).flat()
 
-    def squared_errors(self, point: Point) -> Array:
+    def squared_errors(self, point: CholeskyState) -> Array:
         """``ω e_j²`` (k, n), NaN where j is missing.
 
         Where an earlier output is missing, the standardised innovation stands in for e_j's.

@@ -11,8 +11,8 @@ import math
 import numpy as np
 from scipy import special
 
-from ..core.arrays import Array, cross, take_rows
-from ..core.basis import Basis
+from ...core.arrays import Array, cross, take_rows
+from ...core.basis import Basis
 from .penalty import gamma_glm, observed_rows, ridge, sample_rows
 
 #: For each column that changes, ``(place, name, origin, width, factor)``: x becomes

@@ -8,20 +8,20 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..core.arrays import Array, chunks, row_products
-from ..core.basis import Basis
-from ..core.parallel import Workers
-from ..core.rows import Rows
-from ..elliptical import LowRankMoments
-from ..elliptical.family import em_weights, is_gaussian
-from ..exceptions import ArgumentError, FormulaError
-from .ceiling import ceiling_notes, ceilings, warn_of_runaway
-from .factor_fit import FactorLikelihood, Factors, factor_moments, principal_start
-from .log_cholesky import role_of, tie_lonely_rows
-from .long_tails import Transform, basis_on, choose_transform, transform_notes, transformed
-from .penalty import bounded, choose_strength, ridge
-from .pilot import Pilot, require_rows
-from .protocol import Covariance, Curvature, Estimate, FittedCovariance, check_formula
+from ...core.arrays import Array, chunks, row_products
+from ...core.basis import Basis
+from ...core.parallel import Workers
+from ...core.rows import Rows
+from ...elliptical import LowRankMoments
+from ...elliptical.family import em_weights, is_gaussian
+from ...exceptions import ArgumentError, FormulaError
+from ..cholesky.model import role_of, tie_unit_leverage_rows
+from ..protocol import Covariance, CovarianceFit, Curvature, FittedCovariance, check_formula
+from ..shared.ceiling import ceiling_notes, ceilings, warn_of_runaway
+from ..shared.long_tails import Transform, basis_on, choose_transform, transform_notes, transformed
+from ..shared.penalty import bounded, choose_strength, ridge
+from ..shared.pilot import Pilot, require_rows
+from .likelihood import FactorLikelihood, Factors, factor_moments, principal_start
 
 #: The summary lists the loadings of this many outputs.
 _SHOWN = 30
@@ -73,7 +73,7 @@ class LowRank(Covariance):
 
     def _fit(
         self, rows: Rows, center: Array | None, df: float | None, workers: Workers
-    ) -> Estimate:
+    ) -> CovarianceFit:
         role, k, weights = role_of("scale", self.scale), rows.y.shape[1], rows.unit_weights()
         if self.rank >= k:
             raise ArgumentError(
@@ -105,7 +105,7 @@ class LowRank(Covariance):
                 choose_strength(scores**2, z, form, weights),
             )
         del rest
-        tie = tie_lonely_rows(terms, design, z)
+        tie = tie_unit_leverage_rows(terms, design, z)
         penalties = strengths[0] * form + tie, strengths[1] * form + tie
         start = Factors(
             np.zeros((k, pilot.x.size)),
@@ -143,9 +143,9 @@ class LowRank(Covariance):
             float(free + (df is None)), transform, ceiling,
         )  # fmt: skip
         if center is not None:
-            return Estimate(fitted, end.history, end.converged)
+            return CovarianceFit(fitted, end.history, end.converged)
         beta = pilot.x.to_design @ (pilot.coef + coef.beta.T * pilot.sd)
-        return Estimate(fitted, end.history, end.converged, beta, pilot.x.kept)
+        return CovarianceFit(fitted, end.history, end.converged, beta, pilot.x.kept)
 
 
 @dataclass(frozen=True, eq=False)

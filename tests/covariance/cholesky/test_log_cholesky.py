@@ -11,7 +11,7 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess3
 
 import mvconformal as mvc
 from mvconformal import exceptions as exc
-from mvconformal.covariance import em
+from mvconformal.covariance.shared import em
 
 REFERENCE = Path(__file__).parent / "reference"
 

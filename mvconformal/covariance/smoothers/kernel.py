@@ -12,11 +12,11 @@ import numpy as np
 from scipy import sparse
 from sklearn.neighbors import NearestNeighbors
 
-from ..core.arrays import Array
-from ..core.parallel import Workers
-from ..core.rows import Rows
-from ..exceptions import ArgumentError
-from .protocol import Covariance, Estimate, check_formula
+from ...core.arrays import Array
+from ...core.parallel import Workers
+from ...core.rows import Rows
+from ...exceptions import ArgumentError
+from ..protocol import Covariance, CovarianceFit, check_formula
 from .smoother import Neighbourhoods, Sample, fit_smoother
 
 #: No kernel reaches further than this many distinct rows, so memory is linear in the rows.
@@ -65,10 +65,10 @@ class Kernel(Covariance):
 
     def _fit(
         self, rows: Rows, center: Array | None, df: float | None, workers: Workers
-    ) -> Estimate:
+    ) -> CovarianceFit:
         assert center is not None
         role = "mean" if self.on is None else "on"
-        return Estimate(fit_smoother(role, rows, center, df, workers, self._locate))
+        return CovarianceFit(fit_smoother(role, rows, center, df, workers, self._locate))
 
     def _locate(self, sample: Sample, products: Array) -> Tricube:
         # Equal rows form one cell, so that no search has to choose among them.

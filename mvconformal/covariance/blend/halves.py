@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..core.arrays import Array, take_rows
-from ..core.parallel import Workers
-from ..core.rows import MEAN_TERMS, Rows
-from ..elliptical import DenseMoments
-from ..exceptions import DataError, quietly
-from .log_cholesky import FittedCholesky, RoughCholesky
-from .protocol import Covariance, FittedCovariance
-from .wild_values import wild_cells
+from ...core.arrays import Array, take_rows
+from ...core.parallel import Workers
+from ...core.rows import MEAN_TERMS, Rows
+from ...elliptical import DenseMoments
+from ...exceptions import DataError, quietly
+from ..cholesky.model import FittedCholesky, RoughCholesky
+from ..protocol import Covariance, FittedCovariance
+from ..shared.wild_values import wild_cells
 
 #: The most slopes, since the time grows as their square.
 _COLUMNS = 40
@@ -27,7 +27,7 @@ def quiet_fit(
         return spec._fit(rows, center, df, workers.serial()).covariance
 
 
-def telling_columns(features: Array, resid: Array, count: int) -> Array:
+def screen_features(features: Array, resid: Array, count: int) -> Array:
     """The `count` columns of `features` that go most with the residuals' size."""
     # In units of the total without wild values, which would make all other rows look alike.
     squares = resid**2 / (np.nansum(np.where(wild_cells(resid), 0.0, resid) ** 2, axis=0) + 1e-300)
@@ -46,7 +46,7 @@ def fit_halves(rows: Rows, center: Array, df: float | None, workers: Workers) ->
     """The default `LogCholesky`, fitted on each half of the rows; None if they are too few."""
     side, few = rows.folds(2, workers.seed) == 1, rows.sample(5000, 0)
     slopes = rows.take(few).design(MEAN_TERMS)[:, 1:]
-    columns = np.append(0, 1 + telling_columns(slopes, rows.y[few] - center[few], _COLUMNS))
+    columns = np.append(0, 1 + screen_features(slopes, rows.y[few] - center[few], _COLUMNS))
     rows = _narrowed(rows, columns)
     some = np.zeros(len(rows), bool)
     some[rows.sample(100_000, workers.seed)] = True

@@ -8,10 +8,10 @@ from functools import partial
 import numpy as np
 from scipy import optimize
 
-from ..core.arrays import Array, to_bits
-from ..core.parallel import Workers
-from ..core.scaling import Scaling
-from ..core.trees import Averaged, bag, grow, single
+from ...core.arrays import Array, to_bits
+from ...core.parallel import Workers
+from ...core.scaling import Scaling
+from ...core.trees import Averaged, bag, grow, single
 
 #: The quantile that is evened out. It is fixed, so that sets stay nested in α.
 _LEVEL = 0.9

@@ -10,19 +10,24 @@ from typing import ClassVar
 import numpy as np
 from scipy import linalg
 
-from ..core.arrays import Array
-from ..core.basis import Basis, named_basis
-from ..core.parallel import Workers
-from ..core.rows import INTERCEPT, MEAN_TERMS, Rows
-from ..elliptical import DenseMoments
-from ..elliptical.family import DF_RANGE
-from ..exceptions import ArgumentError, FormulaError, IdentificationWarning, warn
-from .ceiling import ceiling_notes, ceilings, warn_of_runaway
-from .cholesky_fit import FLOOR, Likelihood, Penalties, coefficients_near, constant_start
-from .cholesky_form import covariance_root, linear_predictors
-from .cholesky_information import Derivatives
-from .em import GAIN_PER_ROW
-from .long_tails import (
+from ...core.arrays import Array
+from ...core.basis import Basis, named_basis
+from ...core.parallel import Workers
+from ...core.rows import INTERCEPT, MEAN_TERMS, Rows
+from ...elliptical import DenseMoments
+from ...elliptical.family import DF_RANGE
+from ...exceptions import ArgumentError, FormulaError, IdentificationWarning, warn
+from ..protocol import (
+    Covariance,
+    CovarianceFit,
+    Curvature,
+    FittedCovariance,
+    ParameterBlock,
+    check_formula,
+)
+from ..shared.ceiling import ceiling_notes, ceilings, warn_of_runaway
+from ..shared.em import GAIN_PER_ROW
+from ..shared.long_tails import (
     Transform,
     basis_on,
     choose_transform,
@@ -30,9 +35,11 @@ from .long_tails import (
     transform_notes,
     transformed,
 )
-from .penalty import anchor, bounded, choose_strength, lonely_rows, ridge
-from .pilot import Pilot, refuse_wild_rows, require_rows
-from .protocol import Block, Covariance, Curvature, Estimate, FittedCovariance, check_formula
+from ..shared.penalty import anchor, bounded, choose_strength, ridge, unit_leverage_rows
+from ..shared.pilot import Pilot, refuse_wild_rows, require_rows
+from .form import covariance_root, linear_predictors
+from .information import Derivatives
+from .likelihood import FLOOR, Likelihood, Penalties, coefficients_near, constant_start
 
 
 def role_of(argument: str, formula: str | None) -> str:
@@ -108,7 +115,7 @@ class LogCholesky(Covariance):
 
     def _fit(
         self, rows: Rows, center: Array | None, df: float | None, workers: Workers
-    ) -> Estimate:
+    ) -> CovarianceFit:
         scale, dependence = self._roles()
         penalty = "auto" if self.scale is None and self.penalty is None else self.penalty or 0.0
         k, weights = rows.y.shape[1], rows.unit_weights()
@@ -137,7 +144,10 @@ class LogCholesky(Covariance):
             ridge(columns, basis) if penalty else np.zeros((basis.size,) * 2)
             for _, columns, basis in parts
         ]
-        ties = [tie_lonely_rows(rows.names(role), columns, basis) for role, columns, basis in parts]
+        ties = [
+            tie_unit_leverage_rows(rows.names(role), columns, basis)
+            for role, columns, basis in parts
+        ]
         strength = penalty
         if isinstance(strength, str):
             # Only the scale's slopes inform the choice; without any, the penalty is a mild one.
@@ -190,9 +200,9 @@ class LogCholesky(Covariance):
             ceiling=ceiling,
         )
         if center is not None:
-            return Estimate(fitted, end.history, end.converged)
+            return CovarianceFit(fitted, end.history, end.converged)
         beta = pilot.x.to_design @ (pilot.coef + coef.beta.T)
-        return Estimate(fitted, end.history, end.converged, beta, pilot.x.kept)
+        return CovarianceFit(fitted, end.history, end.converged, beta, pilot.x.kept)
 
 
 @dataclass(frozen=True)
@@ -215,7 +225,7 @@ class Constant(Covariance):
 
     def _fit(
         self, rows: Rows, center: Array | None, df: float | None, workers: Workers
-    ) -> Estimate:
+    ) -> CovarianceFit:
         estimate = LogCholesky(scale="~ 1")._fit(rows, center, df, workers)
         exact = df == math.inf and rows.weights is None and not np.isnan(rows.y).any()
         if estimate.kept is None or not exact:
@@ -242,9 +252,9 @@ class RoughCholesky(FixedTransform):
     _gain: ClassVar[float] = 1e-3
 
 
-def tie_lonely_rows(names: tuple[str, ...], design: Array, basis: Basis) -> Array:
+def tie_unit_leverage_rows(names: tuple[str, ...], design: Array, basis: Basis) -> Array:
     """The penalty that keeps one row from deciding its own variance, with a warning."""
-    lonely = lonely_rows(basis) if basis.size > 1 else np.zeros(0, int)
+    lonely = unit_leverage_rows(basis) if basis.size > 1 else np.zeros(0, int)
     # With as many terms as rows every row is lonely, and only the ridge can help.
     if not 0 < len(lonely) < len(design):
         return np.zeros((basis.size,) * 2)
@@ -319,18 +329,20 @@ class FittedCholesky(FittedCovariance):
             *notes,
         ]
 
-    def parameters(self, rows: Rows) -> list[tuple[Block, Array]]:
+    def parameters(self, rows: Rows) -> list[tuple[ParameterBlock, Array]]:
         names, result = rows.outputs, []
         z, w = (tuple(rows.names(r)[i] for i in kept) for r, kept in zip(self.roles, self.kept))
         for j, gamma in enumerate(self.gamma + math.log(self.inflation or 1.0)):
             label = f"logvar({names[j]}{'|earlier' if j else ''})"
-            result.append((Block("logvar", names[j], label, z, self.roles[0]), gamma[self.kept[0]]))
+            result.append(
+                (ParameterBlock("logvar", names[j], label, z, self.roles[0]), gamma[self.kept[0]])
+            )
         for later, earlier, lam in zip(*np.tril_indices(len(names), -1), self.lam):
             label = f"dep({names[later]}|{names[earlier]})"
-            block = Block("dependence", names[later], label, w, self.roles[1])
+            block = ParameterBlock("dependence", names[later], label, w, self.roles[1])
             result.append((block, lam[self.kept[1]]))
         if self.df_estimated:
-            result.append((Block("family", "", "", ("df",)), np.array([self.df])))
+            result.append((ParameterBlock("family", "", "", ("df",)), np.array([self.df])))
         return result
 
     def free_parameters(self) -> float:

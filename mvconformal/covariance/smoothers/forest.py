@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..core.arrays import Array, to_bits
-from ..core.parallel import Workers
-from ..core.rows import Rows
-from ..core.trees import Trees, bag, grow, single
-from .protocol import Covariance, Estimate
+from ...core.arrays import Array, to_bits
+from ...core.parallel import Workers
+from ...core.rows import Rows
+from ...core.trees import Trees, bag, grow, single
+from ..protocol import Covariance, CovarianceFit
 from .smoother import Neighbourhoods, Sample, fit_smoother
 
 #: The table of leaves holds about this many numbers at most, which sets the smallest leaf.
@@ -40,9 +40,11 @@ class Forest(Covariance):
 
     def _fit(
         self, rows: Rows, center: Array | None, df: float | None, workers: Workers
-    ) -> Estimate:
+    ) -> CovarianceFit:
         assert center is not None
-        return Estimate(fit_smoother("mean", rows, center, df, workers, partial(_plant, workers)))
+        return CovarianceFit(
+            fit_smoother("mean", rows, center, df, workers, partial(_plant, workers))
+        )
 
 
 def _targets(sample: Sample, products: Array, rng: np.random.Generator) -> Array:

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.arrays import Array, cross, observed, take_rows
-from ..core.basis import Basis, independent_columns, named_basis, triangular_factor
-from ..core.rows import MEAN_TERMS, Rows
-from ..exceptions import DataError, IdentificationWarning, warn
+from ...core.arrays import Array, cross, observed, take_rows
+from ...core.basis import Basis, independent_columns, named_basis, triangular_factor
+from ...core.rows import MEAN_TERMS, Rows
+from ...exceptions import DataError, IdentificationWarning, warn
 from .wild_values import clipped, resistant_fit, wild_cells
 
 _TRANSFORM = "Leave it off the left side; get_prediction(transform=...) gives sets for"

@@ -10,17 +10,17 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import optimize
 
-from ..core.arrays import Array, chunks, take_rows
-from ..core.parallel import Workers
-from ..core.rows import Rows
-from ..elliptical import DenseMoments
-from ..elliptical.family import best_df, best_scale_and_df, em_weights, log_density
-from ..exceptions import quietly
-from .forest import Forest
+from ...core.arrays import Array, chunks, take_rows
+from ...core.parallel import Workers
+from ...core.rows import Rows
+from ...elliptical import DenseMoments
+from ...elliptical.family import best_df, best_scale_and_df, em_weights, log_density
+from ...exceptions import quietly
+from ..cholesky.model import RoughCholesky
+from ..protocol import Covariance, CovarianceFit, FittedCovariance
+from ..smoothers.forest import Forest
+from ..smoothers.kernel import Kernel
 from .halves import fit_halves, quiet_fit
-from .kernel import Kernel
-from .log_cholesky import RoughCholesky
-from .protocol import Covariance, Estimate, FittedCovariance
 from .rescale import MAX_ROWS, Rescaling, comparable, learn_rescaling
 
 NAMES = ("constant", "log-Cholesky", "kernel", "forest")
@@ -42,7 +42,7 @@ class Blend(Covariance):
 
     def _fit(
         self, rows: Rows, center: Array | None, df: float | None, workers: Workers
-    ) -> Estimate:
+    ) -> CovarianceFit:
         assert center is not None
         k = rows.y.shape[1]
         with quietly():
@@ -66,7 +66,7 @@ class Blend(Covariance):
         weights[able] = _weigh([law.cov() for law in laws], sample.y - middle, mass, df)
         kept = tuple(part if weight else None for part, weight in zip(parts, weights))
         fitted = FittedBlend(kept, weights, scores, constant.df if df is None else df)
-        return Estimate(fitted.evened(rows, center, df is None, workers))
+        return CovarianceFit(fitted.evened(rows, center, df is None, workers))
 
 
 def _weigh(covs: Sequence[Array], resid: Array, mass: Array, df: float | None) -> Array:
@@ -114,7 +114,7 @@ class FittedBlend(FittedCovariance):
     positions: Array | None = None
     own_factors: Array | None = None
 
-    evens_views: ClassVar[bool] = True
+    rescales_views: ClassVar[bool] = True
 
     def _blend(self, rows: Rows, center: Array, own: bool, workers: Workers) -> DenseMoments:
         blended, k = [], center.shape[1]

@@ -11,13 +11,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from sklearn.utils.extmath import randomized_svd
 
-from ..core.arrays import Array, chunks, row_products
-from ..core.basis import Basis
-from ..core.parallel import Workers
-from ..elliptical import LowRankMoments
-from ..elliptical.family import DF_RANGE, best_df, em_weights, log_density
-from .em import Climb, climb
-from .pilot import Pilot
+from ...core.arrays import Array, chunks, row_products
+from ...core.basis import Basis
+from ...core.parallel import Workers
+from ...elliptical import LowRankMoments
+from ...elliptical.family import DF_RANGE, best_df, em_weights, log_density
+from ..shared.em import EMResult, run_em
+from ..shared.pilot import Pilot
 
 #: Added to each squared own error, as a share of the output's variance. Without it, an output that
 #: the factors could explain exactly (a Heywood case) would keep the climb going for ever.
@@ -55,7 +55,7 @@ def factor_moments(
 
 
 @dataclass(frozen=True, eq=False)
-class Point:
+class FactorState:
     """The E-step: the factors' ``mean (n, r)`` and ``cov (n, r, r)``, and Student's weights."""
 
     theta: Array
@@ -93,11 +93,11 @@ class FactorLikelihood:
     penalties: tuple[Array, Array]
     start: Factors
 
-    def maximise(self, workers: Workers) -> Climb[Point]:
-        """Climb from `start`."""
+    def maximise(self, workers: Workers) -> EMResult[FactorState]:
+        """Iterate from `start`."""
         theta, tolerance = self.start.flat(), max(_GAIN_PER_CELL * self.pilot.resid.size, _GAIN)
         units = np.ones(len(theta))
-        return climb(
+        return run_em(
             self.expect, self.improve, theta, tolerance=tolerance, units=units, workers=workers
         )
 
@@ -107,7 +107,7 @@ class FactorLikelihood:
     def _resid(self, coef: Factors, part: slice) -> Array:
         return self.pilot.resid[part] / self.pilot.sd - self.pilot.x.values[part] @ coef.beta.T
 
-    def expect(self, theta: Array) -> Point:
+    def expect(self, theta: Array) -> FactorState:
         """The E-step at `theta`. An estimated df moves to its best value for the rest."""
         coef, n = self.start.like(theta), len(self.weights)
         r = coef.loadings.shape[1]
@@ -127,9 +127,9 @@ class FactorLikelihood:
         objective = self.weights @ (log_density(d2, dim, seen[2], df) - 0.5 * FLOOR * seen[3])
         for form, gamma in zip(self.penalties, (coef.own, coef.common)):
             objective -= 0.5 * np.sum(gamma @ form * gamma)
-        return Point(theta, float(objective), coef, df, mean, cov, em_weights(d2, dim, df))
+        return FactorState(theta, float(objective), coef, df, mean, cov, em_weights(d2, dim, df))
 
-    def improve(self, point: Point) -> Array:
+    def improve(self, point: FactorState) -> Array:
         """The M-step."""
         coef = self._regress_outputs(point)
         squares, weights = np.empty((2, *self.pilot.resid.shape))
@@ -142,7 +142,7 @@ class FactorLikelihood:
         own = _variance_step(self.z.values, squares, weights, self.penalties[0], coef.own)
         return self._realign_factors(replace(coef, own=own), point).flat()
 
-    def squared_errors(self, point: Point) -> Array:
+    def squared_errors(self, point: FactorState) -> Array:
         """Stand-ins (k + r, n) for ``ω e²``, NaN where the output is missing, and for ``ω f²``.
 
         Each is a squared conditional mean, scaled up to the variance of e or f. The expected
@@ -159,7 +159,7 @@ class FactorLikelihood:
             squares[:, part] = point.omega[part] * (mean**2 / known).T
         return squares
 
-    def _second_moments(self, point: Point, weights: Array, part: slice) -> Array:
+    def _second_moments(self, point: FactorState, weights: Array, part: slice) -> Array:
         """``Σ_i weights[i, j] E[ω u u']`` for each column j, where u = (x, f)."""
         p, r = self.pilot.x.size, point.mean.shape[1]
         u = np.hstack([self.pilot.x.values[part], point.mean[part]])
@@ -167,7 +167,7 @@ class FactorLikelihood:
         gram[:, p:, p:] += (weights.T @ point.cov[part].reshape(-1, r * r)).reshape(-1, r, r)
         return gram
 
-    def _regress_outputs(self, point: Point) -> Factors:
+    def _regress_outputs(self, point: FactorState) -> Factors:
         """Each output's weighted least squares on the predictors and the factors."""
         coef, p = point.coef, self.pilot.x.size
         now = np.hstack([coef.beta, coef.loadings])
@@ -182,7 +182,7 @@ class FactorLikelihood:
         now = now + _solve(gram, pull - np.einsum("kab,kb->ka", gram, now))
         return replace(coef, beta=now[:, :p], loadings=now[:, p:])
 
-    def _realign_factors(self, coef: Factors, point: Point) -> Factors:
+    def _realign_factors(self, coef: Factors, point: FactorState) -> Factors:
         """Fit ``A f - B x`` as the independent factors, then fold A and B into V and β.
 
         This is parameter expansion (Liu, Rubin and Wu, 1998). Where the factors are strong, plain

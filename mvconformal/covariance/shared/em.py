@@ -8,10 +8,10 @@ from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
-from ..core.arrays import Array, chunks, observed, take_rows
-from ..core.parallel import Workers
-from ..elliptical import DenseMoments, Distances
-from ..elliptical.family import em_weights
+from ...core.arrays import Array, chunks, observed, take_rows
+from ...core.parallel import Workers
+from ...elliptical import DenseMoments, Distances
+from ...elliptical.family import em_weights
 
 MAX_ITERATIONS = 500
 
@@ -76,7 +76,7 @@ S = TypeVar("S", bound=State)
 
 
 @dataclass(frozen=True)
-class Climb(Generic[S]):
+class EMResult(Generic[S]):
     """Where a climb ended, and the objective along the way."""
 
     state: S
@@ -84,7 +84,7 @@ class Climb(Generic[S]):
     converged: bool
 
 
-def climb(
+def run_em(
     expect: Callable[[Array], S],
     improve: Callable[[S], Array],
     start: Array,
@@ -92,7 +92,7 @@ def climb(
     tolerance: float,
     units: Array | None,
     workers: Workers,
-) -> Climb[S]:
+) -> EMResult[S]:
     """Alternate `expect` and `improve` until a step gains less than `tolerance`.
 
     With `units`, each parameter's natural size, every pair of steps is extrapolated by SQUAREM
@@ -110,7 +110,7 @@ def climb(
                 history.append(state.objective)
             if not gain >= tolerance:
                 # A fall is rounding when it is tiny, and a failure otherwise.
-                return Climb(state, tuple(history), gain > -1e4 * tolerance)
+                return EMResult(state, tuple(history), gain > -1e4 * tolerance)
             if units is None:
                 continue
             second = improve(state)
@@ -125,7 +125,7 @@ def climb(
             if after.objective >= state.objective:
                 state = after
                 history.append(state.objective)
-    return Climb(state, tuple(history), False)
+    return EMResult(state, tuple(history), False)
 
 
 def _attempt(expect: Callable[[Array], S], theta: Array) -> S | None:

@@ -14,11 +14,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.arrays import Array, chunks, row_products
-from ..elliptical import DenseMoments
-from ..elliptical.family import df_curvature, df_score, is_gaussian
-from .cholesky_form import covariance_root, pairs_of, unit_lower
-from .em import Completed, complete
+from ...core.arrays import Array, chunks, row_products
+from ...elliptical import DenseMoments
+from ...elliptical.family import df_curvature, df_score, is_gaussian
+from ..shared.em import Completed, complete
+from .form import covariance_root, pairs_of, unit_lower
 
 MEAN, LOGVAR, DEPENDENCE = range(3)
 

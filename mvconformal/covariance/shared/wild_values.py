@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..core.arrays import Array, cross
+from ...core.arrays import Array, cross
 
 #: In robust standard deviations: the distance at which a value is wild, and where it is clipped.
 _WILD, _CLIP = 30.0, 5.0

@@ -1,0 +1,1 @@
+"""``covariance="auto"``: Σ(x) as a weighted sum of the other models."""

@@ -1,0 +1,1 @@
+"""`LogCholesky` and `Constant`: Σ(x) in modified Cholesky form."""

@@ -1,0 +1,1 @@
+"""`LowRank`: Σ(x) as a diagonal plus a few factors."""

@@ -1,0 +1,1 @@
+"""What the covariance models share: EM, starting values, and safeguards for log-variances."""

@@ -1,0 +1,1 @@
+"""`Kernel` and `Forest`: Σ(x) as a local average of residual products."""
