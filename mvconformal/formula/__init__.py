@@ -5,13 +5,13 @@ A formula is read in two steps. `parse_formula` resolves names, giving `Outputs`
 the same columns from any later frame. All three are plain frozen records.
 """
 
-from .design import Built, Design, with_zones
-from .frames import Header, as_frame, numeric_column
-from .linear import linear_constraints, linear_forms
+from .designs.design import Built, Design, with_zones
+from .designs.terms import Terms
+from .expressions.scope import Scope, caller_namespace
 from .outputs import Outputs
-from .scope import Scope, caller_namespace
+from .parsing.linear import linear_constraints, linear_forms
+from .reading.frames import Header, as_frame, numeric_column
 from .sides import parse_formula, update_formula
-from .terms import Terms
 from .trust import untrusted_parts
 
 __all__ = [

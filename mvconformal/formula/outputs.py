@@ -11,16 +11,16 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import DataError, FormulaError
-from .categories import Categories
-from .columns import Column
-from .expression import Expression
-from .frames import Header, complete_rows
-from .inversion import Chain, monotone_chain
-from .resolver import Resolver
-from .rowwise import check_rowwise, evidently_rowwise, learns, outermost_function
-from .scope import Scope
-from .text import not_numbers
-from .tokens import Token, Tokens, quote, spell, split, tokenize
+from .expressions.expression import Expression
+from .expressions.inversion import Chain, monotone_chain
+from .expressions.resolver import Resolver
+from .expressions.rowwise import check_rowwise, evidently_rowwise, learns, outermost_function
+from .expressions.scope import Scope
+from .parsing.tokens import Token, Tokens, quote, spell, split, tokenize
+from .reading.categories import Categories
+from .reading.columns import Column
+from .reading.frames import Header, complete_rows
+from .reading.text import not_numbers
 
 _LINKS = {prefix + name: name for name in ("log", "log1p", "sqrt") for prefix in ("", "np.")}
 _ROWWISE_REMEDY = "Compute the output as a column of the frame first, with fixed constants."

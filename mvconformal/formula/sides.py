@@ -9,11 +9,11 @@ from typing import Any
 import pandas as pd
 
 from ..exceptions import DataWarning, FormulaError, warn
-from .algebra import expand, right_side
-from .frames import as_frame
+from .designs.terms import Terms
 from .outputs import Outputs
-from .terms import Terms
-from .tokens import Token, Tokens, identity, spell, split, tokenize
+from .parsing.algebra import expand, right_side
+from .parsing.tokens import Token, Tokens, identity, spell, split, tokenize
+from .reading.frames import as_frame
 
 
 def parse_formula(

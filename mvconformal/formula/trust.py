@@ -8,13 +8,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..exceptions import ArgumentTypeError
-from .contrasts import CONTRASTS
-from .design import Design
+from .designs.design import Design
+from .designs.terms import Terms
+from .expressions.contrasts import CONTRASTS
+from .expressions.scope import is_plain
+from .expressions.stored import FUNCTIONS, READERS
 from .outputs import Outputs
-from .scope import is_plain
-from .stored import FUNCTIONS, READERS
-from .terms import Terms
-from .tokens import Tokens, tokenize
+from .parsing.tokens import Tokens, tokenize
 
 _NUMPY = {"pi", "e", "inf", "nan", "where", "clip", "round"}
 _INERT = (

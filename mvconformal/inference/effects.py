@@ -13,7 +13,7 @@ from ..core.arrays import Array
 from ..core.rows import INTERCEPT
 from ..exceptions import DataError, DataWarning, MeanModelWarning, warn
 from ..formula import numeric_column
-from ..formula.design import Factor
+from ..formula.designs.design import Factor
 from ..frames.inputs import column_of, with_column
 from ..frames.reader import FRAME, Reader
 from ..mean import FittedLinear

@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..exceptions import DataWarning, warn
 from ..formula import Header
-from ..formula.columns import read_column
+from ..formula.reading.columns import read_column
 
 
 def frame_of(columns: Mapping[str, pd.Series], index: pd.Index) -> pd.DataFrame:

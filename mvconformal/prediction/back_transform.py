@@ -11,7 +11,7 @@ from ..conformal import View
 from ..core.arrays import Array
 from ..exceptions import ArgumentError
 from ..formula import Outputs
-from ..formula.inversion import Chain
+from ..formula.expressions.inversion import Chain
 
 #: For each axis, a map of its centre, lower and upper bound (3, n); or None to leave them all.
 Inverses = Sequence[Callable[[Array], Array]] | None

@@ -19,7 +19,7 @@ import pandas as pd
 
 from ..exceptions import ArgumentTypeError, FileFormatError, UntrustedFileError
 from ..formula import Design, Outputs, Terms, untrusted_parts
-from ..formula.scope import cloudpickle
+from ..formula.expressions.scope import cloudpickle
 from . import foreign
 from .frames import KINDS
 from .records import NAMES, RECORDS

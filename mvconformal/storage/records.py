@@ -22,9 +22,10 @@ from ..estimation.checks.fingerprints import Fingerprints
 from ..estimation.cov_type import CovType
 from ..estimation.options import FitOptions
 from ..estimation.procedure import Fit, Procedure
-from ..formula import design, expression, scope, variables
+from ..formula.designs import design, variables
+from ..formula.designs.terms import Terms
+from ..formula.expressions import expression, scope
 from ..formula.outputs import Outputs
-from ..formula.terms import Terms
 from ..frames import reader
 from ..frames.inputs import Layout
 from ..mean import linear, prefit, scikit, statsmodel

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from ..exceptions import ArgumentError, ArgumentTypeError
+from ...exceptions import ArgumentError, ArgumentTypeError
 
 try:
     from joblib.externals import cloudpickle

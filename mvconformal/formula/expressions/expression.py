@@ -18,15 +18,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..exceptions import DataError, FormulaError, MvconformalError, TooLargeError
-from .categories import Categories, UnknownLevelError
-from .columns import Column, read_column
-from .frames import count_rows
+from ...exceptions import DataError, FormulaError, MvconformalError, TooLargeError
+from ..parsing.tokens import quote
+from ..reading.categories import Categories
+from ..reading.columns import Column, read_column
+from ..reading.frames import count_rows
+from ..reading.text import not_numbers
+from .factors import UnknownLevelError
 from .functions import NotFiniteError, NotNumbersError
 from .scope import Scope
 from .stored import FUNCTIONS
-from .text import not_numbers
-from .tokens import quote
 
 _GLOBALS = {**FUNCTIONS, "np": np}
 

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import mvconformal as mvc
 from mvconformal.exceptions import DataError
 from mvconformal.formula import Terms, parse_formula, with_zones
-from mvconformal.formula.dates import zone_name
+from mvconformal.formula.reading.dates import zone_name
 
 ZONE = "America/New_York"
 # The clocks go forward on the 14th.

@@ -7,7 +7,7 @@ import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
-from ..exceptions import ArgumentTypeError, FormulaError
+from ...exceptions import ArgumentTypeError, FormulaError
 
 # Anything outside ASCII counts as a letter: `\w` leaves out the vowel signs of many scripts.
 _LETTER = r"(?:[A-Za-z_]|[^\x00-\x7f\s])"

@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .categories import Categories, as_level, factor, relevel, with_contrast
-from .columns import read_column
-from .dates import DATE_TEXT, NAIVE, from_clock, parse_dates, to_clock, without_offsets
+from ..reading.categories import Categories, as_level
+from ..reading.columns import read_column
+from ..reading.dates import DATE_TEXT, NAIVE, from_clock, parse_dates, to_clock, without_offsets
+from .factors import factor, relevel, with_contrast
 
 TIMES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
 

@@ -11,8 +11,8 @@ from patsy.desc import Evaluator, IntermediateExpr, Term
 from patsy.infix_parser import Operator
 from patsy.parse_formula import ParseNode, parse_formula
 
-from ..exceptions import DataWarning, FormulaError, warn
-from .limits import check_width
+from ...exceptions import DataWarning, FormulaError, warn
+from ..limits import check_width
 from .tokens import Token, Tokens, identity, spell, split
 
 _OPERATORS = {**{sign: sign for sign in ("+", "-", "*", "/", ":", "**")}, "^": "**", "%in%": "%"}

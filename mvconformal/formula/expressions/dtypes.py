@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..exceptions import DataWarning, FormulaError, warn
-from .categories import Categories, Level, as_level
-from .columns import Column, read_column
-from .dates import DATE_TEXT, NAIVE, zone_name
+from ...exceptions import DataWarning, FormulaError, warn
+from ..reading.categories import Categories, Level, as_level
+from ..reading.columns import Column, read_column
+from ..reading.dates import DATE_TEXT, NAIVE, zone_name
+from ..reading.frames import Header, complete_rows
 from .expression import Expression
-from .frames import Header, complete_rows
 from .functions import CATEGORICAL
 from .rowwise import freeze
 from .scope import Scope

@@ -13,15 +13,15 @@ from patsy import PatsyError, Term, Treatment
 from patsy.contrasts import code_contrast_matrix
 from patsy.redundancy import pick_contrasts_for_term
 
-from ..exceptions import ArgumentError, DataError, FormulaError, MvconformalError
-from .categories import Categories, Level
-from .columns import Column
+from ...exceptions import ArgumentError, DataError, FormulaError, MvconformalError
+from ..expressions.expression import Expression
+from ..expressions.rowwise import before_learning, check_rowwise, freeze, is_basis, without_coding
+from ..limits import check_size, check_width
+from ..reading.categories import Categories, Level
+from ..reading.columns import Column
+from ..reading.frames import Header, complete_rows, count_rows, missing_rows
+from ..reading.text import check_category
 from .design import Block, Coding, Design, Factor, check_finite, count_not_finite
-from .expression import Expression
-from .frames import Header, complete_rows, count_rows, missing_rows
-from .limits import check_size, check_width
-from .rowwise import before_learning, check_rowwise, freeze, is_basis, without_coding
-from .text import check_category
 from .variables import Variable, refuse_gaps
 
 if TYPE_CHECKING:

@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..exceptions import DataError
-from .categories import MISSING_LEVEL, Level
-from .columns import Column
-from .dates import zone_name
-from .frames import count_rows
-from .text import not_numbers
+from ...exceptions import DataError
+from ..reading.categories import MISSING_LEVEL, Level
+from ..reading.columns import Column
+from ..reading.dates import zone_name
+from ..reading.frames import count_rows
+from ..reading.text import not_numbers
 
 _KINDS = {
     "number": "numbers",

@@ -5,7 +5,7 @@ from __future__ import annotations
 import ast
 from collections.abc import Container
 
-from ..exceptions import FormulaError
+from ...exceptions import FormulaError
 from .tokens import Token, Tokens, spell, split
 
 # Python's `and`, `or` and `not` bind as R's `&`, `|` and `!` do; its own `&` and `|` do not.

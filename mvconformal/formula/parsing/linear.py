@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..exceptions import ArgumentError, ArgumentTypeError, FormulaError
+from ...exceptions import ArgumentError, ArgumentTypeError, FormulaError
 from .tokens import BACKTICKED, NUMBER, unquote
 
 _NUMBER = re.compile(NUMBER)

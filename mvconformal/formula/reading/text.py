@@ -5,10 +5,10 @@ from __future__ import annotations
 import re
 import unicodedata
 
-from ..exceptions import DataError, DataWarning, TooLargeError, warn
+from ...exceptions import DataError, DataWarning, TooLargeError, warn
+from ..limits import MAX_COLUMNS
+from ..parsing.tokens import quote
 from .columns import Column
-from .limits import MAX_COLUMNS
-from .tokens import quote
 
 _NUMBER = re.compile(r"[-+−(<>]?\s*[$€£¥]?\s*-?[.,]?\d[\d.,'\s]*(?:[eE][-+]?\d+)?\s*[%$€£¥)]?")
 _MEASUREMENT = re.compile(rf"{_NUMBER.pattern}\s*[^\d]{{1,8}}")

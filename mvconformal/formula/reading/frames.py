@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..exceptions import ArgumentTypeError, DataError
+from ...exceptions import ArgumentTypeError, DataError
 from .columns import Column, from_dictionary, is_dictionary, read_column
 from .dates import zone_name
 from .text import not_numbers

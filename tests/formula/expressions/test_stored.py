@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 from scipy.interpolate import BSpline, CubicSpline
 
 from mvconformal.formula import Header, Outputs, Scope, untrusted_parts
-from mvconformal.formula.expression import Expression
-from mvconformal.formula.stored import FUNCTIONS
+from mvconformal.formula.expressions.expression import Expression
+from mvconformal.formula.expressions.stored import FUNCTIONS
 
 VERSION_1 = """
 _and _b_spline _compare _is_in _natural_spline _not _operand _or _orthogonal _powers _rescale

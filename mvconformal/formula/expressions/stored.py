@@ -11,7 +11,7 @@ import ast
 from collections.abc import Callable
 from typing import Any
 
-from . import bases, categories, contrasts, functions
+from . import bases, contrasts, factors, functions
 
 #: They give a column as an array, a pandas Series and `Categories`.
 READERS = ("_values", "_series", "_factor")
@@ -27,7 +27,7 @@ ROWWISE: dict[str, Callable[..., Any]] = {
     "_not": functions.negation,
     "_calendar_day": functions.calendar_day,
     "_in_zone": functions.in_zone,
-    "_level_codes": categories.level_codes,
+    "_level_codes": factors.level_codes,
     "as_Date": functions.days,  # only in saved fits: `as.Date` is now written as `_calendar_day`
 }
 

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from scipy.interpolate import BSpline
 
+from ..limits import check_size, check_width
 from .functions import NotFiniteError, numbers
-from .limits import check_size, check_width
 
 Learned = tuple[Callable[..., np.ndarray], dict[str, Any]]
 

@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from ..exceptions import FormulaError, MvconformalError
+from ...exceptions import FormulaError, MvconformalError
+from ..reading.categories import MISSING_LEVEL, Categories
+from ..reading.columns import Column
 from .bases import LEARNERS
-from .categories import MISSING_LEVEL, Categories
-from .columns import Column
 from .expression import Expression
 from .functions import CATEGORICAL
 from .scope import Scope

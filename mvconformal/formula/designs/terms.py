@@ -10,15 +10,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..exceptions import DataError, FormulaError
-from .algebra import expand, right_side
-from .expression import Expression
-from .frames import Header, missing_rows
+from ...exceptions import DataError, FormulaError
+from ..expressions.expression import Expression
+from ..expressions.resolver import Resolver
+from ..expressions.scope import Scope
+from ..limits import check_width
+from ..parsing.algebra import expand, right_side
+from ..parsing.tokens import Token, Tokens, quote, spell, split, tokenize
+from ..reading.frames import Header, missing_rows
 from .learning import check_finite_terms, learn_design
-from .limits import check_width
-from .resolver import Resolver
-from .scope import Scope
-from .tokens import Token, Tokens, quote, spell, split, tokenize
 
 if TYPE_CHECKING:
     from .design import Design

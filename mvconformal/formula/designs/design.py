@@ -11,12 +11,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from ..exceptions import ArgumentError, DataError, FormulaError
-from .categories import MISSING_LEVEL, Categories, Level
-from .columns import Column
-from .expression import Expression
-from .frames import Header, count_rows, missing_rows
-from .limits import check_size
+from ...exceptions import ArgumentError, DataError, FormulaError
+from ..expressions.expression import Expression
+from ..limits import check_size
+from ..reading.categories import MISSING_LEVEL, Categories, Level
+from ..reading.columns import Column
+from ..reading.frames import Header, count_rows, missing_rows
 from .variables import Variable, refuse_gaps
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..exceptions import DataError
+from ...exceptions import DataError
 from .categories import Categories, as_level
 from .dates import DAY, NAIVE, as_days, as_times, zone_name
 

@@ -15,17 +15,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..exceptions import FormulaError
+from ...exceptions import FormulaError
+from ..parsing.syntax import python_tree
+from ..parsing.tokens import Token, Tokens, quote, spell
+from ..reading.frames import Header
 from .bases import LEARNERS
 from .contrasts import CONTRASTS
 from .dtypes import with_dtypes
 from .expression import Expression
-from .frames import Header
 from .functions import CATEGORICAL, TIMES, UFUNCS
 from .scope import Scope, capture, restore
 from .stored import FUNCTIONS, call, columns_read
-from .syntax import python_tree
-from .tokens import Token, Tokens, quote, spell
 
 _ABSENT = object()
 _LITERALS = {"TRUE": True, "FALSE": False, "NULL": None, "True": True, "False": False, "None": None}

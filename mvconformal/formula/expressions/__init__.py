@@ -1,0 +1,1 @@
+"""Values computed from columns: writing their code, checking it and running it."""

@@ -1,0 +1,79 @@
+"""The formula functions that make categories: `C`, `factor` and `relevel`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..reading.categories import MISSING_LEVEL, Categories, Level, as_level
+from .contrasts import contr_treatment
+
+
+class UnknownLevelError(ValueError):
+    """A value has no code, as it is not among the levels."""
+
+
+def _listed(values: Any) -> tuple[Level, ...]:
+    return tuple(map(as_level, [values] if np.isscalar(values) else values))
+
+
+def factor(x: Any, levels: Any = None, labels: Any = None) -> Categories:
+    """R's `factor`."""
+    found = Categories.of(x)
+    own = (MISSING_LEVEL,) if MISSING_LEVEL in found.levels else ()
+    if levels is not None:
+        wanted = tuple(dict.fromkeys(_listed(levels) + own))
+        codes = found.codes_in(wanted)
+        if left_out := found.levels_at(codes < 0):
+            raise ValueError(f"the data hold {left_out[0]!r}; add it to levels=")
+        found = Categories(codes, wanted)
+    if labels is not None:
+        found = found.observed() if levels is None else found
+        names = _listed(labels) + own
+        if len(set(names)) != len(names) or len(names) != len(found.levels):
+            raise ValueError(
+                f"labels= needs one distinct label for each of {list(found.levels)}; "
+                "give levels= too"
+            )
+        found = replace(found, labels=names)
+    return found
+
+
+def level_codes(x: Any, *, levels: Sequence[Level], fill: float | None = None) -> np.ndarray:
+    """Each row's position in `levels`, from 1 as in R. An imputed row gets `fill`."""
+    found = Categories.of(x)
+    codes = found.codes_in(levels) + 1.0
+    if fill is not None:
+        codes[(codes == 0) & (found.codes_in([MISSING_LEVEL]) == 0)] = fill
+    if unknown := found.levels_at(codes == 0):
+        raise UnknownLevelError(f"{unknown[0]!r} is not among the levels {list(levels[:20])}")
+    return np.where(codes > 0, codes, np.nan)
+
+
+def with_contrast(
+    data: Any, contrast: Any = None, levels: Any = None, *, base: Any = None
+) -> Categories:
+    """patsy's `C`, with the `base=` that R's hands on to `contr.treatment`."""
+    found = factor(data, levels)
+    if base is not None:
+        if contrast is not None and contrast is not contr_treatment:
+            raise ValueError("base= goes with contr.treatment only")
+        contrast = contr_treatment(base=base)
+    return found if contrast is None else replace(found, contrast=contrast)
+
+
+def relevel(x: Any, ref: Any) -> Categories:
+    """R's `relevel`: a string names the new first level, and a number counts from 1."""
+    found = Categories.of(x).observed()
+    names = [str(name) for name in found.labels or found.levels]
+    ref = as_level(ref)
+    if isinstance(ref, str | bool) and str(ref) in names:
+        first = names.index(str(ref))
+    elif type(ref) is int and 1 <= ref <= len(names):
+        first = ref - 1
+    else:
+        raise ValueError(f"ref={ref!r} is not among the training levels; choose from {names[:20]}")
+    return found.reordered([first, *(i for i in range(len(names)) if i != first)])
