@@ -9,8 +9,7 @@ from .io import load
 from .mean import Prefit
 from .model import ConformalRegression, mvreg
 from .results import Backtest, ConformalResults, Diagnostics, Ellipsoids, Equation, anova
-
-__version__ = "0.1.0"
+from .version import __version__ as __version__
 
 __all__ = [
     "Backtest",

@@ -3,17 +3,23 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .baselines import Contest, chosen
-from .conformal import View
-from .core.parallel import one_thread
+from .conformal.quantile import check_alpha
+from .core.parallel import Workers, one_thread
 from .exceptions import ArgumentError, ArgumentTypeError, NotAvailableError
+from .formula import Outputs
+from .prediction.evaluation import Evaluation, evaluate
+from .prediction.predictor import Predictor
+from .prediction.views import view_of
 from .results import ConformalResults, Diagnostics
+from .results.results import parts_of
 
 COLUMNS = ["coverage", "width", "width_se", "ert", "wsc", "seconds", "note"]
 
@@ -63,17 +69,24 @@ def compare(
     if alpha is None and len(levels) > 1:
         raise ArgumentError(f"The fits have different levels ({sorted(levels)}). Pass alpha=.")
     kinds = chosen(baselines)
-    for name in set(kinds) & set(fits):
-        raise ArgumentError(f"{name!r} names both a fit and a baseline. Rename the fit.")
-    rows, counts = {}, {}
+    if both := sorted(set(kinds) & set(fits)):
+        raise ArgumentError(f"{both[0]!r} names both a fit and a baseline. Rename the fit.")
+    level = levels.pop() if alpha is None else check_alpha(alpha)
+    rows, counts, contests = {}, {}, []
     for name, res in fits.items():
-        start = time.perf_counter()
-        check = res.diagnose(test, alpha=alpha, given=given, transform=transform)
-        seconds = res._seconds + time.perf_counter() - start
-        rows[name], counts[name] = _row(check, check.width, 0.0, seconds, ""), check.nobs
-    first = next(iter(fits.values()))
-    trials = _trials(first, test, check.alpha, first._view(given, transform), kinds)
-    for name, row, count in trials:
+        start, (state, predictor) = time.perf_counter(), parts_of(res)
+        predictor, frame = predictor or Predictor.of(state), state.training.schema.frame(test)
+        view = view_of(state.outputs, given, transform)
+        found = evaluate(state.training, predictor, frame, level, view)
+        seconds = state.seconds + time.perf_counter() - start
+        rows[name], counts[name] = (
+            _row(found, Diagnostics(found).width, 0.0, seconds, ""),
+            len(found.inside),
+        )
+        contests.append(
+            (partial(Contest, state, predictor, frame, level, view), state.training.workers)
+        )
+    for name, row, count in _trials(*contests[0], kinds):
         rows[name], counts[name] = row, count
     most = max(counts.values())
     for name in (name for name, count in counts.items() if 0 < count < most):
@@ -82,22 +95,22 @@ def compare(
 
 
 def _trials(
-    res: ConformalResults, test: Any, alpha: float, view: View, kinds: Mapping[str, Any]
+    make: Callable[[], Contest], workers: Workers, kinds: Mapping[str, Any]
 ) -> Iterator[tuple[str, list[Any], int]]:
     """Each baseline's name, its row, and how many test rows it was judged on."""
     contest, shared, blank = None, 0.0, [np.nan] * (len(COLUMNS) - 1)
-    with one_thread(), res._trained.workers.bar("Baselines", len(kinds)) as bar:
+    with one_thread(), workers.bar("Baselines", len(kinds)) as bar:
         for name, kind in kinds.items():
             bar.set_postfix_str(name, refresh=False)
             try:
-                contest = contest or Contest(res, res._frame(test), alpha, view)
+                contest = contest or make()
                 start = time.perf_counter()
                 if kind.uses_mixture and not contest.projected and not shared:
                     contest.training.mixture  # noqa: B018
                     start, shared = time.perf_counter(), time.perf_counter() - start
                 check, width, error, note = contest.run(kind)
                 seconds = time.perf_counter() - start + shared * kind.uses_mixture
-                yield name, _row(check, width, error, seconds, note), check.nobs
+                yield name, _row(check, width, error, seconds, note), len(check.inside)
             except NotAvailableError as reason:
                 yield name, [*blank, str(reason)], 0
             except np.linalg.LinAlgError:
@@ -105,20 +118,20 @@ def _trials(
             bar.update()
 
 
-def _row(check: Diagnostics, width: float, error: float, seconds: float, note: str) -> list[Any]:
-    notes = [note]
-    if check._reused:
-        notes.append(f"{check._reused} test rows trained or calibrated it.")
+def _row(found: Evaluation, width: float, error: float, seconds: float, note: str) -> list[Any]:
+    check, notes = Diagnostics(found), [note]
+    if found.reused:
+        notes.append(f"{found.reused} test rows trained or calibrated it.")
     if check.guarantee != "finite-sample":
         notes.append(f"Guarantee: {check.guarantee}.")
     if np.isnan(check.wsc):
-        notes.append(f"Too few test rows for {'ert and ' * bool(np.isnan(check.ert))}wsc.")
+        notes.append(f"Too few test rows for {'ert and wsc' if np.isnan(check.ert) else 'wsc'}.")
     text = " ".join(filter(None, notes))
     return [check.coverage, width, error, check.ert, check.wsc, seconds, text]
 
 
-def _left_side(res: ConformalResults) -> list[tuple[str, str]]:
-    return [(part.name, part.code) for part in res._trained.schema.outputs.parts]
+def _left_side(res: ConformalResults) -> Outputs:
+    return parts_of(res)[0].training.schema.outputs
 
 
 def _named(results: Any) -> dict[str, ConformalResults]:
@@ -129,10 +142,11 @@ def _named(results: Any) -> dict[str, ConformalResults]:
         )
     (first_name, first), *others = fits.items()
     for name, res in others:
-        if _left_side(res) != _left_side(first):
+        sides = _left_side(first), _left_side(res)
+        if len({tuple((part.name, part.code) for part in side.parts) for side in sides}) > 1:
             raise ArgumentError(
-                f"The left sides of {first_name!r} ({first._trained.schema.outputs.text}) and "
-                f"{name!r} ({res._trained.schema.outputs.text}) differ, so their sets are not on "
+                f"The left sides of {first_name!r} ({sides[0].text}) and "
+                f"{name!r} ({sides[1].text}) differ, so their sets are not on "
                 "one scale. Fit both with the same left side."
             )
     return fits

@@ -38,7 +38,7 @@ def test_a_view_is_sent_whole_however_many_came_before():
     data["y3"] += np.exp(data["y1"] - 2 * data["x1"] - 1).clip(upper=20) * draw(2200, 1)["x1"]
     res, new = mvc.mvreg(FORMULA, data[:2000], covariance="auto").fit(), data[2000:]
     expected = res.get_intervals(new, given="y1")
-    assert res._predictor.lens(res._view("y1")).rescaling is not None
+    assert res._predictor.viewer(res._view("y1")).rescaling is not None
     parts = dataframe.from_pandas(new, npartitions=2)
     for weight in range(2, 70):
         res.get_prediction(new[:1], transform=np.eye(3) * weight)

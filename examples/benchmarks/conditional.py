@@ -17,7 +17,9 @@ from scipy import stats
 
 import mvconformal as mvc
 from mvconformal.baselines import BASELINES, Contest
+from mvconformal.conformal import View
 from mvconformal.plots.style import BLUE, COLOURS, GREY, ORANGE
+from mvconformal.results.results import parts_of
 
 ROWS, PLACES, DRAWS = 10_000, 200, 500
 AUTO = {"mean": "auto", "covariance": "auto"}
@@ -34,8 +36,10 @@ def conditional_coverage(noise: str, seed: int, baselines: bool) -> dict[str, np
     }
     if baselines:
         # compare() gives no verdict on single rows, so this goes one step behind it.
-        contest = Contest(res, draws, res.alpha, res._view())
-        inside |= {name: contest.run(kind)[0]._inside for name, kind in BASELINES.items()}
+        contest = Contest(
+            *parts_of(res), draws, res.alpha, View.of_outputs(tuple(res.output_names))
+        )
+        inside |= {name: contest.run(kind)[0].inside for name, kind in BASELINES.items()}
     return {name: flags.reshape(DRAWS, PLACES).mean(axis=0) for name, flags in inside.items()}
 
 

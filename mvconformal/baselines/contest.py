@@ -14,9 +14,10 @@ from ..core.arrays import Array
 from ..core.rows import Rows
 from ..core.scaling import Scaling
 from ..covariance.blend.halves import screen_features
-from ..elliptical import Distances
+from ..estimation.state import FitState
 from ..exceptions import NotAvailableError, quietly
-from ..results import ConformalResults, Diagnostics
+from ..prediction.evaluation import Evaluation, evaluate
+from ..prediction.predictor import Predictor
 from .protocol import Baseline, TrainingResiduals, Volumes
 
 #: The most predictors that a baseline's scales and weights depend on.
@@ -51,25 +52,33 @@ class Contest:
     Given outputs enter as a linear correction of the others' residuals, and as predictors.
     """
 
-    def __init__(self, res: ConformalResults, test: pd.DataFrame, alpha: float, view: View) -> None:
-        trained, self.predictor, self.view = res._trained, res._predictor, view
-        self.calibration, self.alpha = self.predictor.calibration, alpha
+    def __init__(
+        self, state: FitState, predictor: Predictor, test: pd.DataFrame, alpha: float, view: View
+    ) -> None:
+        trained, frame, self.view = state.training, state.calibration_frame(), view
+        self.calibration, self.alpha = predictor.calibration, alpha
         self.projected = view.matrix is not None or len(view.names) + len(view.given) < view.k
         if view.rank < len(view.names):
             raise NotAvailableError("The axes of transform are linearly dependent.")
-        held = trained.reader.read(_calibration_rows(res), unseen="flag").rows
-        centers = np.concatenate([batch.center for batch in self.calibration.batches])
-        self.held = _Part.of(view, held, self.calibration.y, centers)
+        if state.options.source == "cv":
+            raise NotAvailableError(
+                'Under calibration="cv", no rows are left to calibrate a baseline.'
+            )
+        if frame is None:
+            raise NotAvailableError("Baselines need the calibration rows as a pandas frame.")
+        held = trained.reader.read(frame, unseen="flag").rows
+        self.held = _Part.of(view, held, self.calibration.y, self.calibration.centers())
 
-        new = self.predictor.read(test, view.given, view.outputs_used())
+        found = predictor.predict(test, view, judge=True)
+        new = found.new
         self.test = _Part.of(view, new.rows, new.y, new.moments.center)
         weights = trained.schema.read_weights(test)
         self.judged = self.test.complete & (True if weights is None else weights > 0)
         if not self.judged.any():
             raise NotAvailableError("No test row has all of its outputs.")
-        self.labels = new.labels.take(self.judged)
+        self.labels = found.labels.take(self.judged)
         with quietly():
-            self.template = Diagnostics._of(self.predictor, test[self.judged], alpha, view, None)
+            self.template = evaluate(trained, predictor, test[self.judged], alpha, view)
 
         train = _Part.of(view, trained.rows, trained.rows.y, trained.fit.center)
         seed, p = trained.workers.seed, view.rank
@@ -100,20 +109,16 @@ class Contest:
         calibration, scored = self.calibration, self.held.complete
         if not scored.any():
             raise NotAvailableError("No calibration row has all of its outputs.")
-        scores, columns = baseline.score(*self._arrays(self.held, scored)), []
-        for column in scores.T:
-            squares = np.zeros(len(scored))
-            squares[scored] = column**2
-            seen = Distances(squares, scored.astype(int), squares, np.inf)
-            calibrator = Calibrator.of(
-                seen, 1, calibration.unseen, calibration.labels, calibration.strata
-            )
-            level, n = self.alpha / scores.shape[1], int(self.judged.sum())
-            columns.append(calibrator.threshold(level, self.labels, n, quiet=True))
-        return np.column_stack(columns)
+        found = baseline.score(*self._arrays(self.held, scored))
+        scores = np.where(calibration.unseen, np.inf, np.nan)[:, None].repeat(
+            found.shape[1], axis=1
+        )
+        scores[scored], level, n = found, self.alpha / found.shape[1], int(self.judged.sum())
+        columns = (Calibrator.of(v, calibration.labels, calibration.strata) for v in scores.T)
+        return np.column_stack([c.threshold(level, self.labels, n, quiet=True) for c in columns])
 
-    def run(self, kind: type[Baseline]) -> tuple[Diagnostics, float, float, str]:
-        """The baseline's diagnostics, its mean width with that width's error, and a note."""
+    def run(self, kind: type[Baseline]) -> tuple[Evaluation, float, float, str]:
+        """The baseline's verdicts, its mean width with that width's error, and a note."""
         if self.projected and not kind.projects:
             raise NotAvailableError("The paper does not extend this method to a transform.")
         baseline = kind.fit(self.training)
@@ -124,7 +129,7 @@ class Contest:
         if not (self.held.complete | self.calibration.unseen).all():
             notes.append("Calibrated on complete rows only.")
             guarantees.append("observed outputs only")
-        check = replace(self.template, _inside=inside, guarantee=weakest(guarantees))
+        check = replace(self.template, inside=inside, guarantee=weakest(guarantees))
         if np.isinf(threshold).any():
             notes.append("Too few calibration rows: some sets are the whole space.")
             return check, np.inf, 0.0, " ".join(notes)
@@ -132,7 +137,7 @@ class Contest:
         some = np.sort(rng.permutation(len(z))[: kind.volume_rows])
         with np.errstate(divide="ignore"):
             volumes = baseline.volume(z[some], threshold[some], rng)
-        weights = np.ones(len(z)) if check._weights is None else check._weights
+        weights = np.ones(len(z)) if check.weights is None else check.weights
         width, error = self._mean_width(volumes, weights[some], len(some) / len(z))
         if (
             not error <= _TOLERATED * width
@@ -151,14 +156,3 @@ class Contest:
         return width, float(
             np.sqrt(share * drawing + (1 - share) * mass**2 @ (widths - width) ** 2)
         )
-
-
-def _calibration_rows(res: ConformalResults) -> pd.DataFrame:
-    trained, source, data = res._trained, res._request.source, res._request.calibration
-    if source == "split":
-        return trained.frame.iloc[res._held]
-    if source == "cv":
-        raise NotAvailableError('Under calibration="cv", no rows are left to calibrate a baseline.')
-    if not isinstance(data, pd.DataFrame):
-        raise NotAvailableError("Baselines need the calibration rows as a pandas frame.")
-    return data[trained.schema.screen(data).usable]

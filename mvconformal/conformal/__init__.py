@@ -1,4 +1,4 @@
-"""Every set is a view of the local moments, then a score, then a radius."""
+"""Every set is a view of the local moments, then a score, then a threshold."""
 
 from .calibration import Calibration
 from .calibrator import Calibrator, Labels

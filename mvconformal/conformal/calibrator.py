@@ -1,24 +1,20 @@
-"""From calibration scores to radii, membership and p-values."""
+"""From calibration scores to thresholds and p-values."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array, rows_by_code
-from ..elliptical import Distances
-from ..elliptical.family import distance_at, surprisal
 from ..exceptions import CalibrationWarning, warn
-from .laws import DistanceLaws
-from .quantile import TIE, Scores, rows_needed
+from .quantile import Scores, rows_needed, with_ties
 
 
 @dataclass(frozen=True, eq=False)
 class Labels:
-    """What, beyond their scores, decides the rows' radii. Each is (n,), or None if not in use.
+    """What, beyond their scores, decides the rows' thresholds. Each is (n,), or None if not in use.
 
     `strata` are codes into the calibration's strata, with -1 for one that it does not have.
     """
@@ -56,48 +52,19 @@ def shares_of_groups(groups: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Calibrator:
-    """The calibration scores under one view, a sample for each stratum.
-
-    Where every scored row had the set's full dimension `rank`, they are the distances themselves:
-    a round trip through χ² would lose ties. Otherwise they are surprisals.
-    """
+    """A sample of calibration scores for each stratum. Scores are plain numbers, of any sign."""
 
     samples: tuple[Scores, ...]
     strata: tuple[object, ...]
-    rank: int
-    on_distances: bool
-    partial: bool
     unit: str
-    laws: DistanceLaws | None = None
 
     @classmethod
-    def of(
-        cls,
-        seen: Distances,
-        rank: int,
-        missed: Array,
-        labels: Labels,
-        strata: tuple[object, ...],
-        by_row_df: bool = False,
-        learn: Callable[[], DistanceLaws | None] | None = None,
-    ) -> Calibrator:
-        """From the distances of the calibration rows. A row with nothing to score is left out.
-
-        With `by_row_df`, new rows may differ from these in their degrees of freedom. Where
-        dimensions differ, `learn` may give laws to compare them by, in place of the family's.
-        """
-        scored = (seen.dim > 0) | missed
-        full = (seen.dim == rank) | missed
-        on_distances = bool(full[scored].all()) and not by_row_df
-        laws = None if on_distances or learn is None else learn()
-        values = np.sqrt(seen.d2) if on_distances else _surprisal(seen, laws)
-        values = np.where(missed, np.inf, values)
-        codes = np.zeros(len(values), int) if labels.strata is None else labels.strata
-        found = rows_by_code(np.where(scored, codes, -1))
-        members = (found.get(code, codes[:0]) for code in range(max(len(strata), 1)))
-        samples = tuple(Scores.of(values[rows], labels.take(rows).masses()) for rows in members)
-        unit = "rows" if labels.groups is None else "groups"
-        return cls(samples, strata, rank, on_distances, not full.all(), unit, laws)
+    def of(cls, scores: Array, labels: Labels, strata: tuple[object, ...]) -> Calibrator:
+        """From the calibration rows' ``scores (n,)``. A row whose score is NaN is left out."""
+        found = _scored_by_stratum(scores, labels)
+        members = (found.get(code, np.zeros(0, int)) for code in range(max(len(strata), 1)))
+        samples = tuple(Scores.of(scores[rows], labels.take(rows).masses()) for rows in members)
+        return cls(samples, strata, "rows" if labels.groups is None else "groups")
 
     def _by_stratum(self, labels: Labels, n: int) -> list[tuple[int, Array | slice, Array]]:
         """Each stratum among n rows, with its rows and their own weights."""
@@ -143,39 +110,17 @@ class Calibrator:
             f"needed. Add {self.unit}, or raise alpha."
         )
 
-    def radius(self, threshold: Array, df: float | Array) -> Array:
-        """The radius of the set of full dimension."""
-        if self.laws is not None:
-            return self.laws.distance_at(threshold)
-        return threshold if self.on_distances else distance_at(threshold, self.rank, df)
-
-    def score(self, seen: Distances) -> Array:
-        """New rows on the scale of the calibration scores."""
-        if not self.on_distances:
-            return _surprisal(seen, self.laws)
-        scores = np.sqrt(seen.d2)
-        rows = np.flatnonzero((seen.dim > 0) & (seen.dim < self.rank))
-        if len(rows):
-            df = seen.df[rows] if isinstance(seen.df, np.ndarray) else seen.df
-            scores[rows] = distance_at(surprisal(seen.d2[rows], seen.dim[rows], df), self.rank, df)
-        return scores
-
-    def contains(self, seen: Distances, threshold: Array) -> Array:
-        """Whether each row is inside."""
-        return within(self.score(seen), threshold)
-
-    def pvalues(self, seen: Distances, labels: Labels) -> Array:
+    def pvalues(self, scores: Array, labels: Labels) -> Array:
         """Conformal p-values: a row is inside exactly when its p-value exceeds α."""
-        scores, result = self.score(seen), np.ones(len(seen.d2))
+        result = np.ones(len(scores))
         for code, rows, own in self._by_stratum(labels, len(scores)):
             result[rows] = self.samples[code].pvalue(scores[rows], own)
-        return np.where(seen.dim > 0, result, np.nan)
+        return np.where(np.isnan(scores), np.nan, result)
 
-    def own_pvalues(self, seen: Distances, labels: Labels) -> Array:
+    def own_pvalues(self, scores: Array, labels: Labels) -> Array:
         """The p-values of the calibration rows, each against the rows outside its own group."""
-        scores, result = self.score(seen), np.full(len(seen), np.nan)
-        strata = np.zeros(len(seen), int) if labels.strata is None else labels.strata
-        for code, rows in rows_by_code(np.where(seen.dim > 0, strata, -1)).items():
+        result = np.full(len(scores), np.nan)
+        for code, rows in _scored_by_stratum(scores, labels).items():
             own, sample = labels.take(rows), self.samples[code]
             total = len(sample) if sample.mass is None else sample.mass[-1]
             above, masses = sample.pvalue(scores[rows], 0.0) * total, own.masses()
@@ -189,12 +134,12 @@ class Calibrator:
         return result
 
 
+def _scored_by_stratum(scores: Array, labels: Labels) -> dict[int, Array]:
+    return rows_by_code(
+        np.where(np.isnan(scores), -1, 0 if labels.strata is None else labels.strata)
+    )
+
+
 def within(scores: Array, threshold: Array) -> Array:
-    """Whether scores are at most their thresholds. An infinite one is off the set's subspace."""
-    return (scores <= threshold * (1 + TIE)) & (scores < np.inf)
-
-
-def _surprisal(seen: Distances, laws: DistanceLaws | None) -> Array:
-    if laws is not None:
-        return laws.surprisal(seen)
-    return surprisal(seen.d2, np.maximum(seen.dim, 1), seen.df)
+    """Whether scores are at most their thresholds. An infinite score is outside every set."""
+    return (scores <= with_ties(threshold)) & (scores < np.inf)

@@ -44,8 +44,8 @@ class DistanceLaws:
         draws = np.random.default_rng([seed, 4]).random(target.shape) + np.isnan(target)
         turn, found = draws.argsort(axis=1).argsort(axis=1), []
         for dim in np.unique(np.geomspace(1, rank, 12).round().astype(int)):
-            seen = measure(np.where((turn < dim) | (dim == rank), target, np.nan))
-            d2 = seen.d2[(seen.dim == dim) & np.isfinite(seen.d2)]
+            distances = measure(np.where((turn < dim) | (dim == rank), target, np.nan))
+            d2 = distances.d2[(distances.dim == dim) & np.isfinite(distances.d2)]
             if len(d2) >= _FEWEST and np.median(d2) > 0:
                 size, df = best_scale_and_df(d2, np.full(len(d2), dim), np.ones(len(d2)))
                 knots = surprisal(np.quantile(d2, _LEVELS) / size, dim, df) + 1e-6 * _LEVELS
@@ -56,10 +56,10 @@ class DistanceLaws:
         table = np.column_stack([np.interp(np.arange(rank + 1), dims, v) for v in columns])
         return cls(table[:, 0], 1 / table[:, 1], table[:, 2:])
 
-    def surprisal(self, seen: Distances) -> Array:
+    def surprisal(self, distances: Distances) -> Array:
         """``-log P(D² > d²)`` for each row."""
-        dim = np.maximum(seen.dim, 1)
-        values = surprisal(seen.d2 / self.size[dim], dim, self.df[dim])
+        dim = np.maximum(distances.dim, 1)
+        values = surprisal(distances.d2 / self.size[dim], dim, self.df[dim])
         for p in np.unique(dim):
             values[dim == p] = _through(values[dim == p], self.knots[p], _NOMINAL)
         return values

@@ -18,6 +18,11 @@ from ..exceptions import ArgumentError, CalibrationWarning, warn
 TIE = 1e-10
 
 
+def with_ties(scores: Array) -> Array:
+    """The largest values that are tied with `scores`."""
+    return scores * (1 + TIE * np.sign(scores))
+
+
 def check_alpha(alpha: object, *, of_sets: bool = True) -> float:
     """A miss rate, checked."""
     if isinstance(alpha, bool) or not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
@@ -83,6 +88,6 @@ class Scores:
 
     def pvalue(self, scores: Array, own: Array | float = 1.0) -> Array:
         """The share of the mass, a new row's `own` included, that scores at least as high."""
-        below = np.searchsorted(self.sorted * (1 + TIE), scores)
+        below = np.searchsorted(with_ties(self.sorted), scores)
         mass = np.arange(len(self) + 1) if self.mass is None else self.mass
         return (mass[-1] - mass[below] + own) / (mass[-1] + own)

@@ -94,8 +94,21 @@ class View:
         values[np.isinf(y) @ involved > 0] = np.inf
         return np.where(np.isnan(y) @ involved > 0, np.nan, values)
 
+    def known(self, y: Array) -> Array:
+        """(n, p): whether an axis can be scored, which needs the given outputs too."""
+        revealed = ~np.isnan(y[:, list(self.given)]).any(axis=1, keepdims=True)
+        return ~np.isnan(self.target(y)) & revealed
+
+    def dimensions(self, known: Array) -> Array:
+        """The dimension (n,) that the axes which are ``known (n, p)`` span."""
+        if self.rank == len(self.names):
+            return known.sum(axis=1)
+        patterns, pattern = np.unique(known, axis=0, return_inverse=True)
+        ranks = [len(self._subspace(present)[0]) if present.any() else 0 for present in patterns]
+        return np.array(ranks, int)[pattern.ravel()]
+
     def law(self, moments: Moments, y: Array) -> Moments:
-        """The laws on the axes. Of `y`, only the given outputs are read."""
+        """The moments on the axes. Of `y`, only the given outputs are read."""
         if self.given:
             revealed = np.full(y.shape, np.nan, order="F")
             revealed[:, self.given] = y[:, self.given]
@@ -126,11 +139,11 @@ class View:
         stretch = np.log(np.abs(np.diag(np.linalg.qr(lift, mode="r")))).sum()
         return law.select(chosen).logdet() + 2 * stretch
 
-    def score(self, law: Moments, target: Array) -> Distances:
+    def distances(self, law: Moments, target: Array) -> Distances:
         """The distance of ``target (n, p)`` on its observed axes; infinite off the subspace."""
         if (infinite := np.isinf(target)).any():
-            seen = self.score(law, np.where(infinite, law.center, target))
-            return replace(seen, d2=np.where(infinite.any(axis=1), np.inf, seen.d2))
+            found = self.distances(law, np.where(infinite, law.center, target))
+            return replace(found, d2=np.where(infinite.any(axis=1), np.inf, found.d2))
         if self.rank == len(self.names):
             return law.measure(target)
         resid, kept = target - law.center, np.full(target.shape, np.nan)
@@ -152,8 +165,8 @@ class View:
                 "as outside. Pass the outputs themselves, from which the axes are computed.",
                 DataWarning,
             )
-        seen = law.measure(kept)
-        return replace(seen, d2=np.where(off, np.inf, seen.d2), dim=np.maximum(seen.dim, off))
+        found = law.measure(kept)
+        return replace(found, d2=np.where(off, np.inf, found.d2), dim=np.maximum(found.dim, off))
 
 
 def _roots_of_peaks(matrix: Array, axis: int) -> Array:

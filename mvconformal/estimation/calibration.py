@@ -16,8 +16,9 @@ from ..exceptions import CalibrationWarning, DataError, GuaranteeWarning, warn
 from ..frames.inputs import column_of
 from ..frames.reader import Screen
 from .checks.copies import copied_rows
-from .checks.fingerprints import Fingerprints
+from .checks.fingerprints import ComparedColumns, Fingerprints
 from .checks.reuse import reused_rows, shares_rows
+from .fitted_model import FittedModel
 from .training import Training
 
 _TIME_BLOCKS = 20
@@ -44,7 +45,7 @@ class CalibrationBatch:
     @classmethod
     def at(
         cls,
-        trained: Training,
+        model: FittedModel,
         frame: pd.DataFrame,
         screen: Screen,
         positions: Array,
@@ -52,13 +53,13 @@ class CalibrationBatch:
     ) -> CalibrationBatch:
         """The rows of `frame` at `positions`."""
         held = frame if np.array_equal(positions, np.arange(len(frame))) else frame.iloc[positions]
-        batch, schema = trained.read(held, unseen="flag"), trained.schema
+        batch, schema = model.read(held, unseen="flag"), model.schema
         names = {"groups": schema.groups, "time": schema.time, "strata": strata}
         labels = {
             role: column_of(held, n, role).array for role, n in names.items() if n is not None
         }
         return cls(
-            trained.moments(batch),
+            model.moments(batch),
             take_rows(screen.y, positions),
             None if screen.weights is None else screen.weights[positions],
             pd.DataFrame(labels, index=pd.RangeIndex(len(held))),
@@ -68,15 +69,15 @@ class CalibrationBatch:
 
     @classmethod
     def of_frame(
-        cls, trained: Training, frame: pd.DataFrame, strata: str | None
+        cls, model: FittedModel, compared: ComparedColumns, strata: str | None, frame: pd.DataFrame
     ) -> CalibrationBatch:
         """All the usable rows of a frame."""
-        screen = trained.schema.screen(frame)
-        portion = cls.at(trained, frame, screen, np.flatnonzero(screen.usable), strata)
+        screen = model.schema.screen(frame)
+        batch = cls.at(model, frame, screen, np.flatnonzero(screen.usable), strata)
         return replace(
-            portion,
-            fingerprints=trained.training_rows.compared.read(frame).take(screen.usable),
-            dropped=len(frame) - len(portion.y),
+            batch,
+            fingerprints=compared.read(frame).take(screen.usable),
+            dropped=len(frame) - len(batch.y),
             empty=int(screen.empty.sum()),
         )
 
@@ -104,19 +105,19 @@ def refuse_continuous_strata(column: pd.Series, name: str) -> None:
         )
 
 
-def _joined(portions: Sequence[CalibrationBatch], name: str) -> Array:
-    parts = [getattr(portion, name) for portion in portions]
+def _joined(batches: Sequence[CalibrationBatch], name: str) -> Array:
+    parts = [getattr(batch, name) for batch in batches]
     return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
-def _labels(portions: Sequence[CalibrationBatch]) -> pd.DataFrame:
-    return pd.concat([p.labels for p in portions if len(p.y)], ignore_index=True)
+def _labels(batches: Sequence[CalibrationBatch]) -> pd.DataFrame:
+    return pd.concat([p.labels for p in batches if len(p.y)], ignore_index=True)
 
 
 def _unseen_levels(
-    portions: Sequence[CalibrationBatch], labels: pd.DataFrame, unseen: Array
+    batches: Sequence[CalibrationBatch], labels: pd.DataFrame, unseen: Array
 ) -> Caveat:
-    found = {name: v for portion in portions for name, v in portion.unseen_levels.items()}
+    found = {name: v for batch in batches for name, v in batch.unseen_levels.items()}
     listed = "; ".join(f"'{name}': {list(values)[:5]}" for name, values in found.items())
     code = "unseen levels"
     if "time" in labels:
@@ -128,13 +129,13 @@ def _unseen_levels(
 
 
 def assemble(
-    portions: Sequence[CalibrationBatch], strata: str | None, caveats: list[Caveat]
+    batches: Sequence[CalibrationBatch], strata: str | None, caveats: list[Caveat]
 ) -> Calibration:
     """The calibration by all these rows."""
-    dropped, portions = sum(p.dropped for p in portions), [p for p in portions if len(p.y)]
-    raw, unseen = _labels(portions), _joined(portions, "unseen")
+    dropped, batches = sum(p.dropped for p in batches), [p for p in batches if len(p.y)]
+    raw, unseen = _labels(batches), _joined(batches, "unseen")
     if unseen.any():
-        caveats = [*caveats, _unseen_levels(portions, raw, unseen)]
+        caveats = [*caveats, _unseen_levels(batches, raw, unseen)]
         warn(caveats[-1].sentence, CalibrationWarning)
     codes, levels, groups, latest = None, (), None, None
     if strata is not None:
@@ -149,13 +150,13 @@ def assemble(
         latest = pd.factorize(raw["time"], sort=True)[1][-1]
     elif "groups" in raw:
         groups = pd.factorize(raw["groups"], sort=True)[0]
-    weights = None if portions[0].weights is None else _joined(portions, "weights")
+    weights = None if batches[0].weights is None else _joined(batches, "weights")
     if weights is not None and groups is not None:
         caveats = [*caveats, Caveat("weighted groups")]
-    prints = [portion.fingerprints for portion in portions if portion.fingerprints is not None]
+    prints = [batch.fingerprints for batch in batches if batch.fingerprints is not None]
     return Calibration(
-        tuple(portion.moments for portion in portions),
-        _joined(portions, "y"),
+        tuple(batch.moments for batch in batches),
+        _joined(batches, "y"),
         unseen,
         Fingerprints.concatenate(prints) if prints else None,
         Labels(weights, groups, codes),
@@ -167,20 +168,20 @@ def assemble(
 
 
 def of_separate_data(
-    trained: Training, portions: Sequence[CalibrationBatch], strata: str | None
+    training: Training, batches: Sequence[CalibrationBatch], strata: str | None
 ) -> Calibration:
     """Calibrate on data of the user's choosing, which are checked against the training rows."""
-    if not any(len(portion.y) for portion in portions):
+    if not any(len(batch.y) for batch in batches):
         raise DataError(
-            f"The calibration data have {sum(p.dropped for p in portions)} rows, of which 0 have "
+            f"The calibration data have {sum(p.dropped for p in batches)} rows, of which 0 have "
             "their predictors and an output. At least 1 is needed."
         )
-    calibration = assemble(portions, strata, _left_out(sum(p.empty for p in portions)))
-    caveats = _overlap(trained, _labels(portions), calibration.fingerprints)
+    calibration = assemble(batches, strata, _left_out(sum(p.empty for p in batches)))
+    caveats = _overlap(training, _labels(batches), calibration.fingerprints)
     for caveat in caveats:
         warn(caveat.sentence, GuaranteeWarning)
     if not caveats:
-        caveats = _copies_in_separate_data(trained, calibration)
+        caveats = _copies_in_separate_data(training, calibration)
     return replace(calibration, caveats=(*caveats, *calibration.caveats))
 
 
@@ -188,31 +189,31 @@ def _left_out(empty: int) -> list[Caveat]:
     return [Caveat("no output", {"count": empty})] if empty else []
 
 
-def own_caveats(trained: Training, held: Array, held_center: Array) -> list[Caveat]:
+def own_caveats(training: Training, held: Array, held_center: Array) -> list[Caveat]:
     """What weakens a calibration on the model's own rows: those `held` out, or under "cv" none."""
-    screen, positions = trained.screen, np.concatenate([trained.positions, held])
+    screen, positions = training.screen, np.concatenate([training.positions, held])
     units = None if screen.groups is None else screen.groups[positions]
     if screen.time is not None:
         # Stale values on neighbouring dates stay together, as a group's do.
         units = screen.time[positions] * _TIME_BLOCKS // (screen.time.max() + 1)
-        units[len(trained.positions) :] += _TIME_BLOCKS
-    centers = np.concatenate([trained.fit.center[:, 0], held_center[:, 0]])
-    frame, compared = trained.frame, trained.compared
+        units[len(training.positions) :] += _TIME_BLOCKS
+    centers = np.concatenate([training.fit.center[:, 0], held_center[:, 0]])
+    frame, compared = training.frame, training.compared
     key = compared.read_key(frame)[positions]
     copies = _copies(lambda rows: compared.read(frame.iloc[positions[rows]]), key, units, centers)
     return _left_out(int(screen.empty.sum())) + copies
 
 
-def _copies_in_separate_data(trained: Training, calibration: Calibration) -> list[Caveat]:
+def _copies_in_separate_data(training: Training, calibration: Calibration) -> list[Caveat]:
     """A frame with copies that the user split at random shares rows as if by chance."""
-    known, new = trained.training_rows.prints, calibration.fingerprints
+    known, new = training.known_rows.prints, calibration.fingerprints
     if not shares_rows(known, new):
         return []
     sides = np.repeat([0, 1], [len(known), len(new)])
-    centers = [trained.fit.center[:, 0], *(batch.center[:, 0] for batch in calibration.batches)]
-    declared = trained.schema.groups is not None or trained.schema.time is not None
+    centers = [training.fit.center[:, 0], calibration.centers()[:, 0]]
+    declared = training.schema.groups is not None or training.schema.time is not None
     pooled = Fingerprints.concatenate([known, new])
-    key = pooled.columns.get(trained.compared.key, np.zeros(len(pooled)))
+    key = pooled.columns.get(training.compared.key, np.zeros(len(pooled)))
     return _copies(pooled.take, key, sides if declared else None, np.concatenate(centers))
 
 
@@ -227,21 +228,21 @@ def _copies(
     return [caveat]
 
 
-def seen_before(trained: Training, calibration: Calibration, frame: pd.DataFrame) -> int:
+def count_reused(training: Training, calibration: Calibration, frame: pd.DataFrame) -> int:
     """How many test rows trained or calibrated the fit."""
     if calibration.fingerprints is None:
-        known = trained.compared.read(trained.frame).take(trained.screen.usable)
+        known = training.compared.read(training.frame).take(training.screen.usable)
     else:
-        known = Fingerprints.concatenate([trained.training_rows.prints, calibration.fingerprints])
-    return reused_rows(known, trained.compared.read(frame))
+        known = Fingerprints.concatenate([training.known_rows.prints, calibration.fingerprints])
+    return reused_rows(known, training.compared.read(frame))
 
 
-def _overlap(trained: Training, labels: pd.DataFrame, prints: Fingerprints) -> list[Caveat]:
-    reused, schema = reused_rows(trained.training_rows.prints, prints), trained.schema
+def _overlap(training: Training, labels: pd.DataFrame, prints: Fingerprints) -> list[Caveat]:
+    reused, schema = reused_rows(training.known_rows.prints, prints), training.schema
     if reused:
         return [Caveat("trained rows", {"count": reused, "total": len(labels)})]
     if schema.groups is not None and schema.time is None:
-        known = column_of(trained.frame, schema.groups, "groups").iloc[trained.positions]
+        known = column_of(training.frame, schema.groups, "groups").iloc[training.positions]
         shared = labels["groups"].isin(known.unique()).sum()
         if shared:
             return [Caveat("trained groups", {"count": int(shared), "groups": schema.groups})]

@@ -15,8 +15,9 @@ from ..covariance import Constant
 from ..exceptions import ArgumentError, ArgumentTypeError, DataError, IdentificationWarning, warn
 from ..frames.inputs import column_of, has_column
 from ..frames.periods import count_periods, plain_frequency
-from ..frames.reader import Schema, Screen
+from ..frames.reader import Schema
 from .procedure import Procedure
+from .specification import Specification
 
 KINDS = ("nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "HAC")
 
@@ -41,14 +42,12 @@ class CovType:
         cls,
         cov_type: str | None,
         cov_kwds: Mapping[str, Any] | None,
-        frame: pd.DataFrame,
-        screen: Screen,
+        spec: Specification,
         positions: Array,
-        schema: Schema,
-        procedure: Procedure,
     ) -> CovType:
         """Check the arguments of `fit`, once `aligned`, and keep the training rows' labels."""
-        kind, options = _kind(cov_type, schema, procedure), dict(cov_kwds or {})
+        frame, schema, screen = spec.frame, spec.schema, spec.screen
+        kind, options = _kind(cov_type, schema, spec.procedure), dict(cov_kwds or {})
         allowed = {"cluster": ["groups"], "HAC": ["groups", "maxlags", "freq"]}.get(kind, []) + [
             "use_t"
         ]

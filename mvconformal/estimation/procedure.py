@@ -13,7 +13,6 @@ from ..covariance import Constant, Covariance
 from ..covariance.protocol import CovarianceFit, FittedCovariance
 from ..covariance.shared.em import MAX_ITERATIONS
 from ..covariance.shared.pilot import check_dependence, check_varying, require_rows
-from ..elliptical import Moments
 from ..exceptions import ConvergenceWarning, DataError, TooLargeError, warn
 from ..mean import FittedLinear, FittedMean, Mean
 from ..mean.statsmodel import StatsmodelsMean
@@ -39,15 +38,6 @@ class Fit:
     center: Array
     history: tuple[float, ...]
     converged: bool
-
-    def predict(self, rows: Rows, workers: Workers) -> Array:
-        """The mean of new rows, (n, k)."""
-        with one_thread():
-            return _checked(self.mean.predict(rows, workers))
-
-    def moments(self, rows: Rows, workers: Workers) -> Moments:
-        """The laws of new rows."""
-        return self.covariance.moments(rows, self.predict(rows, workers), workers)
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +99,7 @@ class Procedure:
         assert self.mean is not None
         mean, center = self.mean._fit(rows, workers)
         return _assemble(
-            mean, center, self.covariance._fit(rows, _checked(center), self.df, workers)
+            mean, center, self.covariance._fit(rows, checked_center(center), self.df, workers)
         )
 
 
@@ -118,7 +108,8 @@ def _assemble(mean: FittedMean, center: Array, estimate: CovarianceFit) -> Fit:
     return Fit(mean, covariance, covariance, center, estimate.history, estimate.converged)
 
 
-def _checked(center: Array) -> Array:
+def checked_center(center: Array) -> Array:
+    """`center`, unless the mean model gave NaN or infinity."""
     if not np.isfinite(center).all():
         count = (~np.isfinite(center)).any(axis=1).sum()
         raise DataError(

@@ -207,3 +207,19 @@ def with_label_columns(
             frame = frame.assign(**{name: column.array})
         names[argument] = name
     return frame, names
+
+
+def subset_of(frame: pd.DataFrame, subset: Any) -> pd.DataFrame:
+    """The rows that a mask or index labels pick; all for None."""
+    if subset is None:
+        return frame
+    if isinstance(subset, str):
+        raise ArgumentTypeError("subset takes a boolean mask or index labels; or use data.query().")
+    if pd.api.types.infer_dtype(subset, skipna=True) == "boolean":
+        return frame[
+            column_of(frame, subset, "subset").astype("boolean").fillna(False).to_numpy(bool)
+        ]
+    try:
+        return frame.loc[subset]
+    except KeyError as error:
+        raise DataError(f"subset names rows that the data do not have: {error}") from None

@@ -55,7 +55,7 @@ def anova(*fits: Estimates) -> pd.DataFrame:
     for row, ((_, small), (_, large)) in zip(rows[1:], pairwise(ordered)):
         _check_nested(small, large)
         ratio, df = max(2 * (large.llf - small.llf), 0.0), _count(large) - _count(small)
-        gaussian = large.model._procedure.df == math.inf
+        gaussian = large._trained.spec.procedure.df == math.inf
         found = likelihood_ratio_reference(
             small._inference, large._inference, large._errors, ratio, df
         )
@@ -78,7 +78,7 @@ def _refusal(reason: str) -> NotAvailableError:
 
 def _count(res: Estimates) -> int:
     """The parameters, with an estimated df counted even where it stopped at its limit."""
-    free_df = res.model._procedure.df is None
+    free_df = res._trained.spec.procedure.df is None
     return len(res.params) + (free_df and "df" not in res.params)
 
 
@@ -89,7 +89,7 @@ def _check_likelihood(res: Estimates, number: int) -> None:
         "has a non-parametric mean": not (
             inference.linear or isinstance(inference.fit.mean, Prefit)
         ),
-        "has a non-parametric covariance": not res.model._procedure.covariance.parametric,
+        "has a non-parametric covariance": not res._trained.spec.procedure.covariance.parametric,
         "has a low-rank covariance, whose parameters are not identified": not inference.cholesky,
         "is penalised, as the default covariance is (write its scale formula, or use "
         "mvc.Constant())": inference.penalised,
@@ -111,7 +111,7 @@ def _check_nested(small: Estimates, large: Estimates) -> None:
             f"the fits are on different rows ({len(inner)} and {len(outer)} trained). Drop the "
             "rows with a missing predictor first, and keep the split by using update()"
         )
-    inner_df, outer_df = small.model._procedure.df, large.model._procedure.df
+    inner_df, outer_df = small._trained.spec.procedure.df, large._trained.spec.procedure.df
     if inner_df != outer_df and (outer_df is not None or inner_df == math.inf):
         raise _refusal("the families are not nested, or meet only in the limit")
     if not (small._inference.linear and large._inference.linear) and not np.array_equal(

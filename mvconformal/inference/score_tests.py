@@ -99,7 +99,7 @@ def heteroskedasticity(res: Estimates) -> JointTest:
         _warn_of_few_units(res, units < 1.5 * critical_chi2(count, np.inf), count)
     with quietly():
         given = None if linear else trained.fit.center
-        null = Constant()._fit(rows, given, res.model._procedure.df, trained.workers)
+        null = Constant()._fit(rows, given, res._trained.spec.procedure.df, trained.workers)
     fit = null.covariance
     assert isinstance(fit, FittedCholesky)
     center = rows.design("mean") @ null.coef if linear else trained.fit.center

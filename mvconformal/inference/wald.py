@@ -15,6 +15,7 @@ from ..core.basis import independent_columns, solve_positive
 from ..core.rows import INTERCEPT
 from ..covariance import LogCholesky
 from ..covariance.protocol import ParameterBlock
+from ..estimation.update import refit
 from ..exceptions import (
     ArgumentError,
     FormulaError,
@@ -65,12 +66,12 @@ class JointTest(ContrastResults):
 
 def without_penalty(res: Estimates) -> Estimates:
     """The same model on the same rows, by plain maximum likelihood."""
-    spec, reason = res.model._procedure.covariance, "some rows decide their own variance"
+    spec, reason = res._trained.spec.procedure.covariance, "some rows decide their own variance"
     fitted = res._inference.cholesky
     assert isinstance(spec, LogCholesky) and fitted is not None
     try:
         with quietly():
-            plain = res.model._updated(res, None, {}, {}, fitted.without_penalty(spec), sets=False)
+            plain = res._around(refit(res._state, fitted.without_penalty(spec)))
         if plain.converged and not plain._inference.penalised:
             return plain
     except MvconformalError as error:

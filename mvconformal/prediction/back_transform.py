@@ -21,7 +21,7 @@ def _undone(chain: Chain, bounds: Array) -> Array:
     return chain.invert(bounds if chain.increasing else bounds[[0, 2, 1]])
 
 
-def inverses(outputs: Outputs, view: View) -> Inverses:
+def inverses_of(outputs: Outputs, view: View) -> Inverses:
     """The inverse for each axis. A monotone map keeps an interval's coverage."""
     axes: Sequence[int] | None = view.axes
     if axes is None:

@@ -15,6 +15,7 @@ from ..covariance.blend.rescale import MAX_ROWS, Rescaling, comparable, learn_re
 from ..elliptical import Moments
 from ..elliptical.family import is_gaussian
 from ..estimation.training import Training
+from ..sets.protocol import ViewedRows
 
 #: Rows on which the law of the distance is learned.
 _LAW_ROWS = 10_000
@@ -33,54 +34,54 @@ def _features(view: View, moments: Moments, law: Moments, y: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class RescaledView:
-    """A view's laws, with the rescaling that evens out its coverage."""
+    """Puts rows under a view, with the rescaling that evens out its coverage."""
 
     view: View
     rescaling: Rescaling | None
 
-    def __call__(self, moments: Moments, y: Array) -> Moments:
+    def __call__(self, moments: Moments, y: Array) -> ViewedRows:
         law = self.view.law(moments, y)
-        if self.rescaling is None:
-            return law
-        return law.scaled(self.rescaling.factor(_features(self.view, moments, law, y)))
+        if self.rescaling is not None:
+            law = law.scaled(self.rescaling.factor(_features(self.view, moments, law, y)))
+        return ViewedRows(self.view, law, y[:, list(self.view.given)])
 
 
 class ViewRescaler:
     """The training rows from which each view learns. No calibration row is among them."""
 
-    def __init__(self, trained: Training) -> None:
-        self.trained = trained
+    def __init__(self, training: Training) -> None:
+        self.training = training
 
     @cached_property
     def _sample(self) -> tuple[Moments, Rows]:
-        trained = self.trained
-        some = trained.rows.sample(MAX_ROWS, trained.workers.seed)
-        rows, center = trained.rows.take(some), take_rows(trained.fit.center, some)
-        moments = trained.fit.covariance.training_moments(rows, center, trained.workers)
+        training = self.training
+        some = training.rows.sample(MAX_ROWS, training.workers.seed)
+        rows, center = training.rows.take(some), take_rows(training.fit.center, some)
+        moments = training.fit.covariance.training_moments(rows, center, training.workers)
         return moments, rows
 
-    def lens(self, view: View) -> RescaledView:
+    def learn(self, view: View) -> Rescaling | None:
         """The set of all outputs was evened out by the fit itself."""
         if not view.given and view.rank == view.k:
-            return RescaledView(view, None)
+            return None
         moments, sample = self._sample
         y = sample.y
         law = view.law(moments, y)
-        seen = view.score(law, view.target(y))
-        rows = np.flatnonzero((seen.dim > 0) & np.isfinite(seen.d2))
+        found = view.distances(law, view.target(y))
+        rows = np.flatnonzero((found.dim > 0) & np.isfinite(found.d2))
         features, units = _features(view, moments, law, y)[rows], sample.take(rows).units()
-        scores, weights = comparable(seen.d2[rows], seen.dim[rows]), sample.unit_weights()[rows]
-        rescaling, _ = learn_rescaling(features, scores, weights, units, self.trained.workers)
-        return RescaledView(view, rescaling)
+        scores, weights = comparable(found.d2[rows], found.dim[rows]), sample.unit_weights()[rows]
+        rescaling, _ = learn_rescaling(features, scores, weights, units, self.training.workers)
+        return rescaling
 
-    def laws(self, lens: RescaledView) -> DistanceLaws | None:
+    def distance_laws(self, viewer: RescaledView) -> DistanceLaws | None:
         """In place of χ², which heavy tails make a poor guide from one dimension to another."""
         moments, y = self._sample[0], self._sample[1].y
         if not is_gaussian(moments.df):
             return None
-        view, seed = lens.view, self.trained.workers.seed
+        view, seed = viewer.view, self.training.workers.seed
         some = np.random.default_rng(seed).permutation(len(y))[:_LAW_ROWS]
-        law = lens(moments.take(some), y[some])
+        law = viewer(moments.take(some), y[some]).law
         return DistanceLaws.learn(
-            lambda target: view.score(law, target), view.target(y[some]), view.rank, seed
+            lambda target: view.distances(law, target), view.target(y[some]), view.rank, seed
         )

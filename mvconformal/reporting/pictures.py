@@ -75,7 +75,9 @@ def covariance(res: Estimates, predictor: str, at: Mapping[str, Any], ax: Any) -
             grid, line = pd.Index([low + (high - low) * t for t in np.linspace(0, 1, _GRID)]), True
     frame = as_frame({predictor: grid, **{name: [v] * len(grid) for name, v in values.items()}})
     batch, shown = trained.reader.read(frame), res.output_names[:_OUTPUTS]
-    cov = trained.moments(batch).select(np.arange(len(shown))).cov() * res._covariance_factor()
+    cov = (
+        trained.model.moments(batch).select(np.arange(len(shown))).cov() * res._covariance_factor()
+    )
     columns = pd.MultiIndex.from_tuples(spreads.labels(shown))
     curves, errors = pd.DataFrame(spreads.of_cov(cov), index=grid, columns=columns), None
     if res._inference.cholesky and res._inference.joint and len(shown) == len(res.output_names):

@@ -8,13 +8,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from ..conformal import View
 from ..core.rows import MEAN_TERMS
 from ..covariance.protocol import ParameterBlock
 from ..elliptical.family import DF_RANGE, is_gaussian
 from ..frames.inputs import column_of
 from ..mean import Prefit
-from ..prediction.predictor import PARTIAL
 from .tables import Summary, Table
 
 if TYPE_CHECKING:
@@ -49,7 +47,7 @@ def _short(text: str) -> str:
 
 def _header(res: ConformalResults, shown: bool) -> Table:
     fit, counts = res._trained.fit, res.split.value_counts()
-    df, calibration = fit.covariance.df, res._calibration
+    df, calibration = fit.covariance.df, res._state.calibration
     left = {
         "Outputs": _short(", ".join(res.output_names)),
         "Mean": _short(fit.mean.describe()[0]),
@@ -82,7 +80,7 @@ def _header(res: ConformalResults, shown: bool) -> Table:
 
 def _radius(res: ConformalResults) -> str:
     """The radius of the full set, or its range over strata and weights."""
-    if res._calibration is None:
+    if res._state.calibration is None:
         return "none yet"
     radii = res._predictor.radii(res.alpha)
     return " to ".join(dict.fromkeys(f"{radius:.4f}" for radius in radii))
@@ -163,7 +161,7 @@ def _estimation_notes(res: ConformalResults) -> list[str]:
     else:
         estimator = "Estimator of the mean: maximum likelihood under a constant covariance."
     notes += [estimator, *fit.mean.describe()[1], *fit.covariance.describe()[1]]
-    if not res.model._procedure.covariance.parametric:
+    if not res._trained.spec.procedure.covariance.parametric:
         notes.append(
             "The log-likelihood leaves each row, with its group or block of dates if it has one, "
             "out of its own covariance."
@@ -178,7 +176,7 @@ def _estimation_notes(res: ConformalResults) -> list[str]:
             "AIC and BIC use effective degrees of freedom. For plain maximum likelihood, write "
             "the scale formula and give no penalty."
         )
-    if fit.covariance.df == DF_RANGE[1] and res.model._procedure.df is None:
+    if fit.covariance.df == DF_RANGE[1] and res._trained.spec.procedure.df is None:
         notes.append("The estimated df is at its upper limit: the errors look Gaussian.")
     if inference.linear:
         aliased = np.delete(np.array(rows.names("mean"), object), fit.mean.kept)  # type: ignore[attr-defined]
@@ -191,13 +189,15 @@ def _estimation_notes(res: ConformalResults) -> list[str]:
 
 def _row_notes(res: ConformalResults) -> list[str]:
     trained, schema, screen = res._trained, res._trained.schema, res._trained.screen
-    notes = [_split_note(res), *filter(None, [res._serial_correlation_note()])]
+    notes = [_split_note(res), *filter(None, [res._state.serial_correlation_note()])]
     causes = {
         "a missing predictor or label, or zero weight"
         if schema.weights or schema.groups or schema.time
         else "a missing predictor": screen.incomplete.sum(),
         "no output": screen.empty.sum(),
-        "the same in the calibration data": res._calibration.dropped if res._calibration else 0,
+        "the same in the calibration data": res._state.calibration.dropped
+        if res._state.calibration
+        else 0,
     }
     if any(causes.values()):
         listed = (f"{count} for {cause}" for cause, count in causes.items() if count)
@@ -234,41 +234,40 @@ def _split_note(res: ConformalResults) -> str:
         ends = column.iloc[positions[[codes.argmin(), codes.argmax()]]].astype(str)
         return " to ".join(ends)
 
-    if res._request.source != "split":
+    held = res._state.held
+    if res._state.options.source != "split":
         dates = "" if schema.time is None else f" ({schema.time} {span(trained.positions)})"
         then = {
             "cv": "out-of-fold scores calibrate",
             "frame": "separate data calibrate",
             None: "call calibrate(data) to get sets",
-        }[res._request.source]
+        }[res._state.options.source]
         return f"The estimates use {res.nobs} rows{dates}; {then}."
     if schema.time is not None:
         return (
-            f"The estimates use {schema.time} {span(trained.positions)}; {span(res._held)} is held "
+            f"The estimates use {schema.time} {span(trained.positions)}; {span(held)} is held "
             "out to calibrate."
         )
     unit = "rows" if schema.groups is None else f"rows, in whole groups of {schema.groups},"
     return (
-        f"The estimates use the {res.nobs} training rows only: {len(res._held)} {unit} were held "
+        f"The estimates use the {res.nobs} training rows only: {len(held)} {unit} were held "
         f"out at random (seed {trained.workers.seed}) to calibrate. fit(calibration=None) "
         "estimates on all rows."
     )
 
 
 def _guarantee_notes(res: ConformalResults) -> list[str]:
-    if res._calibration is None:
+    if res._state.calibration is None:
         return []
     predictor, schema = res._predictor, res._trained.schema
-    caveats = list(predictor.caveats)
-    if predictor.calibrator(View.of_outputs(schema.outputs.names)).partial:
-        caveats.append(PARTIAL)
+    caveats = predictor.all_caveats()
     harmless = [caveat for caveat in caveats if caveat.guarantee == "finite-sample"]
     notes = [f"Guarantee '{c.guarantee}': {c.sentence}" for c in caveats if c not in harmless]
-    row = "a new row" if res._calibration.labels.groups is None else "a row of a new group"
+    row = "a new row" if res._state.calibration.labels.groups is None else "a row of a new group"
     if not notes:
         row += "" if schema.weights is None else " from the weighted population"
         where = "on average over rows"
-        if res._calibration.labels.groups is not None:
+        if res._state.calibration.labels.groups is not None:
             where = "on average over groups, whatever their size"
         if predictor.strata is not None:
             where = f"within each stratum of {predictor.strata}"
@@ -280,9 +279,9 @@ def _guarantee_notes(res: ConformalResults) -> list[str]:
         notes.append(f"Each stratum of {predictor.strata} has its own radius.")
     notes += [caveat.sentence for caveat in harmless]
     # A file of format version 1 does not record the levels.
-    if res._calibration.unseen.any() and not harmless:
+    if res._state.calibration.unseen.any() and not harmless:
         notes.append(
-            f"{res._calibration.unseen.sum()} calibration row(s) have a level that training never "
-            "saw, and count as misses. Merge rare levels, or leave out effects of the dates."
+            f"{res._state.calibration.unseen.sum()} calibration row(s) have a level that training "
+            "never saw, and count as misses. Merge rare levels, or leave out effects of the dates."
         )
     return notes

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 def no_coefficients(res: Estimates, wanted: str) -> NotAvailableError:
     """The error for asking a black-box mean for what only coefficients can give."""
     available = ["its out-of-fold error in summary()", "predict()", "diagnose()", "mvc.compare()"]
-    if isinstance(res.model._procedure.mean, ScikitMean | StatsmodelsMean):
+    if isinstance(res._trained.spec.procedure.mean, ScikitMean | StatsmodelsMean):
         available.append("the fitted objects in mean_estimators")
     if len(res.params):
         available.append("tests of the covariance's parameters in params")
@@ -83,7 +83,7 @@ def tidy(res: Estimates, alpha: float | None) -> pd.DataFrame:
 
 def glance(res: ConformalResults) -> pd.DataFrame:
     """One row. What a fit does not have is NaN."""
-    calibration, weighted = res._calibration, res._trained.schema.weights is not None
+    calibration, weighted = res._state.calibration, res._trained.schema.weights is not None
     low, high = (np.nan, np.nan) if calibration is None else res._predictor.radii(res.alpha)
     row = {
         "nobs": res.nobs,
@@ -111,10 +111,12 @@ def augment(res: ConformalResults, data: Any, alpha: float | None) -> pd.DataFra
     if data is None:
         fitted = np.full(y.shape, np.nan)
         fitted[trained.positions], added[".split"] = trained.fit.center, res.split.to_numpy()
-        fitted[res._held] = trained.predict(trained.read(frame.iloc[res._held], "flag"))
+        fitted[res._state.held] = trained.model.predict(
+            trained.model.read(frame.iloc[res._state.held], "flag")
+        )
     else:
         fitted = res.predict(frame).to_numpy()
-    sets = data is not None and res._calibration is not None
+    sets = data is not None and res._state.calibration is not None
     intervals = res.get_intervals(frame, alpha=alpha) if sets else None
     for j, name in enumerate(outputs.names):
         added[f".fitted_{name}"] = fitted[:, j]
@@ -128,10 +130,11 @@ def augment(res: ConformalResults, data: Any, alpha: float | None) -> pd.DataFra
     if sets and len(present) == len(outputs.names):
         pvalues = res.conformal_pvalues(frame)
         added[".p.value"] = pvalues.to_numpy()
-        added[".inside"] = res.get_prediction(frame, alpha=alpha)._inside(y)
+        added[".inside"] = res.get_prediction(frame, alpha=alpha)._judge(frame)[1]
         attrs["guarantee"] = weakest([attrs["guarantee"], pvalues.attrs["guarantee"]])
-    elif data is None and res._request.source in ("split", "cv"):
-        own = added[".p.value"] = res._own_pvalues()
+    elif data is None and res._state.options.source in ("split", "cv"):
+        own = added[".p.value"] = np.full(len(frame), np.nan)
+        own[res._state.calibration_positions()] = res._predictor.own_pvalues()
         added[".inside"] = pd.arrays.BooleanArray(
             own > res._level(alpha) * (1 + TIE), np.isnan(own)
         )
@@ -152,7 +155,7 @@ def simulate(res: Estimates, frame: pd.DataFrame, nsim: Any, seed: int) -> pd.Da
             "rows, or a smaller nsim."
         )
     moments, rng = (
-        res._trained.moments(res._trained.read(frame)),
+        res._trained.model.moments(res._trained.model.read(frame)),
         np.random.default_rng(seed),
     )
     draws, step = np.empty((n, k, nsim)), max(100_000 // max(n * k, 1), 1)

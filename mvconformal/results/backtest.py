@@ -15,24 +15,25 @@ from ..conformal import View, weakest
 from ..conformal.calibrator import within
 from ..core.arguments import counted
 from ..core.arrays import members_of
+from ..estimation.training import Training
 from ..exceptions import ArgumentError, DataError, NotAvailableError
 from ..frames.inputs import column_of, time_codes
 from ..prediction.predictor import Predictor
 from ..reporting.tables import Summary, number
-from ..sets.ellipsoids import Ellipsoids
+from ..sets.base import PredictionSets
 
 
-def _dates(predictor: Predictor, frame: pd.DataFrame) -> pd.Series:
+def _dates(training: Training, predictor: Predictor, frame: pd.DataFrame) -> pd.Series:
     """The rows' dates, which must all come after those that the fit has seen."""
-    trained, name = predictor.trained, predictor.trained.schema.time
+    name = training.schema.time
     if name is None:
         raise NotAvailableError('backtest() needs dates. Give the model time="column".')
     dates = column_of(frame, name, "time")
     if dates.isna().any():
         raise DataError(f"'{name}' is missing in {dates.isna().sum()} row(s). Drop those rows.")
-    assert trained.screen.time is not None
-    last = trained.positions[trained.screen.time[trained.positions].argmax()]
-    for latest in (predictor.calibration.latest, column_of(trained.frame, name, "").iloc[last]):
+    assert training.screen.time is not None
+    last = training.positions[training.screen.time[training.positions].argmax()]
+    for latest in (predictor.calibration.latest, column_of(training.frame, name, "").iloc[last]):
         ordered = isinstance(dates.dtype, pd.CategoricalDtype) and dates.cat.ordered
         try:
             if ordered and latest not in dates.cat.categories:
@@ -71,6 +72,8 @@ class Backtest:
         The share that the fixed radius would have covered.
     gamma, horizon
         As they were given.
+    n_infinite, n_empty : int
+        How many sets were the whole space, and how many were empty.
 
     Examples
     --------
@@ -81,63 +84,15 @@ class Backtest:
     'long-run'
     """
 
-    sets: Ellipsoids
+    sets: PredictionSets
     by_date: pd.DataFrame
     coverage: float
     fixed_coverage: float
     gamma: float
     horizon: int
-
-    @classmethod
-    def _of(
-        cls,
-        predictor: Predictor,
-        frame: pd.DataFrame,
-        alpha: float,
-        gamma: float,
-        horizon: int,
-        view: View,
-    ) -> Backtest:
-        if not isinstance(gamma, Real) or not 0 <= gamma < math.inf:
-            raise ArgumentError(f"gamma must be a number from 0 up, such as 0.01; got {gamma!r}.")
-        dates, horizon = _dates(predictor, frame), counted(horizon, "horizon")
-        new = predictor.read(frame, view.given, view.outputs_used())
-        fixed = predictor.sets(new, alpha, view)
-        calibrator, seen = fixed._calibrator, view.score(fixed._law, view.target(new.y))
-        weights = (seen.dim > 0) * (1.0 if new.labels.weights is None else new.labels.weights)
-        if not weights.any():
-            raise DataError(f"Of the {len(frame)} rows, 0 have their predictors and an output.")
-        period, scores = time_codes(dates), calibrator.score(seen)
-        members = members_of(period)
-        levels, shares = np.empty(len(members)), np.full(len(members), np.nan)
-        threshold, inside, level = np.empty(len(frame)), np.empty(len(frame), bool), alpha
-        for date, rows in enumerate(members):
-            if date >= horizon and not np.isnan(shares[date - horizon]):
-                level += gamma * (alpha - (1 - shares[date - horizon]))
-            levels[date] = level
-            threshold[rows] = calibrator.threshold(
-                level, new.labels.take(rows), len(rows), quiet=True
-            )
-            inside[rows] = within(scores[rows], threshold[rows])
-            if weights[rows].any():
-                shares[date] = np.average(inside[rows], weights=weights[rows])
-
-        others = [caveat.guarantee for caveat in predictor.caveats if caveat.code != "time"]
-        guarantee = weakest([*others, "long-run"]) if gamma else fixed.guarantee
-        sets = replace(fixed, guarantee=guarantee, _threshold=threshold)
-        plain, mass = within(scores, fixed._threshold), np.bincount(period, weights)
-        by_date = pd.DataFrame(
-            {
-                "alpha": levels,
-                "nobs": np.bincount(period, weights > 0).astype(int),
-                "coverage": shares,
-                "fixed": np.bincount(period, weights * plain) / np.where(mass > 0, mass, np.nan),
-                "width": sets.width.groupby(period).quantile(0.5, interpolation="lower").to_numpy(),
-            },
-            index=pd.Index(dates.iloc[[rows[0] for rows in members]]),
-        )
-        coverages = (float(np.average(flags, weights=weights)) for flags in (inside, plain))
-        return cls(sets, by_date, *coverages, float(gamma), horizon)  # type: ignore[call-arg, arg-type]
+    n_infinite: int
+    n_empty: int
+    _partial: bool
 
     def __repr__(self) -> str:
         return f"<Backtest: coverage {self.coverage:.3f} over {len(self.by_date)} dates>"
@@ -151,16 +106,6 @@ class Backtest:
     def guarantee(self) -> str:
         """``"long-run"``, unless something weakens it."""
         return self.sets.guarantee
-
-    @property
-    def n_infinite(self) -> int:
-        """How many sets were the whole space."""
-        return int(np.isposinf(self.sets._radius).sum())
-
-    @property
-    def n_empty(self) -> int:
-        """How many sets were empty."""
-        return int(np.isneginf(self.sets._radius).sum())
 
     @property
     def bound(self) -> float:
@@ -197,12 +142,12 @@ class Backtest:
             notes.append(
                 "However the data behave, the mean over dates lies within the bound of the level. "
                 "Nothing is promised for any one date."
-                + " With so few dates the bound says little; a larger gamma tightens it."
-                * (self.bound > self.alpha)
             )
+            if self.bound > self.alpha:
+                notes[-1] += " With so few dates the bound says little; a larger gamma tightens it."
         if self.n_infinite:
             notes.append("An infinite set covers, but says nothing. If there are many, refit.")
-        if self.sets._calibrator.partial:
+        if self._partial:
             notes.append("A row with missing outputs is judged on those that are observed.")
         return Summary([Summary.header("Backtest", left, right)], notes)
 
@@ -212,3 +157,65 @@ class Backtest:
         `ax` is a pair of axes, or one for coverage alone. Returns the figure.
         """
         return plots.load("coverage").backtest(self.by_date, 1 - self.alpha, ax)
+
+
+def walk_forward(
+    training: Training,
+    predictor: Predictor,
+    frame: pd.DataFrame,
+    alpha: float,
+    gamma: float,
+    horizon: int,
+    view: View,
+) -> Backtest:
+    """The work of `ConformalResults.backtest`."""
+    if not isinstance(gamma, Real) or not 0 <= gamma < math.inf:
+        raise ArgumentError(f"gamma must be a number from 0 up, such as 0.01; got {gamma!r}.")
+    dates, horizon = _dates(training, predictor, frame), counted(horizon, "horizon")
+    found = predictor.predict(frame, view, judge=True)
+    scores, fixed, labels = found.scores(), found.threshold(alpha), found.labels
+    weights = ~np.isnan(scores) * (1.0 if labels.weights is None else labels.weights)
+    if not weights.any():
+        raise DataError(f"Of the {len(frame)} rows, 0 have their predictors and an output.")
+    period = time_codes(dates)
+    members = members_of(period)
+    levels, shares = np.empty(len(members)), np.full(len(members), np.nan)
+    threshold, inside, level = np.empty(len(frame)), np.empty(len(frame), bool), alpha
+    for date, rows in enumerate(members):
+        if date >= horizon and not np.isnan(shares[date - horizon]):
+            level += gamma * (alpha - (1 - shares[date - horizon]))
+        levels[date] = level
+        threshold[rows] = found.calibrator.threshold(
+            level, labels.take(rows), len(rows), quiet=True
+        )
+        inside[rows] = within(scores[rows], threshold[rows])
+        if weights[rows].any():
+            shares[date] = np.average(inside[rows], weights=weights[rows])
+
+    others = [caveat.guarantee for caveat in predictor.caveats if caveat.code != "time"]
+    guarantee = weakest([*others, "long-run"]) if gamma else found.guarantee
+    sets = replace(found, guarantee=guarantee).sets(alpha, threshold)
+    plain, mass = within(scores, fixed), np.bincount(period, weights)
+    by_date = pd.DataFrame(
+        {
+            "alpha": levels,
+            "nobs": np.bincount(period, weights > 0).astype(int),
+            "coverage": shares,
+            "fixed": np.bincount(period, weights * plain) / np.where(mass > 0, mass, np.nan),
+            "width": sets.width.groupby(period).quantile(0.5, interpolation="lower").to_numpy(),
+        },
+        index=pd.Index(dates.iloc[[rows[0] for rows in members]]),
+    )
+    coverage, plain_coverage = (float(np.average(v, weights=weights)) for v in (inside, plain))
+    infinite, empty = (int((threshold[sets.width.notna()] == v).sum()) for v in (np.inf, -np.inf))
+    return Backtest(
+        sets,
+        by_date,
+        coverage,
+        plain_coverage,
+        float(gamma),
+        horizon,
+        infinite,
+        empty,
+        found.partial,
+    )

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from types import SimpleNamespace
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -14,7 +16,8 @@ from ..conformal.quantile import check_alpha
 from ..core.arrays import Array
 from ..elliptical.family import is_gaussian
 from ..estimation.cov_type import CovType
-from ..estimation.options import FitOptions
+from ..estimation.specification import Specification
+from ..estimation.state import FitState
 from ..estimation.training import Training
 from ..exceptions import NotAvailableError
 from ..inference import effects, score_tests, wald
@@ -22,23 +25,56 @@ from ..inference.parameters import Inference
 from ..reporting import verbs
 from .equation import Equation
 
-if TYPE_CHECKING:
-    from ..model import ConformalRegression
+Results = TypeVar("Results", bound="Estimates")
+
+
+class Model(Protocol):
+    """What results know of their `ConformalRegression`, which imports them."""
+
+    formula: str | None
+    data: SimpleNamespace
+
+    @property
+    def endog_names(self) -> str: ...
 
 
 class Estimates:
-    """The base of `ConformalResults`. The work is done in the modules beside it."""
+    """The base of `ConformalResults`.
+
+    `new_model` makes the model of a refit. `inference` is shared by results of the same fit.
+    """
 
     def __init__(
-        self, model: ConformalRegression, trained: Training, errors: CovType, request: FitOptions
+        self,
+        state: FitState,
+        model: Model,
+        new_model: Callable[[Specification], Model],
+        inference: Inference | None = None,
     ) -> None:
-        self.model, self._trained, self._errors, self._request = model, trained, errors, request
-        #: The positions of the model's rows that were held out to calibrate.
-        self._held: Array = np.zeros(0, int)
+        self._state, self._new_model = state, new_model
+        self._inference = inference or Inference(state.training)
+        # statsmodels' tables read the names off the model, which two fits can then not share.
+        names = list(self._inference.params.index)
+        if getattr(model.data, "param_names", names) != names:
+            model = new_model(state.training.spec)
+        self.model, model.data.param_names = model, names
 
-    @cached_property
-    def _inference(self) -> Inference:
-        return Inference(self._trained)
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._state, self.model, self._new_model)
+
+    def _around(self: Results, state: FitState) -> Results:
+        """Results for `state`, which share what has been computed if the fit is the same."""
+        if state.training is self._state.training:
+            return type(self)(state, self.model, self._new_model, self._inference)
+        return type(self)(state, self._new_model(state.training.spec), self._new_model)
+
+    @property
+    def _trained(self) -> Training:
+        return self._state.training
+
+    @property
+    def _errors(self) -> CovType:
+        return self._state.cov_type
 
     @cached_property
     def _unpenalised(self) -> Estimates:
@@ -147,11 +183,11 @@ class Estimates:
 
     @property
     def split(self) -> pd.Series:
-        """For each input row: ``"train"``, ``"calibration"`` or ``"dropped"``."""
-        codes = np.full(len(self._trained.frame), 2)
-        codes[self._held], codes[self._trained.positions] = 1, 0
-        labels = np.array(["train", "calibration", "dropped"], object)[codes]
-        return pd.Series(labels, index=self._trained.frame.index, name="split")
+        """For each input row: ``"train"``, ``"calibration"`` or ``"dropped"``.
+
+        A row that was held out is ``"unused"`` once other data calibrate in its place.
+        """
+        return self._state.split()
 
     @property
     def nobs(self) -> int:

@@ -4,40 +4,35 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import numpy as np
 import pandas as pd
 
-from ..conformal import Calibration, Caveat, View
+from ..conformal import View
 from ..conformal.quantile import check_alpha
 from ..core import partitions
 from ..core.arguments import seed_of
 from ..core.arrays import Array
-from ..estimation.calibration import CalibrationBatch, of_separate_data
-from ..estimation.checks.odd_values import warn_of_odd_values
-from ..estimation.checks.scarcity import warn_of_rare_calibration
-from ..estimation.cov_type import CovType, aligned
-from ..estimation.cross_validation import fold_numbers
-from ..estimation.options import checked_strata
-from ..exceptions import GuaranteeWarning, NotCalibratedError, warn, within_memory
+from ..estimation import fitting
+from ..estimation.state import FitState
+from ..estimation.update import update
+from ..exceptions import GuaranteeWarning, warn, within_memory
 from ..formula import caller_namespace
-from ..frames.inputs import snapshot
-from ..prediction import back_transform as links
-from ..prediction import predictor as prediction
+from ..prediction.back_transform import inverses_of
+from ..prediction.evaluation import evaluate
+from ..prediction.new_rows import means
 from ..prediction.predictor import Predictor
 from ..prediction.views import view_of
 from ..reporting import pictures, verbs
 from ..reporting.summary import summarise
 from ..reporting.tables import Summary
 from ..sets.ellipsoids import Ellipsoids, dense_cov
-from .backtest import Backtest
+from ..storage import files
+from .backtest import Backtest, walk_forward
 from .diagnostics import Diagnostics
 from .estimates import Estimates
-
-_STATE = ("model", "_trained", "_errors", "_request", "_calibration", "_held", "_seconds")
 
 
 class ConformalResults(Estimates):
@@ -61,79 +56,17 @@ class ConformalResults(Estimates):
     (1, 2)
     """
 
-    _calibration: Calibration | None = None
-    _seconds = 0.0
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in _STATE}
-
     def __repr__(self) -> str:
         return f"<ConformalResults: {self.model.endog_names}; {self.nobs} training rows>"
 
     @property
     def alpha(self) -> float:
         """The default miss rate of the sets."""
-        return self._request.alpha
-
-    def _changed(self, **state: Any) -> ConformalResults:
-        """A copy with some state replaced, which shares what the fit has computed so far."""
-        new = object.__new__(type(self))
-        vars(new).update({**self.__getstate__(), "_inference": self._inference, **state})
-        for caveat in new._dependence_caveats():
-            warn(caveat.sentence, GuaranteeWarning)
-        return new
-
-    def _calibrated(self, calibration: Calibration, **state: Any) -> ConformalResults:
-        new = self._changed(_calibration=calibration, **state)
-        # Asked now, so that too few rows are reported by the call that can mend it.
-        new._predictor.radii(self.alpha, quiet=False)
-        warn_of_rare_calibration(calibration.y, self._trained.schema.outputs.names, self.alpha)
-        return new
-
-    def _dependence_caveats(self) -> list[Caveat]:
-        """Errors that allow for dependent rows contradict a split that ignores the dependence."""
-        errors, trained = self._errors, self._trained
-        at_random = self._request.source == "split" and trained.schema.time is None
-        if not at_random or errors.kind not in ("cluster", "HAC"):
-            return []
-        groups = trained.rows.groups
-        if (
-            groups is not None
-            and errors.clusters
-            and all(
-                pd.Series(groups).groupby(cluster).nunique().max() == 1
-                for cluster in errors.clusters
-            )
-        ):
-            return []
-        remedy = "groups=" if errors.kind == "cluster" else "time="
-        return [Caveat("dependent errors", {"cov_type": errors.kind, "remedy": remedy})]
-
-    def _serial_correlation_note(self) -> str | None:
-        """Errors that allow for dependent rows show that the user knows of it."""
-        declared = self._errors.kind in ("cluster", "HAC") and self._request.cov_type is not None
-        return None if declared else self._trained.serial_correlation_note
-
-    def _own_pvalues(self) -> Array:
-        """For each of the model's rows, its p-value if a fit without it scored it; else NaN."""
-        trained, positions = self._trained, self._held
-        if self._request.source == "cv":
-            folds = fold_numbers(trained, self.model._procedure)
-            positions = trained.positions[np.argsort(folds, kind="stable")]
-        view, values = self._view(), np.full(len(trained.frame), np.nan)
-        values[positions] = self._predictor.own_pvalues(view)
-        return values
+        return self._state.options.alpha
 
     @cached_property
     def _predictor(self) -> Predictor:
-        if self._calibration is None:
-            raise NotCalibratedError(
-                "These results are not calibrated, because fit had calibration=None. Call "
-                "res = res.calibrate(data) with rows that did not train, or fit with a share."
-            )
-        return Predictor(
-            self._trained, self._calibration, self._request.strata, self._dependence_caveats()
-        )
+        return Predictor.of(self._state)
 
     def _view(self, given: Any = None, transform: Any = None) -> View:
         return view_of(self._trained.schema.outputs.names, given, transform)
@@ -150,22 +83,13 @@ class ConformalResults(Estimates):
 
         The owner is the fit with its calibration for `view`, or without a view the fit alone.
         """
-        owner = self._trained if view is None else self._predictor
+        owner = self._trained.model if view is None else self._predictor
         if not partitions.is_dask(data):
             return task(owner, self._frame(data))
         # This call checks the columns here, and leaves the view's calibration with `owner`.
         meta = task(owner, partitions.empty_like(data))
-        sent = self._trained.portable() if view is None else self._predictor.portable(view)
+        sent = self._trained.model.serial() if view is None else self._predictor.portable(view)
         return partitions.lazily(partial(task, sent), data, meta)
-
-    @property
-    def split(self) -> pd.Series:
-        """For each input row: ``"train"``, ``"calibration"`` or ``"dropped"``.
-
-        A row that was held out is ``"unused"`` once other data calibrate in its place.
-        """
-        split = super().split
-        return split if self._request.source == "split" else split.replace("calibration", "unused")
 
     # Reporting
 
@@ -212,14 +136,8 @@ class ConformalResults(Estimates):
 
     def get_robustcov_results(self, cov_type: str = "HC1", **kwds: Any) -> ConformalResults:
         """These results with other standard errors. `kwds` are the ``cov_kwds`` of `fit`."""
-        trained = self._trained
-        options = aligned({**(kwds.pop("cov_kwds", None) or {}), **kwds}, trained.frame)
-        errors = CovType.of(
-            cov_type, options, trained.frame, trained.screen, trained.positions,
-            trained.schema, self.model._procedure,
-        )  # fmt: skip
-        request = replace(self._request, cov_type=cov_type, cov_kwds=options)
-        return self._changed(_errors=errors, _request=request)
+        cov_kwds = {**(kwds.pop("cov_kwds", None) or {}), **kwds}
+        return self._around(fitting.with_cov_type(self._state, cov_type, cov_kwds))
 
     def update(self, formula: str | None = None, **changes: Any) -> ConformalResults:
         """Refit with a changed formula, or any changed argument of `mvreg` or `fit`.
@@ -235,14 +153,14 @@ class ConformalResults(Estimates):
             As in R, a dot stands for the old side: ``". ~ . + x"``.
         """
         namespace = caller_namespace(changes.pop("eval_env", 0), 1)
-        return self.model._updated(self, formula, changes, namespace)
+        return warn_if_unbounded(self._around(update(self._state, formula, changes, namespace)))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write these results to a file that `mvconformal.load` opens, in this or a later release.
 
         The file holds the model's rows, in the columns that it uses.
         """
-        self.model._save(self, path)
+        files.save(self._state, path)
 
     # Moments
 
@@ -257,13 +175,13 @@ class ConformalResults(Estimates):
             Outputs whose values are read from `new`. The answer is then the conditional mean of
             the others.
         """
-        return self._apply(partial(prediction.means, view=self._view(given)), new, None)
+        return self._apply(partial(means, view=self._view(given)), new, None)
 
     @within_memory
     def predict_cov(self, new: Any) -> Array:
         """The covariance of the outputs, (n, k, k). Under Student's t, df/(df - 2) times Σ."""
-        factor = self._covariance_factor()
-        cov = dense_cov(self._trained.moments(self._trained.read(self._frame(new))))
+        factor, model = self._covariance_factor(), self._trained.model
+        cov = dense_cov(model.moments(model.read(self._frame(new))))
         return cov if factor == 1 else np.multiply(cov, factor, out=cov)
 
     @within_memory
@@ -279,9 +197,8 @@ class ConformalResults(Estimates):
     @property
     def guarantee(self) -> str:
         """What the sets for all outputs promise; `summary` gives the reasons."""
-        return self._predictor.guarantee([self._predictor.calibrator(self._view())])
+        return self._predictor.guarantee()
 
-    @within_memory
     def calibrate(
         self, data: Any, *, strata: str | Literal[False] | None = None
     ) -> ConformalResults:
@@ -295,23 +212,14 @@ class ConformalResults(Estimates):
             A column within each of whose values coverage must hold. Earlier strata are not kept:
             leaving this out then warns, and False says that dropping them is meant.
         """
-        if strata is None and (earlier := self._request.strata) is not None:
+        if strata is None and (earlier := self._state.options.strata) is not None:
             warn(
                 f"These results were calibrated within strata of '{earlier}', and the new ones "
                 f"are not, so a stratum may be covered far less often. Pass strata='{earlier}' to "
                 "keep them, or strata=False to drop them.",
                 GuaranteeWarning,
             )
-        strata = checked_strata(strata)
-        if partitions.is_dask(data):
-            task = partial(CalibrationBatch.of_frame, self._trained.portable(), strata=strata)
-            portions = partitions.gathered(task, data)
-        else:
-            data = snapshot(self._frame(data))
-            warn_of_odd_values(self._trained.schema, data, self._trained.schema.screen(data).usable)
-            portions = [CalibrationBatch.of_frame(self._trained, data, strata)]
-        request = replace(self._request, calibration=data, strata=strata)
-        return self._calibrated(of_separate_data(self._trained, portions, strata), _request=request)
+        return warn_if_unbounded(self._around(fitting.calibrate(self._state, data, strata or None)))
 
     @within_memory
     def get_prediction(
@@ -331,10 +239,8 @@ class ConformalResults(Estimates):
             The set's axes: names of outputs, a p × k matrix, or expressions that are linear in
             the outputs, such as ``{"gap": "y2 - 2 * y1"}``.
         """
-        predictor, view = self._predictor, self._view(given, transform)
-        return predictor.sets(
-            predictor.read(self._frame(new), view.given, ()), self._level(alpha), view
-        )
+        found = self._predictor.predict(self._frame(new), self._view(given, transform))
+        return cast(Ellipsoids, found.sets(self._level(alpha)))
 
     def get_intervals(
         self,
@@ -359,7 +265,7 @@ class ConformalResults(Estimates):
             ``attrs["guarantee"]``.
         """
         view = self._view(given, transform)
-        inverses = links.inverses(self._trained.schema.outputs, view) if back_transform else None
+        inverses = inverses_of(self._trained.schema.outputs, view) if back_transform else None
         task = partial(Predictor.intervals, alpha=self._level(alpha), view=view, inverses=inverses)
         return self._apply(task, new, view)
 
@@ -373,7 +279,7 @@ class ConformalResults(Estimates):
         miss badly unless cells are missing completely at random.
         """
         outputs = self._trained.schema.outputs
-        inverses = links.inverses(outputs, self._view()) if back_transform else None
+        inverses = inverses_of(outputs, self._view()) if back_transform else None
         task = partial(Predictor.imputations, alpha=self._level(alpha), inverses=inverses)
         return self._apply(task, data, self._view())
 
@@ -405,8 +311,10 @@ class ConformalResults(Estimates):
         by : str, list of str or array_like, optional
             Columns to break the figures down by. A number is cut into five quantile bins.
         """
-        view = self._view(given, transform)
-        return Diagnostics._of(self._predictor, self._frame(test), self._level(alpha), view, by)
+        view, level = self._view(given, transform), self._level(alpha)
+        return Diagnostics(
+            evaluate(self._trained, self._predictor, self._frame(test), level, view, by)
+        )
 
     @within_memory
     def backtest(
@@ -437,4 +345,20 @@ class ConformalResults(Estimates):
             As in `get_prediction`.
         """
         view, level = self._view(given, transform), self._level(alpha)
-        return Backtest._of(self._predictor, self._frame(data), level, gamma, horizon, view)
+        return walk_forward(
+            self._trained, self._predictor, self._frame(data), level, gamma, horizon, view
+        )
+
+
+def parts_of(res: ConformalResults) -> tuple[FitState, Predictor | None]:
+    """For the package's own functions that take results: what stands behind them."""
+    state = res._state
+    return state, None if state.calibration is None else res._predictor
+
+
+def warn_if_unbounded(res: ConformalResults) -> ConformalResults:
+    """`res`, after any warning of too few calibration rows: its maker is who can mend that."""
+    predictor = parts_of(res)[1]
+    if predictor is not None:
+        predictor.radii(res.alpha, quiet=False)
+    return res

@@ -50,23 +50,23 @@ def is_foreign(mean: object) -> bool:
     return isinstance(mean, FittedScikit)
 
 
-def _predict(trained: Training, frame: pd.DataFrame, positions: Array) -> Array:
+def _predict(training: Training, frame: pd.DataFrame, positions: Array) -> Array:
     # Whatever these rows warn of was said at the fit, and must not be raised as a failure.
     with quietly(), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return trained.predict(trained.reader.read(frame.iloc[positions], "flag"))
+        return training.model.predict(training.reader.read(frame.iloc[positions], "flag"))
 
 
-def to_store(trained: Training) -> tuple[Array, Array] | None:
+def to_store(training: Training) -> tuple[Array, Array] | None:
     """Positions of rows and their predictions, for a mean that needs them to be checked."""
-    if is_foreign(trained.fit.mean) and not isinstance(trained.fit.mean, Prefit):
-        positions = trained.positions[_spaced(len(trained.positions))]
-        return positions, _predict(trained, trained.frame, positions)
+    if is_foreign(training.fit.mean) and not isinstance(training.fit.mean, Prefit):
+        positions = training.positions[_spaced(len(training.positions))]
+        return positions, _predict(training, training.frame, positions)
     return None
 
 
 def known_answers(
-    trained: Training,
+    training: Training,
     stored: tuple[Array, Array] | None,
     calibration: Calibration | None,
     source: object,
@@ -78,24 +78,24 @@ def known_answers(
     calibration rows' under cross-validation.
     """
     if stored is not None:
-        return Answers(trained.frame, *stored)
-    if isinstance(trained.fit.mean, Prefit):
-        return Answers(trained.frame, trained.positions, trained.fit.center)
+        return Answers(training.frame, *stored)
+    if isinstance(training.fit.mean, Prefit):
+        return Answers(training.frame, training.positions, training.fit.center)
     if calibration is None or calibration.cross_validated:
         return None
-    center = np.concatenate([batch.center for batch in calibration.batches])
+    center = calibration.centers()
     if isinstance(source, pd.DataFrame):
-        return Answers(source, np.flatnonzero(trained.schema.screen(source).usable), center)
-    return Answers(trained.frame, held_out, center) if isinstance(source, float) else None
+        return Answers(source, np.flatnonzero(training.schema.screen(source).usable), center)
+    return Answers(training.frame, held_out, center) if isinstance(source, float) else None
 
 
-def verify(trained: Training, known: Answers | None) -> bool:
+def verify(training: Training, known: Answers | None) -> bool:
     """Raise `ForeignError` if the mean fails or has changed. False if that cannot be told."""
-    y, scale = trained.screen.y[trained.positions], _scale(trained)
+    y, scale = training.screen.y[training.positions], _scale(training)
 
     def predict(frame: pd.DataFrame, positions: Array) -> Array:
         try:
-            return _predict(trained, frame, positions)
+            return _predict(training, frame, positions)
         except MemoryError:
             raise
         except Exception as error:
@@ -103,7 +103,7 @@ def verify(trained: Training, known: Answers | None) -> bool:
 
     if known is None:
         # No model fits its own training rows much worse than it does out of fold.
-        misses = np.nanmean(np.abs(y - predict(trained.frame, trained.positions)), axis=0)
+        misses = np.nanmean(np.abs(y - predict(training.frame, training.positions)), axis=0)
         if (misses > 2 * scale + _rounding(np.nanmax(np.abs(y), axis=0))).any():
             raise ForeignError("its mean model answers differently: it misses its training rows")
         return False
@@ -123,13 +123,13 @@ def verify(trained: Training, known: Answers | None) -> bool:
     )
 
 
-def has_centres(trained: Training, center: Array) -> bool:
+def has_centres(training: Training, center: Array) -> bool:
     """Whether a fit gives its training rows the centres `center`, up to rounding."""
-    return not _gap(trained.fit.center, center, _scale(trained))
+    return not _gap(training.fit.center, center, _scale(training))
 
 
-def _scale(trained: Training) -> Array:
-    return np.nanmean(np.abs(trained.screen.y[trained.positions] - trained.fit.center), axis=0)
+def _scale(training: Training) -> Array:
+    return np.nanmean(np.abs(training.screen.y[training.positions] - training.fit.center), axis=0)
 
 
 def _rounding(values: Array) -> Array:

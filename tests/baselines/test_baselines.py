@@ -13,12 +13,13 @@ from mvconformal.baselines import BASELINES, Contest
 from mvconformal.baselines.minimum_volume import log_volume
 from mvconformal.baselines.protocol import TrainingResiduals, Volumes
 from mvconformal.exceptions import ArgumentError
+from mvconformal.results.results import parts_of
 
 NUMBERS = ["coverage", "width", "width_se", "ert", "wsc", "seconds"]
 
 
 def contest(res, test, **view):
-    return Contest(res, test, 0.1, res._view(**view))
+    return Contest(*parts_of(res), test, 0.1, res._view(**view))
 
 
 def test_fits_stand_side_by_side(res, train):
@@ -79,7 +80,8 @@ def test_with_one_component_a_density_gives_the_mahalanobis_sets(name):
     trial.training = replace(trial.training, components=1)
     (check, width, _, _), own = trial.run(BASELINES[name]), res.diagnose(data[2500:])
     assert (
-        width == pytest.approx(own.width, rel=0.02) and np.mean(check._inside == own._inside) > 0.97
+        width == pytest.approx(own.width, rel=0.02)
+        and np.mean(check.inside == own._rows.inside) > 0.97
     )
 
 

@@ -288,6 +288,6 @@ def test_each_sentence_of_format_1_becomes_its_code(path, code, details, guarant
     mvc.load(path).save(path)
     edit_manifest(path, lambda m: np.testing.assert_equal(m["version"], VERSION))
     res = mvc.load(path)
-    [caveat] = res._calibration.caveats
+    [caveat] = res._state.calibration.caveats
     assert (caveat.code, caveat.details, res.guarantee) == (code, details, guarantee)
     assert caveat.sentence.split()[:4] == sentence.split()[:4]

@@ -1,0 +1,76 @@
+"""The fitted model, which predicts without its training rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from ..core.arrays import Array
+from ..core.parallel import Workers, one_thread
+from ..core.rows import Rows
+from ..covariance.protocol import FittedCovariance
+from ..elliptical import LowRankMoments, Moments
+from ..frames.reader import Batch, Reader, Schema
+from ..mean import FittedMean
+from .estimability import Aliasing
+from .procedure import checked_center
+
+
+@dataclass(frozen=True, eq=False)
+class FittedModel:
+    """All that was learned. It can go to another machine as it is."""
+
+    reader: Reader
+    mean: FittedMean
+    covariance: FittedCovariance
+    aliasing: Aliasing | None
+    workers: Workers
+
+    @property
+    def schema(self) -> Schema:
+        """The model's formulas and labels."""
+        return self.reader.schema
+
+    def serial(self) -> FittedModel:
+        """For a task among many, which must keep to one core."""
+        return replace(self, workers=self.workers.serial())
+
+    def read(self, frame: pd.DataFrame, unseen: str = "raise") -> Batch:
+        """`Reader.read`, for which a combination of levels that training lacks is unseen too."""
+        batch = self.reader.read(frame, unseen)
+        return batch if self.aliasing is None else self.aliasing.check(batch, frame, unseen)
+
+    def _center(self, rows: Rows) -> Array:
+        with one_thread():
+            return checked_center(self.mean.predict(rows, self.workers))
+
+    def predict(self, batch: Batch) -> Array:
+        """The mean (n, k) of new rows; NaN for those that are not usable."""
+        if not batch.usable.any():
+            return np.full(batch.rows.y.shape, np.nan)
+        return _masked(self._center(_filled(batch)), batch.usable)
+
+    def moments(self, batch: Batch) -> Moments:
+        """The predictive mean and scatter of each row. The mean is NaN where it is not usable."""
+        if not batch.usable.any():
+            (n, k), df = batch.rows.y.shape, self.covariance.df
+            unit = np.ones((n, k)), np.zeros((k, 1)), np.ones((n, 1, 1))
+            return LowRankMoments(self.predict(batch), df, *unit)
+        rows = _filled(batch)
+        moments = self.covariance.moments(rows, self._center(rows), self.workers)
+        return replace(moments, center=_masked(moments.center, batch.usable))
+
+
+def _filled(batch: Batch) -> Rows:
+    """The rows, with a usable one in place of each other, so that no model meets NaN."""
+    if batch.usable.all():
+        return batch.rows
+    return batch.rows.take(
+        np.where(batch.usable, np.arange(len(batch.rows)), batch.usable.argmax())
+    )
+
+
+def _masked(center: Array, usable: Array) -> Array:
+    return center if usable.all() else np.where(usable[:, None], center, np.nan)

@@ -1,0 +1,83 @@
+"""A model before it is fitted: its rows, its formulas, and what is to be estimated."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from ..covariance import as_covariance
+from ..elliptical import StudentT
+from ..exceptions import ArgumentError
+from ..formula import Outputs, Terms
+from ..frames.inputs import Layout, snapshot
+from ..frames.reader import FRAME, Schema, Screen
+from ..mean import as_mean
+from .procedure import Procedure
+
+
+@dataclass(frozen=True, eq=False)
+class Specification:
+    """`screen` is the `schema`'s reading of `frame`. A model built from arrays has no `formula`."""
+
+    frame: pd.DataFrame
+    schema: Schema
+    screen: Screen
+    procedure: Procedure
+    formula: str | None
+
+    @classmethod
+    def of(
+        cls,
+        frame: pd.DataFrame,
+        formula: str | None,
+        sides: tuple[Outputs, Terms],
+        namespace: Mapping[str, object],
+        layout: Layout | None,
+        options: Mapping[str, Any],
+        kept: Mapping[str, Terms] | None = None,
+    ) -> Specification:
+        """From the `options` of `mvreg`. `kept` are the covariance's terms, if already parsed."""
+        outputs, terms = sides[0], {"mean": sides[1], **(kept or {})}
+        if options["missing"] not in ("drop", "raise", "impute"):
+            raise ArgumentError(
+                f'missing must be "drop", "raise" or "impute"; got {options["missing"]!r}.'
+            )
+        mean, covariance = as_mean(options["mean"]), as_covariance(options["covariance"])
+        procedure = Procedure(mean, covariance, _degrees_of_freedom(options["family"]))
+        procedure.check_size(len(frame), len(outputs.names))
+        labels = options["groups"], options["time"], options["sampling_weights"]
+        omit = [*(s for sources in outputs.sources for s in sources), *filter(None, labels)]
+        for role, text in covariance._formulas().items():
+            if role not in terms:
+                terms[role] = Terms.parse(text, frame, namespace, omit)
+        labelled = [str(name) for name in frame.columns]
+        raw = None if mean is None else mean._frame_columns(terms["mean"].variables, labelled)
+        if raw is not None:
+            terms[FRAME] = Terms.of_columns(list(dict.fromkeys(raw)))
+        schema, frame = Schema(outputs, terms, options["missing"], *labels, layout), snapshot(frame)
+        return cls(frame, schema, schema.screen(frame), procedure, formula)
+
+    def options(self) -> dict[str, Any]:
+        """The arguments of `mvreg` that give this model."""
+        schema, procedure = self.schema, self.procedure
+        return {
+            "mean": procedure.mean or "linear",
+            "covariance": procedure.covariance,
+            "family": "gaussian" if procedure.df == math.inf else StudentT(procedure.df),
+            "missing": schema.missing,
+            "groups": schema.groups,
+            "time": schema.time,
+            "sampling_weights": schema.weights,
+        }
+
+
+def _degrees_of_freedom(family: object) -> float | None:
+    if isinstance(family, StudentT):
+        return None if family.df is None else float(family.df)
+    if isinstance(family, str) and family == "gaussian":
+        return math.inf
+    raise ArgumentError(f'family must be "gaussian" or mvc.StudentT(df=None); got {family!r}.')

@@ -1,0 +1,84 @@
+"""`FitState`: the one record of a fit and its calibration."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..conformal import Calibration, Caveat
+from ..core.arrays import Array
+from .checks.serial import serial_correlation_note
+from .cov_type import CovType
+from .cross_validation import fold_numbers
+from .options import FitOptions
+from .training import Training
+
+
+@dataclass(frozen=True, eq=False)
+class FitState:
+    """`held` are the positions of the model's rows that were held out, and `seconds` the time.
+
+    `fitting.py` makes it, and `storage/` reads it from a file. It is never changed.
+    """
+
+    training: Training
+    options: FitOptions
+    cov_type: CovType
+    held: Array
+    calibration: Calibration | None
+    seconds: float
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        """The names of the outputs."""
+        return self.training.schema.outputs.names
+
+    def split(self) -> pd.Series:
+        """What each of the model's rows is used for."""
+        frame, held = (
+            self.training.frame,
+            "calibration" if self.options.source == "split" else "unused",
+        )
+        codes = np.full(len(frame), 2)
+        codes[self.held], codes[self.training.positions] = 1, 0
+        labels = np.array(["train", held, "dropped"], object)[codes]
+        return pd.Series(labels, index=frame.index, name="split")
+
+    def calibration_frame(self) -> pd.DataFrame | None:
+        """The calibration rows, unless they also trained or were in a Dask frame."""
+        training, data = self.training, self.options.calibration
+        if isinstance(data, pd.DataFrame):
+            return data[training.schema.screen(data).usable]
+        return training.frame.iloc[self.held] if self.options.source == "split" else None
+
+    def calibration_positions(self) -> Array:
+        """Where the calibration rows stand among the model's, under a split or "cv"."""
+        if self.options.source != "cv":
+            return self.held
+        return self.training.positions[np.argsort(fold_numbers(self.training), kind="stable")]
+
+    def dependence_caveats(self) -> list[Caveat]:
+        """Errors that allow for dependent rows contradict a split that ignores the dependence."""
+        kind, clusters, rows = self.cov_type.kind, self.cov_type.clusters, self.training.rows
+        if (
+            self.options.source != "split"
+            or rows.time is not None
+            or kind not in ("cluster", "HAC")
+        ):
+            return []
+        if rows.groups is not None and clusters:
+            groups = pd.Series(rows.groups)
+            if all(groups.groupby(cluster).nunique().max() == 1 for cluster in clusters):
+                return []
+        remedy = "groups=" if kind == "cluster" else "time="
+        return [Caveat("dependent errors", {"cov_type": kind, "remedy": remedy})]
+
+    def serial_correlation_note(self) -> str | None:
+        """A sentence, if the rows look like a series or clusters that the user did not declare."""
+        rows, center = self.training.rows, self.training.fit.center
+        declared = self.cov_type.kind in ("cluster", "HAC") and self.options.cov_type is not None
+        if declared or rows.time is not None:
+            return None
+        return serial_correlation_note(rows.y, center, rows.groups, rows.outputs)

@@ -1,0 +1,155 @@
+"""Test rows, judged against their sets."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..conformal import View
+from ..conformal.calibrator import within
+from ..core.arrays import Array
+from ..diagnostics.coverage import effective_size
+from ..estimation.calibration import count_reused
+from ..estimation.training import Training
+from ..exceptions import DataError, GuaranteeWarning, warn
+from ..frames.inputs import column_of, has_column
+from .new_rows import NewRows
+from .predictor import Predictor
+
+#: A number with more distinct values than `_LEVELS` is cut into `_BINS` quantile bins.
+_LEVELS, _BINS = 10, 5
+
+
+def binned(column: pd.Series) -> pd.Series:
+    """A column as categories, with a category of its own for missing values."""
+    if pd.api.types.is_numeric_dtype(column) and column.nunique() > _LEVELS:
+        values = column.astype(float)
+        edges = np.nanquantile(values, np.arange(1, _BINS) / _BINS, method="lower")
+        # A value that would fill a bin gets one to itself.
+        shares = values.value_counts(normalize=True)
+        heavy = shares.index[shares > 1 / _BINS].to_numpy()
+        edges = np.unique(np.concatenate([edges, heavy, np.nextafter(heavy, -np.inf)]))
+        code = np.where(values.isna(), -1, np.searchsorted(edges, values))
+        ranges = values[code >= 0].groupby(code[code >= 0]).agg(["min", "max"])
+        labels: list[str] = []
+        for digits in (4, 8, 17):
+            labels = [f"{a:.{digits}g} to {b:.{digits}g}" for a, b in ranges.to_numpy()]
+            if len(set(labels)) == len(labels):
+                break
+        code = np.where(code < 0, -1, np.searchsorted(ranges.index, code))
+        column = pd.Series(pd.Categorical.from_codes(code, labels), column.index, name=column.name)
+    elif pd.api.types.is_datetime64_any_dtype(column) and column.nunique() > _LEVELS:
+        column = pd.qcut(column, _BINS, duplicates="drop")
+    column = column.astype("category").cat.remove_unused_categories()
+    if column.isna().any():
+        column = column.cat.add_categories("(missing)").fillna("(missing)")
+    return column
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """The test rows that have a set and something to judge. Each array has one entry for each.
+
+    `features` are the designs' columns, and `variables` the source columns behind them. `reused`
+    counts the rows that the fit had seen. `over_groups` says that groups have equal mass.
+    """
+
+    inside: Array
+    widths: Array
+    weights: Array | None
+    groups: Array | None
+    by: pd.DataFrame | None
+    features: pd.DataFrame
+    variables: pd.DataFrame
+    calibration_size: float
+    left_out: int
+    reused: int
+    seed: int
+    over_groups: bool
+    alpha: float
+    guarantee: str
+
+
+def evaluate(
+    training: Training,
+    predictor: Predictor,
+    frame: pd.DataFrame,
+    alpha: float,
+    view: View,
+    by: Any = None,
+) -> Evaluation:
+    """Judge the rows of `frame`. `by` is that of ``diagnose``."""
+    schema, found = training.schema, predictor.predict(frame, view, judge=True)
+    scores, threshold, weights = found.scores(), found.threshold(alpha), schema.read_weights(frame)
+    judged = ~np.isnan(scores)
+    if weights is not None:
+        judged &= weights > 0
+    if not judged.any():
+        raise DataError(
+            f"Of the {len(frame)} test rows, 0 have their predictors and an output to judge."
+        )
+    reused = count_reused(training, predictor.calibration, frame)
+    if reused:
+        warn(
+            f"{reused} of the {len(frame)} test rows trained or calibrated this fit, so their "
+            "coverage is no evidence. Diagnose on other rows.",
+            GuaranteeWarning,
+        )
+    groups = None
+    if schema.groups is not None and has_column(frame, schema.groups):
+        groups = pd.factorize(column_of(frame, schema.groups, "groups"))[0][judged]
+    named = isinstance(by, list) and (
+        len(by) != len(frame) or all(isinstance(v, str) and has_column(frame, v) for v in by)
+    )
+    keys = by if named else [] if by is None else [by]
+    split = None
+    if keys:
+        columns = [binned(column_of(frame, key, "by")[judged]) for key in keys]
+        split = pd.concat([column.reset_index(drop=True) for column in columns], axis=1)
+    labels = predictor.calibration.labels
+    size: float = sum(map(len, found.calibrator.samples))
+    if labels.groups is not None:
+        size = len(np.unique(labels.groups))
+    elif labels.weights is not None:
+        size *= effective_size(labels.weights) / len(labels.weights)
+    return Evaluation(
+        within(scores, threshold)[judged],
+        found.sets(alpha, threshold).width.to_numpy()[judged],
+        None if weights is None else weights[judged],
+        groups,
+        split,
+        _features(found.new, view, judged),
+        _variables(frame, schema.variables, found.new, view, judged),
+        size,
+        int((~judged).sum()),
+        reused,
+        training.workers.seed,
+        groups is not None and labels.groups is not None and weights is None,
+        alpha,
+        found.guarantee,
+    )
+
+
+def _variables(
+    frame: pd.DataFrame, names: Sequence[str], new: NewRows, view: View, judged: Array
+) -> pd.DataFrame:
+    """The predictors as the user knows them, and any revealed outputs."""
+    columns = {name: column_of(frame, name, "").array[judged] for name in names}
+    columns |= {new.rows.outputs[j]: new.y[judged, j] for j in view.given}
+    return pd.DataFrame(columns, index=pd.RangeIndex(judged.sum()))
+
+
+def _features(new: NewRows, view: View, judged: Array) -> pd.DataFrame:
+    """What coverage should not depend on: the predictors, and any revealed outputs."""
+    rows = new.rows
+    columns: dict[str, Array] = {}
+    for role, names in rows.columns.items():
+        columns.update(zip(names, rows.designs[role].T))
+    columns.pop("Intercept", None)
+    columns.update({rows.outputs[j]: new.y[:, j] for j in view.given})
+    kept = {name: values[judged] for name, values in columns.items()}
+    return pd.DataFrame(kept, index=pd.RangeIndex(judged.sum()))

@@ -1,0 +1,310 @@
+"""A `FitState` as a versioned zip of JSON and arrays. docs/how-to/saving.md gives the format."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+import zipfile
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..estimation import fitting
+from ..estimation.options import ELSEWHERE
+from ..estimation.procedure import Procedure
+from ..estimation.specification import Specification
+from ..estimation.state import FitState
+from ..estimation.training import Training
+from ..exceptions import (
+    CalibrationWarning,
+    FileFormatError,
+    MeanModelWarning,
+    MvconformalError,
+    UntrustedFileError,
+    warn,
+)
+from ..formula import with_zones
+from ..frames.reader import Reader
+from ..mean import Prefit
+from ..mean.scikit import ScikitMean
+from ..version import __version__
+from . import checks, libraries
+from .codec import Decoder, Encoder
+from .foreign import ForeignError, drop_caches
+from .migrations import MIGRATIONS
+from .settings import renewed
+from .writing import replacing
+
+FORMAT, VERSION = "mvconformal", 2
+_MANIFEST = "manifest.json"
+#: The contents that a refit starts from. They are written first, and so refer to no others.
+_SETTINGS = ("formula", "reader", "procedure", "request", "rows", "trained", "held_out")
+
+
+def _used_columns(state: FitState, frame: pd.DataFrame) -> pd.DataFrame:
+    schema, options = state.training.schema, state.options
+    clusters = (options.cov_kwds or {}).get("groups") or []
+    used = {schema.groups, schema.time, schema.weights, options.strata, *schema.variables}
+    used |= {name for names in schema.outputs.sources for name in names}
+    used |= {name for name in clusters if isinstance(name, str)}
+    return frame.loc[:, [str(label) in used for label in frame.columns]]
+
+
+def _contents(state: FitState) -> dict[str, Any]:
+    training, options = state.training, state.options
+    if isinstance(options.calibration, pd.DataFrame):
+        options = replace(options, calibration=_used_columns(state, options.calibration))
+    elif options.source == "frame":
+        options = replace(options, calibration=ELSEWHERE)
+    return {
+        "formula": state.training.spec.formula,
+        "reader": training.reader,
+        "procedure": state.training.spec.procedure,
+        "request": options,
+        "rows": _used_columns(state, training.frame),
+        "trained": training.positions,
+        "held_out": state.held,
+        "fit": training.fit,
+        "errors": state.cov_type,
+        "calibration": state.calibration,
+        "seconds": state.seconds,
+        "check": checks.to_store(training),
+    }
+
+
+def save(state: FitState, path: str | os.PathLike[str]) -> None:
+    """Write `state` to `path`. A failure leaves an older file whole."""
+    parts = _contents(state)
+    with (
+        replacing(path) as file,
+        zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+    ):
+        encoder = Encoder(archive)
+        contents = {name: encoder.encode(part) for name, part in parts.items()}
+        written_by = {FORMAT: __version__} | libraries.versions(encoder.modules)
+        head = {"format": FORMAT, "version": VERSION, "written_by": written_by}
+        archive.writestr(_MANIFEST, json.dumps(head | {"contents": contents}, allow_nan=False))
+
+
+def load(path: str | os.PathLike[str], trusted: bool, refit: bool) -> FitState:
+    """The fit in a file; with `refit`, one made again from its rows and settings."""
+    with open(Path(path).expanduser(), "rb") as stream:
+        with _reading(path):
+            archive = zipfile.ZipFile(stream)
+            file = _File(os.fspath(path), archive, _manifest(archive), trusted)
+        return file.refitted() if refit else file.state()
+
+
+@contextlib.contextmanager
+def _reading(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Report a failure as a fault of the file. One of another library's is left to the caller."""
+    try:
+        yield
+    except (UntrustedFileError, ForeignError, MemoryError):
+        raise
+    except Exception as error:
+        reason = str(error) if isinstance(error, FileFormatError) else f"it is damaged ({error!r})"
+        if isinstance(error, ImportError):
+            reason = f"it needs a module that is not installed ({error})"
+        elif isinstance(error, zipfile.BadZipFile):
+            reason = "it is truncated or damaged, or is not a file that save() wrote"
+        raise FileFormatError(f"Cannot open {str(path)!r}: {reason}.") from error
+
+
+def _manifest(archive: zipfile.ZipFile) -> dict[str, Any]:
+    found = json.loads(archive.read(_MANIFEST)) if _MANIFEST in archive.namelist() else None
+    if not isinstance(found, dict) or found.get("format") != FORMAT:
+        raise FileFormatError("it is not a file that save() wrote")
+    if found["version"] > VERSION:
+        raise FileFormatError(
+            f"it has format version {found['version']}, from a newer release, and this release "
+            f"reads up to version {VERSION}. Upgrade mvconformal"
+        )
+    for version in range(found["version"], VERSION):
+        found = MIGRATIONS[version](found)
+    found["written_by"] = {name: str(was) for name, was in found["written_by"].items()}
+    return found
+
+
+@dataclass(frozen=True, eq=False)
+class _File:
+    """An open file, from which a fit is either read or made again."""
+
+    path: str
+    archive: zipfile.ZipFile
+    manifest: dict[str, Any]
+    trusted: bool
+
+    @property
+    def _mean(self) -> str | None:
+        """The name of the mean's record, which is known even if the mean does not open."""
+        return (self.manifest["contents"]["procedure"]["fields"]["mean"] or {}).get("type")
+
+    def _versions(self) -> str:
+        library = "statsmodels" if self._mean == "mean.statsmodels" else "scikit-learn"
+        return libraries.comparison(self.manifest["written_by"], library)
+
+    def _refit_call(self) -> str:
+        trust = ", trusted=True" if self.trusted else ""
+        return f"mvc.load({self.path!r}, refit=True{trust})"
+
+    def _failure(self, error: ForeignError, can_refit: bool) -> FileFormatError:
+        remedy = "Open it under the versions that saved it, or fit the model again"
+        if self._mean == "mean.prefit":
+            remedy = (
+                "A Prefit mean cannot be refitted, even with refit=True, because the file lacks "
+                f"the rows that trained it. {remedy}"
+            )
+        elif can_refit:
+            remedy = (
+                f"Call {self._refit_call()} to fit it again from the rows and settings in the "
+                "file, or open it under the versions that saved it"
+            )
+        return FileFormatError(f"Cannot open {self.path!r}: {error}. {self._versions()}. {remedy}.")
+
+    def _decoder(self, complete: bool) -> Decoder:
+        other_python = libraries.is_other_python(self.manifest["written_by"])
+        return Decoder(self.archive, self.trusted, other_python, complete)
+
+    def _settings(self, decoder: Decoder, lost: list[str]) -> tuple[Specification, dict[str, Any]]:
+        """The model, and the contents that `_SETTINGS` names. `lost` is that of `renewed`."""
+        try:
+            with _reading(self.path):
+                parts = {key: decoder.decode(self.manifest["contents"][key]) for key in _SETTINGS}
+                parts["reader"] = _with_zones(parts["reader"], parts["rows"])
+                procedure = _renewed(parts["procedure"], self.trusted, lost)
+                frame, schema = parts["rows"], parts["reader"].schema
+                spec = Specification(
+                    frame, schema, schema.screen(frame), procedure, parts["formula"]
+                )
+        except ForeignError as error:
+            raise self._failure(error, can_refit=False) from error
+        return spec, parts
+
+    def state(self) -> FitState:
+        """The fit as it was saved."""
+        decoder = self._decoder(complete=False)
+        spec, parts = self._settings(decoder, [])
+        try:
+            with _reading(self.path):
+                rest = {k: v for k, v in self.manifest["contents"].items() if k not in parts}
+                parts |= {name: decoder.decode(node) for name, node in rest.items()}
+                state = _state(spec, parts)
+                confirmed = _confirmed(state, parts.get("check"))
+        except ForeignError as error:
+            raise self._failure(error, can_refit=True) from error
+        except UntrustedFileError as error:
+            # The settings needed no trust, and types may have changed their names since.
+            if self._mean != "mean.sklearn" or not libraries.changed(self.manifest["written_by"]):
+                raise
+            raise UntrustedFileError(
+                f"{error} {self._versions()}. {self._refit_call()} fits it again without that code."
+            ) from None
+        if not confirmed and libraries.changed(self.manifest["written_by"]):
+            remedy = "Check its coverage with diagnose()"
+            if self._mean != "mean.prefit":
+                remedy = f"To be sure of the calibration, call {self._refit_call()}"
+            warn(
+                f"The mean model in {self.path!r} predicts, but the file has no answers by which "
+                f"to tell that it is unchanged. {self._versions()}. {remedy}.",
+                MeanModelWarning,
+            )
+        return state
+
+    def refitted(self) -> FitState:
+        """A new fit on the same rows. Only of a `Prefit` is the stored fit read."""
+        lost: list[str] = []
+        spec, parts = self._settings(self._decoder(complete=True), lost)
+        with _reading(self.path):
+            options, held = parts["request"], np.ones(len(parts["rows"]), bool)
+            held[parts["trained"]] = False
+        if self._mean == "mean.prefit":
+            # The procedure has the user's own object, which may have moved on since the fit.
+            mean = self.state().training.fit.mean
+            assert isinstance(mean, Prefit)
+            spec = replace(spec, procedure=replace(spec.procedure, mean=mean))
+            if checks.is_foreign(mean):
+                warn(
+                    "A Prefit mean cannot be refitted, so it is used as it was saved. Only the "
+                    "covariance and the calibration are made again.",
+                    MeanModelWarning,
+                )
+        if isinstance(options.calibration, tuple) and options.calibration == ELSEWHERE:
+            warn(
+                "The Dask frame that calibrated this fit is not in the file, so the refit is not "
+                f"calibrated. Call res.calibrate(data, strata={options.strata!r}).",
+                CalibrationWarning,
+            )
+            options = replace(options, calibration=None, strata=None)
+        try:
+            state = fitting.fit(spec, options, held)
+        except (MvconformalError, MemoryError, Warning):
+            raise
+        except Exception as error:
+            failure = ForeignError(f"its refit fails ({error!r})")
+            raise self._failure(failure, can_refit=False) from error
+        # Most arguments that are gone stood at their default, and their loss changes nothing.
+        if lost and not self._has_centres(state.training):
+            warn(
+                f"scikit-learn {libraries.installed('scikit-learn')} no longer takes "
+                f"{', '.join(dict.fromkeys(lost))}, and the refitted mean differs from the saved "
+                "one. To choose other arguments, call update(mean=...).",
+                MeanModelWarning,
+            )
+        return state
+
+    def _has_centres(self, training: Training) -> bool:
+        """Whether the file's out-of-fold predictions are known to be those of `trained`."""
+        node = self.manifest["contents"]["fit"]["fields"]["center"]
+        if node["type"] != "array":
+            return False
+        with _reading(self.path):
+            return checks.has_centres(training, self._decoder(complete=False).decode(node))
+
+
+def _renewed(procedure: Procedure, trusted: bool, lost: list[str]) -> Procedure:
+    """`procedure`, with a scikit-learn mean that can be fitted here, and safely."""
+    if not isinstance(procedure.mean, ScikitMean):
+        return procedure
+    estimator = procedure.mean.estimator
+    # Only a later fit needs it, and that will report what is wrong with it.
+    with contextlib.suppress(TypeError, ValueError, AttributeError):
+        estimator = renewed(estimator, lost)
+    if not trusted:
+        drop_caches(estimator)
+    return replace(procedure, mean=replace(procedure.mean, estimator=estimator))
+
+
+def _with_zones(reader: Reader, rows: pd.DataFrame) -> Reader:
+    """Version 1 recorded no time zones, but its rows have them."""
+    schema = replace(reader.schema, outputs=reader.schema.outputs.with_zones(rows))
+    return replace(reader, schema=schema, designs=with_zones(reader.designs, rows))
+
+
+def _state(spec: Specification, parts: dict[str, Any]) -> FitState:
+    options, calibration = parts["request"], parts["calibration"]
+    training = Training.restore(
+        spec, parts["trained"], parts["reader"], parts["fit"], options.workers
+    )
+    if calibration is not None and isinstance(calibration.fingerprints, np.ndarray):
+        # Version 1 held hashes, by which no rounded row is recognised.
+        data = options.calibration
+        prints = training.compared.read(data) if isinstance(data, pd.DataFrame) else None
+        calibration = replace(calibration, fingerprints=prints)
+    return FitState(
+        training, options, parts["errors"], parts["held_out"], calibration, parts["seconds"]
+    )
+
+
+def _confirmed(state: FitState, stored: Any) -> bool:
+    """Whether the mean is known to answer as it did. If it does not, `ForeignError` is raised."""
+    training, source = state.training, state.options.calibration
+    if not checks.is_foreign(training.fit.mean):
+        return True
+    known = checks.known_answers(training, stored, state.calibration, source, state.held)
+    return checks.verify(training, known)
