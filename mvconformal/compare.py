@@ -13,6 +13,7 @@ import pandas as pd
 from .baselines import Contest, chosen
 from .conformal.quantile import check_alpha
 from .core.parallel import Workers, one_thread
+from .core.types import Data, Names, Transform
 from .exceptions import ArgumentError, ArgumentTypeError, NotAvailableError
 from .formula import Outputs
 from .prediction.evaluation import Evaluation, evaluate
@@ -26,12 +27,12 @@ COLUMNS = ["coverage", "width", "width_se", "ert", "wsc", "seconds", "note"]
 
 def compare(
     results: ConformalResults | Mapping[str, ConformalResults],
-    test: Any,
+    test: Data,
     *,
-    baselines: Any = None,
+    baselines: Names | None = None,
     alpha: float | None = None,
-    given: Any = None,
-    transform: Any = None,
+    given: Names | None = None,
+    transform: Transform | None = None,
 ) -> pd.DataFrame:
     """Coverage, size and evenness of several kinds of set, side by side.
 

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .core.arrays import Array, chunks
+from .core.types import Seed
 from .exceptions import ArgumentError
 
 __all__ = ["Simulation", "diabetes", "macro", "simulate"]
@@ -25,6 +26,10 @@ def diabetes() -> pd.DataFrame:
     ``bmi``, ``bp`` (mean blood pressure), ``cholesterol`` (total), ``ldl``, ``hdl`` and ``glucose``
     (all mg/dL), ``tch`` (cholesterol over hdl), ``ltg`` (log triglycerides), and ``progression``
     of the disease a year later. The data come with scikit-learn.
+
+    Returns
+    -------
+    DataFrame
 
     Examples
     --------
@@ -46,6 +51,10 @@ def macro() -> pd.DataFrame:
     year. The other columns are those of statsmodels' ``macrodata``, among them ``infl``,
     ``unemp`` and ``tbilrate``, in percent. The source's first quarter has no growth or inflation,
     and is left out.
+
+    Returns
+    -------
+    DataFrame
 
     Examples
     --------
@@ -73,6 +82,13 @@ class Simulation:
         The true mean of each row's outputs.
     cov : ndarray
         Their true covariance, (n, k, k).
+
+    Examples
+    --------
+    >>> import mvconformal as mvc
+    >>> data, mean, cov = mvc.datasets.simulate(100, 2, 3)
+    >>> data.shape, mean.shape, cov.shape
+    ((100, 5), (100, 3), (100, 3, 3))
     """
 
     data: pd.DataFrame
@@ -81,11 +97,28 @@ class Simulation:
     _transform: Array
     _noise: str
 
-    def __iter__(self) -> Any:
+    def __iter__(self) -> Iterator[pd.DataFrame | Array]:
         return iter((self.data, self.mean, self.cov))
 
-    def redraw(self, random_state: Any = None) -> pd.DataFrame:
-        """`data` with fresh outputs at the same predictors, to measure conditional coverage."""
+    def redraw(self, random_state: Seed = None) -> pd.DataFrame:
+        """`data` with fresh outputs at the same predictors, to measure conditional coverage.
+
+        Parameters
+        ----------
+        random_state : int, optional
+            The seed.
+
+        Returns
+        -------
+        DataFrame
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> simulation = mvc.datasets.simulate(100, 2, 3)
+        >>> simulation.redraw(1)["x1"].equals(simulation.data["x1"])
+        True
+        """
         noise = _draw(self._noise, self.mean.shape, np.random.default_rng(random_state))
         outputs = self.mean + np.einsum("nab,nb->na", self._transform, noise)
         return self.data.assign(**outputs)
@@ -101,7 +134,7 @@ def _draw(noise: str, shape: tuple[int, int], rng: np.random.Generator) -> Array
     return draws
 
 
-def simulate(n: int, d: int, k: int, noise: str = "gaussian", random_state: Any = 0) -> Simulation:
+def simulate(n: int, d: int, k: int, noise: str = "gaussian", random_state: Seed = 0) -> Simulation:
     """The paper's generator, ``y = f(x) + T(x) b``, with its true mean and covariance.
 
     T(x) is a size r(x), times a rotation that varies smoothly with x, times fixed scales from 1
@@ -116,6 +149,10 @@ def simulate(n: int, d: int, k: int, noise: str = "gaussian", random_state: Any 
         The law of b, scaled to unit covariance. ``"t"`` is multivariate, with 5 degrees of freedom.
     random_state : int
         Seeds f and T as well as the rows: split one simulation into training and test rows.
+
+    Returns
+    -------
+    Simulation
 
     Examples
     --------

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from types import SimpleNamespace
-from typing import Any
+from typing import Literal, TypeAlias
 
+from sklearn.base import BaseEstimator
+
+from .core.types import Data, Label, Seed, Subset
+from .covariance import Covariance
 from .elliptical import StudentT
 from .estimation import fitting
 from .estimation.options import FitOptions
@@ -14,7 +18,11 @@ from .estimation.state import FitState
 from .exceptions import ArgumentTypeError, DataError
 from .formula import Outputs, Terms, as_frame, caller_namespace, parse_formula
 from .frames.inputs import Layout, subset_of, with_label_columns
+from .mean import Mean
 from .results.results import ConformalResults, warn_if_unbounded
+
+#: "linear" or "auto", a scikit-learn regressor, a statsmodels model class, or `Prefit`.
+MeanLike: TypeAlias = str | BaseEstimator | Callable[..., object] | Mean
 
 
 class ConformalRegression:
@@ -55,16 +63,16 @@ class ConformalRegression:
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any,
+        endog: Data,
+        exog: Data,
         *,
-        mean: Any = "linear",
-        covariance: Any = None,
+        mean: MeanLike = "linear",
+        covariance: str | Covariance | None = None,
         family: str | StudentT = "gaussian",
         missing: str = "drop",
-        groups: Any = None,
-        time: Any = None,
-        sampling_weights: Any = None,
+        groups: Label | None = None,
+        time: Label | None = None,
+        sampling_weights: Label | None = None,
     ) -> None:
         layout, frame = Layout.of(endog, exog)
         labels = {"groups": groups, "time": time, "sampling_weights": sampling_weights}
@@ -80,17 +88,17 @@ class ConformalRegression:
     def from_formula(
         cls,
         formula: str,
-        data: Any,
+        data: Data,
         *,
-        subset: Any = None,
-        eval_env: Any = 0,
-        mean: Any = "linear",
-        covariance: Any = None,
+        subset: Subset | None = None,
+        eval_env: int | Mapping[str, object] = 0,
+        mean: MeanLike = "linear",
+        covariance: str | Covariance | None = None,
         family: str | StudentT = "gaussian",
         missing: str = "drop",
-        groups: Any = None,
-        time: Any = None,
-        sampling_weights: Any = None,
+        groups: Label | None = None,
+        time: Label | None = None,
+        sampling_weights: Label | None = None,
     ) -> ConformalRegression:
         """A model from an R-style formula. ``mvc.mvreg`` is this method.
 
@@ -106,6 +114,11 @@ class ConformalRegression:
             Where the formula finds your functions and constants: so many frames above the caller.
         mean, covariance, family, missing, groups, time, sampling_weights
             As in `ConformalRegression`.
+
+        Returns
+        -------
+        ConformalRegression
+            Call its `fit`.
 
         Examples
         --------
@@ -147,13 +160,13 @@ class ConformalRegression:
 
     def fit(
         self,
-        calibration: Any = 0.25,
+        calibration: float | Literal["cv"] | Data | None = 0.25,
         *,
         alpha: float = 0.1,
         strata: str | None = None,
-        random_state: Any = 0,
+        random_state: Seed = 0,
         cov_type: str | None = None,
-        cov_kwds: Mapping[str, Any] | None = None,
+        cov_kwds: Mapping[str, object] | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> ConformalResults:
@@ -185,6 +198,13 @@ class ConformalRegression:
         Returns
         -------
         ConformalResults
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> model = mvc.mvreg("cbind(glucose, ldl) ~ age + bmi", mvc.datasets.diabetes())
+        >>> model.fit(calibration=0.3, alpha=0.05)
+        <ConformalResults: glucose, ldl; 309 training rows>
         """
         options = FitOptions.of(
             calibration=calibration,
@@ -202,7 +222,7 @@ class ConformalRegression:
 
 def results_of(state: FitState) -> ConformalResults:
     """Results around a state that was made elsewhere, as by reading a file."""
-    make = ConformalRegression._of
+    make = ConformalRegression._of  # noqa: SLF001
     return ConformalResults(state, make(state.training.spec), make)
 
 

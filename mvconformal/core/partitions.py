@@ -45,7 +45,7 @@ def _shared(task: Callable[[pd.DataFrame], Any]) -> Any:
 
 def empty_like(data: Any) -> pd.DataFrame:
     """A frame with the columns of `data`, and no rows."""
-    return data._meta
+    return data._meta  # noqa: SLF001 (Dask documents this attribute)
 
 
 def lazily(task: Callable[[pd.DataFrame], Any], data: Any, meta: Any) -> Any:

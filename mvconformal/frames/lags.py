@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.arguments import counted
+from ..core.types import Data, Label
 from ..exceptions import DataError, TooLargeError
 from ..formula import as_frame
 from ..formula.limits import MAX_COLUMNS, MAX_NUMBERS
@@ -17,13 +18,13 @@ from .periods import count_periods
 
 
 def lag(
-    data: Any,
+    data: Data,
     columns: str | Sequence[str],
     n: int | Sequence[int] = 1,
     *,
-    time: Any,
-    groups: Any = None,
-    freq: Any = None,
+    time: Label,
+    groups: Label | None = None,
+    freq: float | str | None = None,
 ) -> pd.DataFrame:
     """A copy of `data` with the columns ``x_lag1``, ``x_lag2``, ... added.
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +14,7 @@ from ..conformal import View, weakest
 from ..conformal.calibrator import within
 from ..core.arguments import counted
 from ..core.arrays import members_of
+from ..core.types import Axes, Figure
 from ..estimation.training import Training
 from ..exceptions import ArgumentError, DataError, NotAvailableError
 from ..frames.inputs import column_of, time_codes
@@ -118,7 +118,20 @@ class Backtest:
         )
 
     def summary(self) -> Summary:
-        """The figures as a statsmodels ``Summary``."""
+        """The figures as a statsmodels ``Summary``.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> data = mvc.datasets.macro()
+        >>> res = mvc.mvreg("cbind(growth, infl) ~ unemp", data[:140], time="date").fit()
+        >>> res.backtest(data[140:]).summary().tables[0].title
+        'Backtest'
+        """
         table, width = self.by_date, self.sets.width
         left = {
             "Level": f"{100 * (1 - self.alpha):g}%",
@@ -151,10 +164,25 @@ class Backtest:
             notes.append("A row with missing outputs is judged on those that are observed.")
         return Summary([Summary.header("Backtest", left, right)], notes)
 
-    def plot(self, *, ax: Any = None) -> Any:
+    def plot(self, *, ax: Axes | None = None) -> Figure:
         """Rolling coverage, with and without adaptation, and the sets' width.
 
-        `ax` is a pair of axes, or one for coverage alone. Returns the figure.
+        Parameters
+        ----------
+        ax : Axes or pair of Axes, optional
+            A single one gets coverage alone.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> data = mvc.datasets.macro()
+        >>> res = mvc.mvreg("cbind(growth, infl) ~ unemp", data[:140], time="date").fit()
+        >>> len(res.backtest(data[140:]).plot().axes)
+        2
         """
         return plots.load("coverage").backtest(self.by_date, 1 - self.alpha, ax)
 

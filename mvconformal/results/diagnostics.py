@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +12,7 @@ from scipy import stats
 from .. import plots
 from ..conformal.calibrator import shares_of_groups
 from ..core.arrays import Array, members_of
+from ..core.types import Axes, Figure, Names
 from ..diagnostics.coverage import Coverage
 from ..diagnostics.ert import Estimate, ert
 from ..diagnostics.slabs import worst_slab
@@ -197,7 +197,7 @@ class Diagnostics:
             )
         return "There is no sign that coverage is uneven along the predictors."
 
-    def plot(self, along: Any = None, *, ax: Any = None) -> Any:
+    def plot(self, along: Names | None = None, *, ax: Axes | None = None) -> Figure:
         """Coverage with 95% bands, by group and along predictors.
 
         Parameters
@@ -211,6 +211,14 @@ class Diagnostics:
         Returns
         -------
         matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> data = mvc.datasets.diabetes()
+        >>> res = mvc.mvreg("cbind(glucose, ldl) ~ age + bmi", data[:340]).fit()
+        >>> res.diagnose(data[340:]).plot("bmi").axes[0].get_xlabel()
+        'bmi'
         """
         tables = {name: table for _, name, table in self._along}
         names = list(tables)[:3] if along is None else [along] if isinstance(along, str) else along
@@ -244,7 +252,20 @@ class Diagnostics:
         )
 
     def summary(self) -> Summary:
-        """The figures as a statsmodels ``Summary``, with a verdict in words."""
+        """The figures as a statsmodels ``Summary``, with a verdict in words.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> data = mvc.datasets.diabetes()
+        >>> res = mvc.mvreg("cbind(glucose, ldl) ~ age + bmi", data[:340]).fit()
+        >>> res.diagnose(data[340:]).summary().tables[0].title
+        'Coverage on Test Rows'
+        """
         low, high = self.coverage_ci
         left = {
             "Level": f"{100 * (1 - self.alpha):g}%",

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property, partial
 from typing import Any, Literal, cast
 
@@ -15,6 +15,7 @@ from ..conformal.quantile import check_alpha
 from ..core import partitions
 from ..core.arguments import seed_of
 from ..core.arrays import Array
+from ..core.types import Axes, Data, Figure, Label, Names, Seed, Transform
 from ..estimation import fitting
 from ..estimation.state import FitState
 from ..estimation.update import update
@@ -68,17 +69,20 @@ class ConformalResults(Estimates):
     def _predictor(self) -> Predictor:
         return Predictor.of(self._state)
 
-    def _view(self, given: Any = None, transform: Any = None) -> View:
+    def _parts(self) -> tuple[FitState, Predictor | None]:
+        return self._state, None if self._state.calibration is None else self._predictor
+
+    def _view(self, given: Names | None = None, transform: Transform | None = None) -> View:
         return view_of(self._trained.schema.outputs.names, given, transform)
 
     def _level(self, alpha: float | None) -> float:
         return self.alpha if alpha is None else check_alpha(alpha)
 
-    def _frame(self, data: Any) -> pd.DataFrame:
+    def _frame(self, data: Data) -> pd.DataFrame:
         return self._trained.schema.frame(data)
 
     @within_memory
-    def _apply(self, task: Callable[..., Any], data: Any, view: View | None) -> Any:
+    def _apply(self, task: Callable[..., Any], data: Data, view: View | None) -> Any:
         """``task(owner, frame)``; lazily, on each partition, for a Dask frame.
 
         The owner is the fit with its calibration for `view`, or without a view the fit alone.
@@ -95,15 +99,48 @@ class ConformalResults(Estimates):
 
     @within_memory
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The fit as a statsmodels ``Summary``, with ``1 - alpha`` intervals for coefficients."""
+        """The fit as a statsmodels ``Summary``, which prints as text, HTML, LaTeX or CSV.
+
+        Parameters
+        ----------
+        alpha : float
+            The coefficients get ``1 - alpha`` intervals.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> data = mvc.datasets.diabetes()
+        >>> res = mvc.mvreg("cbind(glucose, ldl) ~ age + bmi", data[:340]).fit()
+        >>> res.summary().tables[1].title
+        'Mean of glucose'
+        """
         return summarise(self, check_alpha(alpha, of_sets=False))
 
     def glance(self) -> pd.DataFrame:
-        """The fit in one row, as R's broom gives it."""
+        """The fit in one row, as R's broom gives it.
+
+        Returns
+        -------
+        DataFrame
+            With NaN for what the fit does not have.
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> data = mvc.datasets.diabetes()
+        >>> res = mvc.mvreg("cbind(glucose, ldl) ~ age + bmi", data[:340]).fit()
+        >>> res.glance()[["nobs", "n.calibration", "guarantee"]]
+           nobs  n.calibration      guarantee
+        0   255             85  finite-sample
+        """
         return verbs.glance(self)
 
     @within_memory
-    def augment(self, data: Any = None, *, alpha: float | None = None) -> pd.DataFrame:
+    def augment(self, data: Data | None = None, *, alpha: float | None = None) -> pd.DataFrame:
         """`data` with the fit's answers as new columns, whose names start with a dot.
 
         Each output gets ``.fitted_y``; its own interval, ``.lower_y`` and ``.upper_y``; and where
@@ -113,33 +150,110 @@ class ConformalResults(Estimates):
         Without `data`, the model's own rows get ``.split``, fitted values and residuals. They also
         get ``.p.value`` and ``.inside`` where those are honest: for the calibration rows, each
         against the others, and under ``calibration="cv"`` for all rows.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            Rows, with or without their outputs. By default, the model's own.
+        alpha : float, optional
+            The miss rate; by default, that of `fit`.
+
+        Returns
+        -------
+        DataFrame
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> data = mvc.datasets.diabetes()
+        >>> res = mvc.mvreg("cbind(glucose, ldl) ~ age + bmi", data[:340]).fit()
+        >>> res.augment(data[340:342])[["ldl", ".fitted_ldl", ".p.value"]].round(2)
+               ldl  .fitted_ldl  .p.value
+        340  113.0       111.97      0.87
+        341  116.2       130.15      0.65
         """
         return verbs.augment(self, data, alpha)
 
-    def plot_diagnostics(self, *, ax: Any = None) -> Any:
+    def plot_diagnostics(self, *, ax: Axes | None = None) -> Figure:
         """The Q-Q plot of the training rows' squared distances, and their scale-location plot.
 
-        `ax` is a pair of axes, or one for the Q-Q plot alone. Returns the figure.
+        Parameters
+        ----------
+        ax : Axes or pair of Axes, optional
+            A single one gets the Q-Q plot alone.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> data = mvc.datasets.diabetes()
+        >>> res = mvc.mvreg("cbind(glucose, ldl) ~ age + bmi", data[:340]).fit()
+        >>> len(res.plot_diagnostics().axes)
+        2
         """
         return pictures.residuals(self, ax)
 
-    def plot_covariance(self, predictor: str, *, at: Any = None, ax: Any = None) -> Any:
+    def plot_covariance(
+        self, predictor: str, *, at: Mapping[str, object] | None = None, ax: Axes | None = None
+    ) -> Figure:
         """Standard deviations and correlations along a predictor, for up to six outputs.
 
-        The others are held at their median or commonest level, or as in the dict `at`. A
-        parametric fit gets 95% bands. `ax` is a pair of axes, or one for the standard deviations
-        alone. Returns the figure.
+        A parametric fit gets 95% bands.
+
+        Parameters
+        ----------
+        predictor : str
+            The source column to move along.
+        at : dict, optional
+            Values for the other predictors; by default, their median or commonest level.
+        ax : Axes or pair of Axes, optional
+            A single one gets the standard deviations alone.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> data = mvc.datasets.diabetes()
+        >>> res = mvc.mvreg("cbind(glucose, ldl) ~ age + bmi", data[:340]).fit()
+        >>> res.plot_covariance("age", at={"bmi": 30}).axes[0].get_xlabel()
+        'age'
         """
         return pictures.covariance(self, predictor, at or {}, ax)
 
     # Other fits
 
-    def get_robustcov_results(self, cov_type: str = "HC1", **kwds: Any) -> ConformalResults:
-        """These results with other standard errors. `kwds` are the ``cov_kwds`` of `fit`."""
-        cov_kwds = {**(kwds.pop("cov_kwds", None) or {}), **kwds}
+    def get_robustcov_results(self, cov_type: str = "HC1", **kwds: object) -> ConformalResults:
+        """These results with other standard errors. Nothing is refitted.
+
+        Parameters
+        ----------
+        cov_type : str
+            As in `ConformalRegression.fit`.
+        **kwds
+            The ``cov_kwds`` of `ConformalRegression.fit`, such as ``groups="firm"``.
+
+        Returns
+        -------
+        ConformalResults
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> data = mvc.datasets.diabetes()
+        >>> res = mvc.mvreg("cbind(glucose, ldl) ~ age + bmi", data[:340]).fit()
+        >>> res.get_robustcov_results("HC1").cov_type
+        'HC1'
+        """
+        cov_kwds = {**cast(dict, kwds.pop("cov_kwds", None) or {}), **kwds}
         return self._around(fitting.with_cov_type(self._state, cov_type, cov_kwds))
 
-    def update(self, formula: str | None = None, **changes: Any) -> ConformalResults:
+    def update(self, formula: str | None = None, **changes: object) -> ConformalResults:
         """Refit with a changed formula, or any changed argument of `mvreg` or `fit`.
 
         The split is kept unless ``data``, ``subset``, ``groups``, ``time``, ``calibration`` or
@@ -151,6 +265,20 @@ class ConformalResults(Estimates):
         ----------
         formula : str, optional
             As in R, a dot stands for the old side: ``". ~ . + x"``.
+        **changes
+            Arguments of `mvreg` or of `ConformalRegression.fit`.
+
+        Returns
+        -------
+        ConformalResults
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> data = mvc.datasets.diabetes()
+        >>> res = mvc.mvreg("cbind(glucose, ldl) ~ age + bmi", data[:340]).fit()
+        >>> list(res.update(". ~ . - age + bp").coef().index)
+        ['Intercept', 'bmi', 'bp']
         """
         namespace = caller_namespace(changes.pop("eval_env", 0), 1)
         return warn_if_unbounded(self._around(update(self._state, formula, changes, namespace)))
@@ -159,12 +287,29 @@ class ConformalResults(Estimates):
         """Write these results to a file that `mvconformal.load` opens, in this or a later release.
 
         The file holds the model's rows, in the columns that it uses.
+
+        Parameters
+        ----------
+        path : str or path
+            The file. An older one is replaced only once the new one is whole.
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> data = mvc.datasets.diabetes()
+        >>> res = mvc.mvreg("cbind(glucose, ldl) ~ age + bmi", data[:340]).fit()
+        >>> import tempfile
+        >>> folder = tempfile.TemporaryDirectory()
+        >>> res.save(f"{folder.name}/fit.mvc")
+        >>> mvc.load(f"{folder.name}/fit.mvc").nobs
+        255
+        >>> folder.cleanup()
         """
         files.save(self._state, path)
 
     # Moments
 
-    def predict(self, new: Any, *, given: Any = None) -> pd.DataFrame:
+    def predict(self, new: Data, *, given: Names | None = None) -> pd.DataFrame:
         """The mean of the outputs.
 
         Parameters
@@ -174,21 +319,74 @@ class ConformalResults(Estimates):
         given : list of str, optional
             Outputs whose values are read from `new`. The answer is then the conditional mean of
             the others.
+
+        Returns
+        -------
+        DataFrame
+            A column for each output.
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> data = mvc.datasets.diabetes()
+        >>> res = mvc.mvreg("cbind(glucose, ldl) ~ age + bmi", data[:340]).fit()
+        >>> res.predict({"age": 50, "bmi": 25.0}).round(1)
+           glucose    ldl
+        0     90.2  115.1
         """
         return self._apply(partial(means, view=self._view(given)), new, None)
 
     @within_memory
-    def predict_cov(self, new: Any) -> Array:
-        """The covariance of the outputs, (n, k, k). Under Student's t, df/(df - 2) times Σ."""
+    def predict_cov(self, new: Data) -> Array:
+        """The covariance of the outputs. Under Student's t it is df/(df - 2) times Σ.
+
+        Parameters
+        ----------
+        new : DataFrame
+            New rows.
+
+        Returns
+        -------
+        ndarray
+            (n, k, k).
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> data = mvc.datasets.diabetes()
+        >>> res = mvc.mvreg("cbind(glucose, ldl) ~ age + bmi", data[:340]).fit()
+        >>> res.predict_cov({"age": 50, "bmi": 25.0}).shape
+        (1, 2, 2)
+        """
         factor, model = self._covariance_factor(), self._trained.model
         cov = dense_cov(model.moments(model.read(self._frame(new))))
         return cov if factor == 1 else np.multiply(cov, factor, out=cov)
 
     @within_memory
-    def simulate(self, new: Any, nsim: int = 1, *, random_state: Any = 0) -> pd.DataFrame:
-        """Draws from the fitted law of each new row, in the columns ``(output, "sim_1")``, ...
+    def simulate(self, new: Data, nsim: int = 1, *, random_state: Seed = 0) -> pd.DataFrame:
+        """Draws from the fitted distribution of each new row. They have no coverage guarantee.
 
-        They rest on the family, and have no coverage guarantee.
+        Parameters
+        ----------
+        new : DataFrame
+            New rows.
+        nsim : int
+            The number of draws for each row.
+        random_state : int
+            The seed.
+
+        Returns
+        -------
+        DataFrame
+            With the columns ``(output, "sim_1")``, ``(output, "sim_2")``, ...
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> data = mvc.datasets.diabetes()
+        >>> res = mvc.mvreg("cbind(glucose, ldl) ~ age + bmi", data[:340]).fit()
+        >>> res.simulate(data[340:], 100)["ldl"].shape
+        (102, 100)
         """
         return verbs.simulate(self, self._frame(new), nsim, seed_of(random_state))
 
@@ -200,7 +398,7 @@ class ConformalResults(Estimates):
         return self._predictor.guarantee()
 
     def calibrate(
-        self, data: Any, *, strata: str | Literal[False] | None = None
+        self, data: Data, *, strata: str | Literal[False] | None = None
     ) -> ConformalResults:
         """New results, calibrated on `data` in place of any earlier rows. Nothing is refitted.
 
@@ -211,6 +409,18 @@ class ConformalResults(Estimates):
         strata : str or False, optional
             A column within each of whose values coverage must hold. Earlier strata are not kept:
             leaving this out then warns, and False says that dropping them is meant.
+
+        Returns
+        -------
+        ConformalResults
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> data = mvc.datasets.diabetes()
+        >>> res = mvc.mvreg("cbind(glucose, ldl) ~ age + bmi", data[:340]).fit()
+        >>> res.calibrate(data[340:]).glance()["n.calibration"].item()
+        102
         """
         if strata is None and (earlier := self._state.options.strata) is not None:
             warn(
@@ -223,7 +433,12 @@ class ConformalResults(Estimates):
 
     @within_memory
     def get_prediction(
-        self, new: Any, *, alpha: float | None = None, given: Any = None, transform: Any = None
+        self,
+        new: Data,
+        *,
+        alpha: float | None = None,
+        given: Names | None = None,
+        transform: Transform | None = None,
     ) -> Ellipsoids:
         """A prediction ellipsoid for each new row.
 
@@ -238,31 +453,61 @@ class ConformalResults(Estimates):
         transform : list of str, matrix, DataFrame or dict, optional
             The set's axes: names of outputs, a p × k matrix, or expressions that are linear in
             the outputs, such as ``{"gap": "y2 - 2 * y1"}``.
+
+        Returns
+        -------
+        Ellipsoids
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> data = mvc.datasets.diabetes()
+        >>> res = mvc.mvreg("cbind(glucose, ldl) ~ age + bmi", data[:340]).fit()
+        >>> res.get_prediction(data[340:], given="glucose")
+        <Ellipsoids: 102 sets for (ldl) at 90%, guarantee 'finite-sample'>
         """
         found = self._predictor.predict(self._frame(new), self._view(given, transform))
         return cast(Ellipsoids, found.sets(self._level(alpha)))
 
     def get_intervals(
         self,
-        new: Any,
+        new: Data,
         *,
         alpha: float | None = None,
-        given: Any = None,
-        transform: Any = None,
+        given: Names | None = None,
+        transform: Transform | None = None,
         back_transform: bool = False,
     ) -> pd.DataFrame:
         """An interval for each output, calibrated by itself.
 
         Each covers its own output at the level. For bounds that hold for all outputs at once, use
-        `Ellipsoids.lower` and `Ellipsoids.upper`. The arguments are those of `get_prediction`.
-        With `back_transform`, an output under logs, roots, shifts and scalings is given in its
-        source's units, under its own name; its centre is then a median, not a mean.
+        `Ellipsoids.lower` and `Ellipsoids.upper`.
+
+        Parameters
+        ----------
+        new : DataFrame
+            New rows.
+        alpha, given, transform
+            As in `get_prediction`.
+        back_transform : bool
+            Give an output under logs, roots, shifts and scalings in its source's units, under its own
+            name. Its centre is then a median.
 
         Returns
         -------
         DataFrame
             With the columns ``(output, "center" / "lower" / "upper")``, and the guarantee in
             ``attrs["guarantee"]``.
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> data = mvc.datasets.diabetes()
+        >>> res = mvc.mvreg("cbind(glucose, ldl) ~ age + bmi", data[:340]).fit()
+        >>> res.get_intervals(data[340:342])["ldl"].round(0)
+             center  lower  upper
+        340   112.0   69.0  155.0
+        341   130.0   84.0  176.0
         """
         view = self._view(given, transform)
         inverses = inverses_of(self._trained.schema.outputs, view) if back_transform else None
@@ -270,35 +515,73 @@ class ConformalResults(Estimates):
         return self._apply(task, new, view)
 
     def impute(
-        self, data: Any, *, alpha: float | None = None, back_transform: bool = False
+        self, data: Data, *, alpha: float | None = None, back_transform: bool = False
     ) -> pd.DataFrame:
         """An interval for each missing output, given the rest of its row.
 
         The frame is that of `get_intervals`; an observed cell is its own centre and bounds. Each
         output's radius comes from the calibration rows where it is observed, so the intervals can
         miss badly unless cells are missing completely at random.
+
+        Parameters
+        ----------
+        data : DataFrame
+            Rows with some outputs missing.
+        alpha, back_transform
+            As in `get_intervals`.
+
+        Returns
+        -------
+        DataFrame
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> data = mvc.datasets.diabetes()
+        >>> res = mvc.mvreg("cbind(glucose, ldl) ~ age + bmi", data[:340]).fit()
+        >>> res.impute(data[340:342].assign(ldl=None))["ldl"].round(0)
+             center  lower  upper
+        340   108.0   63.0  154.0
+        341   123.0   75.0  172.0
         """
         outputs = self._trained.schema.outputs
         inverses = inverses_of(outputs, self._view()) if back_transform else None
         task = partial(Predictor.imputations, alpha=self._level(alpha), inverses=inverses)
         return self._apply(task, data, self._view())
 
-    def conformal_pvalues(self, data: Any) -> pd.Series:
+    def conformal_pvalues(self, data: Data) -> pd.Series:
         """How ordinary each row's outputs are. A row is outside its set when p ≤ alpha.
 
         Rows that trained get a warning; `augment` has honest p-values for the model's own rows.
+
+        Parameters
+        ----------
+        data : DataFrame
+            Rows with their outputs.
+
+        Returns
+        -------
+        Series
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> data = mvc.datasets.diabetes()
+        >>> res = mvc.mvreg("cbind(glucose, ldl) ~ age + bmi", data[:340]).fit()
+        >>> res.conformal_pvalues(data[340:343]).round(2).tolist()
+        [0.87, 0.65, 1.0]
         """
         return self._apply(partial(Predictor.pvalues, view=self._view()), data, self._view())
 
     @within_memory
     def diagnose(
         self,
-        test: Any,
+        test: Data,
         *,
         alpha: float | None = None,
-        given: Any = None,
-        transform: Any = None,
-        by: Any = None,
+        given: Names | None = None,
+        transform: Transform | None = None,
+        by: Names | Label | None = None,
     ) -> Diagnostics:
         """Coverage and width on rows that neither trained nor calibrated.
 
@@ -310,6 +593,18 @@ class ConformalResults(Estimates):
             As in `get_prediction`.
         by : str, list of str or array_like, optional
             Columns to break the figures down by. A number is cut into five quantile bins.
+
+        Returns
+        -------
+        Diagnostics
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> data = mvc.datasets.diabetes()
+        >>> res = mvc.mvreg("cbind(glucose, ldl) ~ age + bmi", data[:340]).fit()
+        >>> round(res.diagnose(data[340:]).coverage, 2)
+        0.75
         """
         view, level = self._view(given, transform), self._level(alpha)
         return Diagnostics(
@@ -319,13 +614,13 @@ class ConformalResults(Estimates):
     @within_memory
     def backtest(
         self,
-        data: Any,
+        data: Data,
         *,
         alpha: float | None = None,
         gamma: float = 0.01,
         horizon: int = 1,
-        given: Any = None,
-        transform: Any = None,
+        given: Names | None = None,
+        transform: Transform | None = None,
     ) -> Backtest:
         """Walk forward through later data, with adaptive conformal inference.
 
@@ -343,6 +638,18 @@ class ConformalResults(Estimates):
             A date's outcomes are known this many dates later.
         alpha, given, transform
             As in `get_prediction`.
+
+        Returns
+        -------
+        Backtest
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> data = mvc.datasets.macro()
+        >>> res = mvc.mvreg("cbind(growth, infl) ~ unemp", data[:140], time="date").fit()
+        >>> res.backtest(data[140:])
+        <Backtest: coverage 0.871 over 62 dates>
         """
         view, level = self._view(given, transform), self._level(alpha)
         return walk_forward(
@@ -352,8 +659,7 @@ class ConformalResults(Estimates):
 
 def parts_of(res: ConformalResults) -> tuple[FitState, Predictor | None]:
     """For the package's own functions that take results: what stands behind them."""
-    state = res._state
-    return state, None if state.calibration is None else res._predictor
+    return res._parts()  # noqa: SLF001 (this module's own class)
 
 
 def warn_if_unbounded(res: ConformalResults) -> ConformalResults:

@@ -5,13 +5,14 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar, TypeVar
+from typing import ClassVar, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
 from ..conformal.calibrator import within
 from ..core.arrays import Array
+from ..core.types import Points, Subset
 from ..exceptions import DataError
 from .intervals import interval_frame
 from .points import ON_AXES, PointReader, lined_up
@@ -49,11 +50,11 @@ class PredictionSets(ABC):
     def __len__(self) -> int:
         return len(self._index)
 
-    def __getitem__(self: Sets, key: Any) -> Sets:
+    def __getitem__(self: Sets, key: int | slice | Subset) -> Sets:
         if isinstance(key, pd.Series) and pd.api.types.is_bool_dtype(key):
             key = lined_up(key.to_frame(), self._index).iloc[:, 0].fillna(False).to_numpy(bool)
         rows = np.array([range(len(self))[key]]) if isinstance(key, int) else None
-        rows = np.atleast_1d(np.arange(len(self))[key]) if rows is None else rows
+        rows = np.atleast_1d(np.arange(len(self))[cast(Array, key)]) if rows is None else rows
         taken = {"_rows": self._rows.take(rows), "_threshold": self._threshold[rows]}
         return replace(self, _index=self._index[rows], **taken)  # type: ignore[arg-type]
 
@@ -114,7 +115,7 @@ class PredictionSets(ABC):
         """``volume ** (1 / p)``, the paper's measure of size."""
         return self._series(np.exp(self._log_volume / self._rows.view.rank), "width")
 
-    def contains(self, y: Any) -> pd.Series:
+    def contains(self, y: Points) -> pd.Series:
         """Whether each row's outputs lie in its set.
 
         Parameters
@@ -128,6 +129,14 @@ class PredictionSets(ABC):
         Series
             Nullable booleans. A row with some outputs missing is judged on the rest, and is
             ``<NA>`` where there is nothing to judge. Rows that trained get a warning.
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> data = mvc.datasets.diabetes()
+        >>> res = mvc.mvreg("cbind(glucose, ldl) ~ age + bmi", data[:340]).fit()
+        >>> round(float(res.get_prediction(data[340:]).contains(data[340:]).mean()), 2)
+        0.75
         """
         points = self._points.frame(y)
         frame = lined_up(points, self._index)
@@ -148,7 +157,7 @@ class PredictionSets(ABC):
             within(scores, self._threshold[places]), np.isnan(scores)
         )
 
-    def _to_draw(self, y: Any, most: int) -> tuple[int, Array | None, Array | None, str]:
+    def _to_draw(self, y: Points, most: int) -> tuple[int, Array | None, Array | None, str]:
         """How many sets to draw, the points of `y` and whether they are inside, and a title."""
         count, points, inside = min(len(self), most), None, None
         if not count:
@@ -167,7 +176,23 @@ class PredictionSets(ABC):
         return [self.volume, self.width]
 
     def summary_frame(self) -> pd.DataFrame:
-        """The centre and bounding box on each axis, then any radius, the volume and the width."""
+        """The centre and bounding box on each axis, then any radius, the volume and the width.
+
+        Returns
+        -------
+        DataFrame
+            With the columns ``(axis, "center" / "lower" / "upper")``, and then the sizes.
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> data = mvc.datasets.diabetes()
+        >>> res = mvc.mvreg("cbind(glucose, ldl) ~ age + bmi", data[:340]).fit()
+        >>> res.get_prediction(data[340:342]).summary_frame()["ldl"].round(0)
+             center  lower  upper
+        340   112.0   56.0  168.0
+        341   130.0   71.0  190.0
+        """
         frame = interval_frame(self._names, self._index, self.center.to_numpy(), *self._bounds)
         for column in self._sizes():
             name = f"{column.name} of set" if column.name in self._names else column.name

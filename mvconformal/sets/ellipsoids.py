@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +11,7 @@ import pandas as pd
 from .. import plots
 from ..conformal.laws import DistanceLaws
 from ..core.arrays import Array
+from ..core.types import Axes, Figure, Points
 from ..elliptical import DenseMoments, Moments
 from ..elliptical.family import distance_at, log_ball, surprisal
 from ..exceptions import ArgumentError, DataError, TooLargeError, within_memory
@@ -95,13 +95,25 @@ class Ellipsoids(PredictionSets):
         """The calibrated Mahalanobis radius; infinite where the set is the whole space."""
         return self._series(self._radius, "radius")
 
-    def support(self, w: Any) -> pd.Series:
+    def support(self, w: Points) -> pd.Series:
         """The largest ``w'y`` in each set.
 
         Parameters
         ----------
         w : array_like, dict or Series
             Weights for the axes: (p,), (n, p), or by name, where an omitted axis has weight 0.
+
+        Returns
+        -------
+        Series
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> data = mvc.datasets.diabetes()
+        >>> res = mvc.mvreg("cbind(glucose, ldl) ~ age + bmi", data[:340]).fit()
+        >>> res.get_prediction(data[340:342]).support({"glucose": 1, "ldl": 1}).round().tolist()
+        [265.0, 295.0]
         """
         names = self._names
         if isinstance(w, dict | pd.Series) and set(map(str, w.keys())) & set(names):
@@ -117,7 +129,7 @@ class Ellipsoids(PredictionSets):
         reach = half_widths(self._radius, self._rows.law.spread(direction), middle)
         return self._series(middle + reach, "support")
 
-    def plot(self, y: Any = None, *, ax: Any = None) -> Any:
+    def plot(self, y: Points | None = None, *, ax: Axes | None = None) -> Figure:
         """Draw the sets: intervals for one axis, ellipses for two, and beyond that a grid of pairs.
 
         A pair shows each set's shadow, so a point can be inside every shadow and yet outside the
@@ -133,6 +145,14 @@ class Ellipsoids(PredictionSets):
         Returns
         -------
         matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> data = mvc.datasets.diabetes()
+        >>> res = mvc.mvreg("cbind(glucose, ldl) ~ age + bmi", data[:340]).fit()
+        >>> res.get_prediction(data[340:345]).plot(data[340:345]).axes[0].get_xlabel()
+        'glucose'
         """
         module, p = plots.load("sets"), len(self._names)
         count, points, inside, title = self._to_draw(y, 200 if p == 1 else 30)

@@ -1,0 +1,13 @@
+"""The examples in the docstrings draw figures, which need no screen and must not pile up."""
+
+import matplotlib
+import pytest
+from matplotlib import pyplot
+
+matplotlib.use("agg")
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    pyplot.close("all")
