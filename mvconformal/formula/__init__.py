@@ -1,11 +1,12 @@
 """R-style formulas and frames, turned into arrays.
 
 A formula is read in two steps. `parse_formula` resolves names, giving `Outputs` and `Terms`.
-`Terms.learn` then takes levels, knots and medians from training rows, giving a `Design` that builds
-the same columns from any later frame. All three are plain frozen records.
+`learn_design` then takes levels, knots and medians from training rows, giving a `Design` that
+builds the same columns from any later frame. All three are plain frozen records.
 """
 
 from .designs.design import Built, Design, with_zones
+from .designs.learning import learn_design
 from .designs.terms import Terms
 from .expressions.scope import Scope, caller_namespace
 from .outputs import Outputs
@@ -23,6 +24,7 @@ __all__ = [
     "Terms",
     "as_frame",
     "caller_namespace",
+    "learn_design",
     "linear_constraints",
     "linear_forms",
     "numeric_column",

@@ -14,15 +14,14 @@ from ..exceptions import DataError, FormulaError
 from .expressions.expression import Expression
 from .expressions.inversion import Chain, monotone_chain
 from .expressions.resolver import Resolver
-from .expressions.rowwise import check_rowwise, evidently_rowwise, learns, outermost_function
+from .expressions.rowwise import check_rowwise, known_rowwise, learns
 from .expressions.scope import Scope
-from .parsing.tokens import Token, Tokens, quote, spell, split, tokenize
+from .parsing.tokens import Token, Tokens, deparse, quote, split, tokenize
 from .reading.categories import Categories
 from .reading.columns import Column
 from .reading.frames import Header, complete_rows
 from .reading.text import not_numbers
 
-_LINKS = {prefix + name: name for name in ("log", "log1p", "sqrt") for prefix in ("", "np.")}
 _ROWWISE_REMEDY = "Compute the output as a column of the frame first, with fixed constants."
 
 
@@ -35,8 +34,8 @@ class Outputs:
     >>> from mvconformal.formula import parse_formula
     >>> frame = pd.DataFrame({"a": [1.0, None], "b": [3.0, 4.0]})
     >>> outputs, _ = parse_formula("cbind(log(a), gap = b - a) ~ 1", frame, {})
-    >>> outputs.names, outputs.links
-    (('log(a)', 'gap'), ('log', None))
+    >>> outputs.names
+    ('log(a)', 'gap')
     >>> outputs.evaluate(frame)
     array([[ 0.,  2.],
            [nan, nan]])
@@ -72,7 +71,7 @@ class Outputs:
                     f"The output {part.name!r} would be learned from the data, so its value for a "
                     f"row depends on the other rows. {_ROWWISE_REMEDY}"
                 )
-            if not evidently_rowwise(part):
+            if not known_rowwise(part):
                 columns = complete_rows(resolver.header.read(part.columns), part.columns)[0]
                 check_rowwise(part, columns, outputs.scope, _ROWWISE_REMEDY)
         return outputs.with_zones(frame)
@@ -97,19 +96,11 @@ class Outputs:
         return tuple(part.columns for part in self.parts)
 
     @property
-    def links(self) -> tuple[str | None, ...]:
-        """ "identity" for a bare column, "log", "log1p" or "sqrt" if applied last, else None."""
-        return tuple(
-            "identity" if part.column is not None else _LINKS.get(outermost_function(part))
-            for part in self.parts
-        )
-
-    @property
     def arguments(self) -> tuple[str, ...]:
         """Each output as an argument of `cbind`."""
         return tuple(
             part.text
-            if part.name == spell(tokenize(part.text), backticks=False)
+            if part.name == deparse(tokenize(part.text), backticks=False)
             else f"{quote(part.name)} = {part.text}"
             for part in self.parts
         )
@@ -209,7 +200,7 @@ def _split_outputs(tokens: Tokens) -> list[list[Token]]:
         parts += split(summand[1].inner, {","})[0] if is_cbind else [summand]
     if not all(parts):
         raise FormulaError(
-            f"An output is missing from the left side {spell(tokens)!r}. Write it as cbind(a, b)."
+            f"An output is missing from the left side {deparse(tokens)!r}. Write it as cbind(a, b)."
         )
     return parts
 
@@ -221,8 +212,8 @@ def _named_expression(tokens: Tokens, resolver: Resolver) -> Expression:
     called_c = [token.text for token in tokens] == ["c", "("]
     listed = len(tokens) == 1 and tokens[0].kind in ("(", "[") and split(tokens[0].inner, {","})[1]
     if called_c or listed or split(tokens, {","})[1]:
-        raise FormulaError(f"Write the outputs {spell(tokens)!r} as cbind(a, b).")
+        raise FormulaError(f"Write the outputs {deparse(tokens)!r} as cbind(a, b).")
     if [token.kind for token in tokens] == ["dot"]:
         raise FormulaError("`.` cannot be the left side. Name the outputs, as in cbind(a, b).")
     part = resolver.expression(tokens)
-    return part if name is None else Expression(part.text, name, part.code, part.columns)
+    return part if name is None else replace(part, name=name)

@@ -12,7 +12,7 @@ from ..exceptions import DataWarning, FormulaError, warn
 from .designs.terms import Terms
 from .outputs import Outputs
 from .parsing.algebra import expand, right_side
-from .parsing.tokens import Token, Tokens, identity, spell, split, tokenize
+from .parsing.tokens import Token, Tokens, canonical_key, deparse, split, tokenize
 from .reading.frames import as_frame
 
 
@@ -75,38 +75,38 @@ def _has_dot(tokens: Tokens) -> bool:
 
 
 def _new_left(old: Outputs, tokens: Tokens) -> str:
-    if spell(tokens) in ("", "."):
+    if deparse(tokens) in ("", "."):
         return old.text
     if not _has_dot(tokens):
-        return spell(tokens)
+        return deparse(tokens)
     is_cbind = [token.text for token in tokens] == ["cbind", "("]
     parts = split(tokens[1].inner, {","})[0] if is_cbind else split(tokens, {"+"})[0]
     arguments: list[str] = []
     for part in parts:
-        if spell(part) == ".":
+        if deparse(part) == ".":
             arguments += old.arguments
         elif not _has_dot(part):
-            arguments.append(spell(part))
+            arguments.append(deparse(part))
         else:  # `log(.)` applies to each output
             for text in old.expressions:
                 simple = len(tokenize(text)) == 1
                 dot = Token("name", text if simple else f"({text})")
-                arguments.append(spell(_substituted(part, dot)))
+                arguments.append(deparse(_substituted(part, dot)))
     return f"cbind({', '.join(arguments)})"
 
 
 def _new_right(old: Terms, tokens: Tokens) -> str:
     if old.text != "1":  # else `.` stands for no terms: an intercept cannot be crossed in `. * x`
         tokens = _substituted(tokens, Token("(", "(", inner=tokenize(old.text)))
-    expansion = expand(tokens, list)
-    known = {identity(tokenize(factor.text)) for factor in old.factors}
-    kept = {position for term in expansion.terms for position in term}
-    for position, factor in enumerate(expansion.factors):
-        if position not in kept and identity(factor) not in known:
+    expanded = expand(tokens, list)
+    known = {canonical_key(tokenize(factor.text)) for factor in old.factors}
+    kept = {position for term in expanded.terms for position in term}
+    for position, factor in enumerate(expanded.factors):
+        if position not in kept and canonical_key(factor) not in known:
             warn(
-                f"{spell(factor)!r} is not in the formula {old.text!r}, so subtracting it changes "
-                "nothing. Write it as it is written there.",
+                f"{deparse(factor)!r} is not in the formula {old.text!r}, so subtracting it "
+                "changes nothing. Write it as it is written there.",
                 DataWarning,
             )
-    terms = [[spell(expansion.factors[position]) for position in term] for term in expansion.terms]
-    return right_side(terms, expansion.intercept)
+    terms = [[deparse(expanded.factors[p]) for p in term] for term in expanded.terms]
+    return right_side(terms, expanded.intercept)

@@ -7,7 +7,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..exceptions import ArgumentTypeError
 from .designs.design import Design
 from .designs.terms import Terms
 from .expressions.contrasts import CONTRASTS
@@ -41,15 +40,13 @@ def untrusted_parts(record: Outputs | Terms | Design) -> list[str]:
     if isinstance(record, Design):
         scope = record.terms.scope
         expressions = (*record.terms.factors, *(factor.expression for factor in record.factors))
-    elif isinstance(record, Terms | Outputs):
+    else:
         scope = record.scope
         expressions = record.factors if isinstance(record, Terms) else record.parts
-    else:
-        raise ArgumentTypeError(f"Expected Outputs, Terms or Design, not {type(record).__name__}.")
     parts = [str(name) for name, value in scope.values.items() if not is_plain(value)]
     for expression in expressions:
         try:
-            parts += _untrusted(ast.parse(expression.code, mode="eval").body)
+            parts += _untrusted(expression.tree)
         except (SyntaxError, ValueError, TypeError, RecursionError):
             parts.append(str(expression.code))
     if not parts:

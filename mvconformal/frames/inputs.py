@@ -22,9 +22,8 @@ def _is_labelled(data: Any) -> bool:
 def _array(data: Any, what: str) -> Array:
     if sparse.issparse(data):
         raise ArgumentTypeError(f"{what} is sparse. Pass {what}.toarray().")
-    array = (
-        np.ma.filled(data.astype(float), np.nan) if np.ma.isMaskedArray(data) else np.asarray(data)
-    )
+    masked = np.ma.isMaskedArray(data)
+    array = np.ma.filled(data.astype(float), np.nan) if masked else np.asarray(data)
     if array.ndim not in (1, 2):
         raise DataError(f"{what} must have one or two dimensions; its shape is {array.shape}.")
     return array
@@ -34,9 +33,8 @@ def _named(data: Any, what: str, prefix: str) -> tuple[pd.DataFrame, bool]:
     """A frame whose columns are text, and whether they were named by us."""
     if isinstance(data, pd.Series):
         data = data.to_frame(0 if data.name is None else data.name)
-    frame = (
-        as_frame(data) if _is_labelled(data) else pd.DataFrame(_array(data, what)).infer_objects()
-    )
+    labelled = _is_labelled(data)
+    frame = as_frame(data) if labelled else pd.DataFrame(_array(data, what)).infer_objects()
     if list(frame.columns) != list(range(frame.shape[1])):
         return frame.set_axis([str(name) for name in frame.columns], axis=1), False
     ones = [prefix == "x" and bool((frame[j] == 1).all()) for j in frame.columns]
@@ -174,17 +172,15 @@ def time_codes(column: pd.Series) -> Array:
     """Each row's place among the sorted distinct times; -1 where the time is missing."""
     ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered
     values = column.astype(object) if column.dtype == "category" and not ordered else column
-    if not ordered and pd.api.types.infer_dtype(values, skipna=True).startswith(
-        ("string", "mixed")
-    ):
+    if not ordered and pd.api.types.infer_dtype(values).startswith(("string", "mixed")):
         # Text sorts as time does only when it is all of one shape and starts with the year.
-        text = values.dropna().astype(str)
-        shapes = pd.Series(text.unique()).str.replace(r"\d", "0", regex=True)
+        text = pd.Series(values.dropna().astype(str).unique())
+        shapes = text.str.replace(r"\d", "0", regex=True)
         odd = ~shapes.str.fullmatch(r"0000([-/ ]?[QMW]?0+([-/:. T]0+)*)?") | (shapes != shapes[0])
-        odd |= shapes.str.fullmatch(r"0{5,}") & ~pd.Series(text.unique()).str.match("19|20")
+        odd |= shapes.str.fullmatch(r"0{5,}") & ~text.str.match("19|20")
         if odd.any():
             raise DataError(
-                f"The times in '{column.name}' are text, such as {text.unique()[odd.argmax()]!r}, "
+                f"The times in '{column.name}' are text, such as {text[odd.argmax()]!r}, "
                 "whose order is not certain. Convert them with pandas.to_datetime(..., format=...)."
             )
     return pd.factorize(values, sort=True)[0]

@@ -12,7 +12,8 @@ import pandas as pd
 from ..core.arrays import Array
 from ..core.rows import Rows
 from ..exceptions import DataError, FormulaError
-from ..formula import Design, Outputs, Terms, numeric_column
+from ..formula import Design, Header, Outputs, Terms, learn_design, numeric_column
+from ..formula.reading.frames import missing_rows
 from ..mean.dtypes import frame_of, in_dtypes, learn_dtypes
 from .inputs import Layout, column_of, new_frame, time_codes
 
@@ -72,17 +73,9 @@ class Schema:
 
     def incomplete(self, frame: pd.DataFrame, terms: Iterable[Terms]) -> Array:
         """The rows that a missing predictor rules out."""
-        mask = np.zeros(len(frame), bool)
-        for part in terms:
-            gaps = part.incomplete(frame)
-            if self.missing == "raise" and gaps.any():
-                names = [v for v in part.variables if column_of(frame, v, "").isna().any()]
-                raise DataError(
-                    f"{gaps.sum()} row(s) have a missing value in {', '.join(map(repr, names))}. "
-                    'Fill them in, or pass missing="drop" or missing="impute".'
-                )
-            mask |= gaps & (self.missing != "impute")
-        return mask
+        columns = Header(frame).read(name for part in terms for name in part.variables)
+        incomplete = missing_rows(columns.values(), len(frame), refuse=self.missing == "raise")
+        return incomplete & (self.missing != "impute")
 
     def read_weights(self, frame: pd.DataFrame) -> Array | None:
         """The sampling weights, NaN where missing."""
@@ -94,7 +87,7 @@ class Schema:
         if bad.any():
             raise DataError(
                 f"The sampling weights '{self.weights}' are negative or infinite in {bad.sum()} "
-                "row(s). Mend or drop those rows."
+                "row(s). Correct or drop those rows."
             )
         return weights
 
@@ -112,13 +105,13 @@ class Schema:
         time = None if self.time is None else time_codes(column_of(frame, self.time, "time"))
         for name, values in ((self.weights, weights), (self.groups, groups), (self.time, time)):
             if values is not None:
-                gaps = ~(values >= 0)
-                if gaps.any() and self.missing == "raise":
+                absent = ~(values >= 0)
+                if absent.any() and self.missing == "raise":
                     raise DataError(
-                        f"'{name}' is missing in {gaps.sum()} row(s). Fill it in, or pass "
+                        f"'{name}' is missing in {absent.sum()} row(s). Fill it in, or pass "
                         'missing="drop".'
                     )
-                incomplete |= gaps
+                incomplete |= absent
         if weights is not None:
             incomplete |= weights == 0
         return Screen(y, weights, groups, time, incomplete, np.isnan(y).all(axis=1) & ~incomplete)
@@ -127,13 +120,13 @@ class Schema:
         """Learn levels, knots, centres and medians from the training rows."""
         designs: dict[str, Design] = {}
         for role, terms in self.terms.items():
-            twin = next((design for design in designs.values() if design.terms == terms), None)
+            same = next((design for design in designs.values() if design.terms == terms), None)
             if role != FRAME:
-                designs[role] = twin or terms.learn(train, self.missing)
+                designs[role] = same or learn_design(terms, train, self.missing)
             elif set(terms.variables) <= set(designs["mean"].terms.variables):
                 designs[role] = designs["mean"]
             elif self.missing == "impute":
-                designs[role] = terms.learn(train, self.missing)
+                designs[role] = learn_design(terms, train, self.missing)
         if self.groups is not None and self.time is None:
             self._refuse_nested(train, designs.values())
         reader = Reader(self, designs)
@@ -184,26 +177,24 @@ class Reader:
         """Build every design. With ``unseen="flag"``, a new level is marked instead of refused."""
         n, names = len(frame), self.schema.outputs.names
         roles = {role: design for role, design in self.designs.items() if role != FRAME}
-        built = {
-            key: d.build(frame, unseen) for key, d in {id(d): d for d in roles.values()}.items()
-        }
-        gaps, new = np.zeros(n, bool), np.zeros(n, bool)
+        built = {design: design.build(frame, unseen) for design in dict.fromkeys(roles.values())}
+        incomplete, new = np.zeros(n, bool), np.zeros(n, bool)
         for part in built.values():
-            gaps, new = gaps | part.incomplete, new | part.unseen
+            incomplete, new = incomplete | part.incomplete, new | part.unseen
         raw = None
         if FRAME in self.schema.terms:
-            gaps |= self.schema.incomplete(frame, [self.schema.terms[FRAME]])
-            raw = self._raw_columns(frame, ~(gaps | new))
+            incomplete |= self.schema.incomplete(frame, [self.schema.terms[FRAME]])
+            raw = self._raw_columns(frame, ~(incomplete | new))
         rows = Rows(
             np.broadcast_to(np.nan, (n, len(names))),
             names,
-            {role: built[id(design)].matrix for role, design in roles.items()},
+            {role: built[design].matrix for role, design in roles.items()},
             {role: design.columns for role, design in roles.items()},
             np.arange(n),
             raw,
         )
         levels = {name: v for part in built.values() for name, v in part.unseen_levels.items()}
-        return Batch(rows, ~(gaps | new), new & ~gaps, levels)
+        return Batch(rows, ~(incomplete | new), new & ~incomplete, levels)
 
     def plain_columns(self, frame: pd.DataFrame) -> pd.DataFrame:
         """The raw columns; checked, imputed and in numpy's dtypes where a design covers them."""

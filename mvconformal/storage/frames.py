@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .times import frequency, zone, zone_name
+from .times import frequency, stored_zone, zone
 
 
 def _column(values: Any) -> tuple[Any, ...]:
@@ -24,7 +24,7 @@ def _column(values: Any) -> tuple[Any, ...]:
     if isinstance(dtype, pd.CategoricalDtype):
         return "category", array.codes, array.categories, bool(array.ordered)
     if isinstance(dtype, pd.DatetimeTZDtype):
-        return "zoned", array.tz_convert(None).to_numpy(), zone_name(dtype.tz)
+        return "zoned", array.tz_convert(None).to_numpy(), stored_zone(dtype.tz)
     if isinstance(dtype, pd.PeriodDtype):
         return "period", array.asi8, str(dtype)
     if isinstance(dtype, pd.SparseDtype):
@@ -43,7 +43,7 @@ def _column(values: Any) -> tuple[Any, ...]:
             filled = array.__arrow_array__().to_numpy().astype(plain)
         else:
             filled = array.to_numpy(plain, na_value=np.zeros((), plain)[()])
-        tz = zone_name(getattr(getattr(dtype, "pyarrow_dtype", None), "tz", None))
+        tz = stored_zone(getattr(getattr(dtype, "pyarrow_dtype", None), "tz", None))
         return "nullable", filled, np.asarray(array.isna()), str(dtype), tz
     objects = np.asarray(array, object)
     try:
@@ -108,7 +108,7 @@ def _index(column: Any, name: Any) -> pd.Index:
 
 
 def _timestamp(value: pd.Timestamp) -> list[Any]:
-    return [value.asm8, zone_name(value.tz)]
+    return [value.asm8, stored_zone(value.tz)]
 
 
 def _from_timestamp(value: Any, tz: Any) -> pd.Timestamp:
@@ -156,7 +156,7 @@ KINDS: dict[str, tuple[type, Callable[[Any], list[Any]], Callable[..., Any]]] = 
         lambda ordinal, freq: pd.Period(ordinal=ordinal, freq=frequency(freq)),
     ),
     "interval": (pd.Interval, lambda v: [v.left, v.right, v.closed], pd.Interval),
-    "datetime": (dt.datetime, lambda v: [v.isoformat(), zone_name(v.tzinfo)], _from_datetime),
+    "datetime": (dt.datetime, lambda v: [v.isoformat(), stored_zone(v.tzinfo)], _from_datetime),
     "date": (dt.date, lambda v: [v.isoformat()], dt.date.fromisoformat),
     "time": (dt.time, lambda v: [v.isoformat()], dt.time.fromisoformat),
     "timedelta": (dt.timedelta, lambda v: [v.days, v.seconds, v.microseconds], dt.timedelta),

@@ -40,7 +40,7 @@ RECORDS: dict[str, type] = {
     "formula.design": design.Design,
     "formula.factor": design.Factor,
     "formula.coding": design.Coding,
-    "formula.block": design.Block,
+    "formula.block": design.Subterm,
     "formula.variable": variables.Variable,
     "model.layout": Layout,
     "model.schema": reader.Schema,

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import datetime as dt
-import os
 import re
 import zoneinfo
 from typing import Any
@@ -12,6 +11,7 @@ from typing import Any
 import pandas as pd
 
 from ..exceptions import FileFormatError
+from ..formula.reading.dates import zone_name
 
 #: pandas 2.1 and pandas 3 each refuse some of the other's names, but all take these objects.
 _UNITS = {
@@ -49,22 +49,18 @@ def frequency(name: str) -> Any:
     return _UNITS[unit](int(count or 1)) if unit in _UNITS else name
 
 
-def zone_name(tz: Any) -> str | float | None:
-    """A time zone's name, or else its offset in seconds."""
+def stored_zone(tz: Any) -> str | float | None:
+    """A time zone's name if other machines can look it up, or else its offset in seconds."""
     if tz is None:
         return None
-    name = tz if isinstance(tz, str) else getattr(tz, "key", None) or getattr(tz, "zone", None)
-    # dateutil keeps only the file that it read: a path, or a name in its own archive.
-    file = str(getattr(tz, "_filename", "")).rpartition("zoneinfo/")[2]
-    if name is None and re.fullmatch(r"[\w/+-]+", file) and not os.path.isabs(file):
-        name = file
-    if name is None or name.startswith(("+", "-")):
-        return pd.Timestamp("2000-01-01", tz=tz).utcoffset().total_seconds()
-    return name
+    name = zone_name(tz)
+    if re.fullmatch(r"(?!dateutil//)\w[\w/+-]*", name) and not isinstance(tz, dt.timezone):
+        return name
+    return pd.Timestamp("2000-01-01", tz=tz).utcoffset().total_seconds()
 
 
 def zone(name: str | float) -> dt.tzinfo:
-    """The inverse of `zone_name`."""
+    """The inverse of `stored_zone`."""
     if not isinstance(name, str):
         return dt.timezone(dt.timedelta(seconds=name))
     for spelling in (name, _SYNONYMS.get(name, name)):

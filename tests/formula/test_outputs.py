@@ -42,14 +42,9 @@ def test_outputs_have_their_names_and_values(left, expected):
     assert parse(f"{outputs.text} ~ x")[0] == outputs
 
 
-def test_a_link_is_the_outermost_function():
-    left = (
-        "a, log(a), np.log1p(a), s = sqrt(a + b), 2 * log(a), log(a, 2), log10(a), log(a) - log(b)"
-    )
-    outputs = parse(f"cbind({left}) ~ 1")[0]
-    assert outputs.links == ("identity", "log", "log1p", "sqrt", None, None, None, None)
-    assert (outputs.expressions[3], outputs.sources[3]) == ("sqrt(a + b)", ("a", "b"))
-    assert parse_formula("log(a) ~ 1", DATA, {"log": lambda v: v})[0].links == (None,)
+def test_a_named_output_keeps_its_expression_and_sources():
+    outputs = parse("cbind(a, s = sqrt(a + b)) ~ 1")[0]
+    assert (outputs.expressions[1], outputs.sources[1]) == ("sqrt(a + b)", ("a", "b"))
 
 
 def test_dot_omits_the_sources_and_the_reserved_columns():

@@ -6,21 +6,18 @@ import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from ...exceptions import ArgumentError, DataError, FormulaError
+from ...exceptions import DataError, FormulaError
 from ..expressions.expression import Expression
 from ..limits import check_size
 from ..reading.categories import MISSING_LEVEL, Categories, Level
 from ..reading.columns import Column
 from ..reading.frames import Header, count_rows, missing_rows
-from .variables import Variable, refuse_gaps
-
-if TYPE_CHECKING:
-    from .terms import Terms
+from .terms import Terms
+from .variables import Variable
 
 _CACHED_CELLS = 65_536
 
@@ -56,7 +53,7 @@ class Coding:
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class Subterm:
     """Columns from `start` on: every product of the codings' columns, the first varying fastest."""
 
     term: str
@@ -93,15 +90,15 @@ class Design:
     columns : tuple of str
         The names of the matrix's columns.
     term_columns : dict
-        The positions of each term's columns. An indicator of gaps is a term, `missing(x)`.
+        The positions of each term's columns. A missing-value indicator is a term, `missing(x)`.
     indicators : dict
         The position of the indicator for each source column that has one.
 
     Examples
     --------
-    >>> from mvconformal.formula import Terms
+    >>> from mvconformal.formula import learn_design
     >>> frame = pd.DataFrame({"x": [1.0, 2.0, 6.0], "g": ["a", "b", "a"]})
-    >>> design = Terms.parse("center(x) + g", frame, {}).learn(frame, "drop")
+    >>> design = learn_design(Terms.parse("center(x) + g", frame, {}), frame)
     >>> design.columns
     ('Intercept', 'center(x)', 'g[T.b]')
     >>> design.build(pd.DataFrame({"x": [10.0], "g": ["b"]})).matrix
@@ -114,7 +111,7 @@ class Design:
     term_columns: dict[str, tuple[int, ...]]
     variables: tuple[Variable, ...]
     factors: tuple[Factor, ...]
-    blocks: tuple[Block, ...]
+    blocks: tuple[Subterm, ...]
     indicators: dict[str, int]
 
     @property
@@ -131,8 +128,6 @@ class Design:
 
         A level that training did not have is an error, or with `unseen="flag"` is reported.
         """
-        if unseen not in ("raise", "flag"):
-            raise ArgumentError(f"unseen must be 'raise' or 'flag', not {unseen!r}.")
         header = Header(frame)
         n = len(header.frame)
         widest = max(self.term_columns, key=lambda term: len(self.term_columns[term]), default="")
@@ -140,14 +135,12 @@ class Design:
         matrix = np.empty((n, len(self.columns)), order="F")
         columns = self._read(header)
         copied = self._copy_bare_columns(columns, matrix)
-        if self.missing == "raise":
-            refuse_gaps(columns.values())
         if self.missing == "impute":
             for name, position in self.indicators.items():
                 matrix[:, position] = columns[name].missing
             copied = {start: name for start, name in copied.items() if columns[name].complete}
             columns = {v.name: v.imputed(columns[v.name]) for v in self.variables}
-        incomplete = missing_rows(columns.values(), n)
+        incomplete = missing_rows(columns.values(), n, refuse=self.missing == "raise")
 
         # A copied column that holds an inf is done again, to be refused unless its row is dropped.
         done = {
@@ -158,27 +151,22 @@ class Design:
         blocks = [block for block in self.blocks if block.start not in done]
         built = Built(matrix, incomplete, np.zeros(n, dtype=bool), {})
         if not incomplete.all():
-            self._fill(built, blocks, columns, refuse_unseen=unseen == "raise")
-        unusable = incomplete | built.unseen
-        if unusable.any():
-            matrix[unusable] = np.nan
+            self._fill(built, blocks, columns, unseen)
+        matrix[np.flatnonzero(incomplete | built.unseen)] = np.nan
         return built
 
     def variables_frame(self, frame: pd.DataFrame) -> pd.DataFrame:
         """The source columns with `frame`'s index, in numpy dtypes, imputed under "impute"."""
         header = Header(frame)
         columns = self._read(header)
-        if self.missing == "raise":
-            refuse_gaps(columns.values())
+        missing_rows(columns.values(), len(header.frame), refuse=self.missing == "raise")
         plain = {}
         for variable in self.variables:
             column = columns[variable.name]
             if self.missing == "impute":
                 column = variable.imputed(column)
             plain[variable.name] = self._plain(variable, column, header.series(variable.name))
-        result = pd.DataFrame(plain, index=pd.RangeIndex(len(header.frame)))
-        result.index = header.frame.index
-        return result
+        return pd.DataFrame(plain, index=range(len(header.frame))).set_axis(header.frame.index)
 
     def _plain(self, variable: Variable, column: Column, source: pd.Series) -> pd.Series:
         if column.kind != variable.kind and "text" in (column.kind, variable.kind):
@@ -199,7 +187,7 @@ class Design:
 
     def _read(self, header: Header) -> dict[str, Column]:
         columns = header.read(variable.name for variable in self.variables)
-        return {v.name: v.conformed(columns[v.name]) for v in self.variables}
+        return {v.name: v.checked(columns[v.name]) for v in self.variables}
 
     def _copy_bare_columns(self, columns: dict[str, Column], matrix: np.ndarray) -> dict[int, str]:
         """Copy the terms that are just a numeric column, and point `columns` at the copies."""
@@ -222,12 +210,7 @@ class Design:
         return copied
 
     def _fill(
-        self,
-        built: Built,
-        blocks: list[Block],
-        columns: Mapping[str, Column],
-        *,
-        refuse_unseen: bool,
+        self, built: Built, blocks: list[Subterm], columns: Mapping[str, Column], unseen: str
     ) -> None:
         """Compute `blocks` for the complete rows, and note the levels that are new."""
         needed = {c.factor: self.factors[c.factor] for block in blocks for c in block.codings}
@@ -244,7 +227,7 @@ class Design:
             values[position], new = self._codes(factor, factor.levels, columns)
             if new:
                 name = factor.expression.column or factor.expression.name
-                if refuse_unseen:
+                if unseen == "raise":
                     raise _unseen_error(name, new, factor.levels, values[position])
                 built.unseen[rows] |= values[position] < 0
                 built.unseen_levels[name] = new
@@ -255,17 +238,14 @@ class Design:
 
     def _numbers(self, factor: Factor, columns: Mapping[str, Column]) -> np.ndarray:
         expression = factor.expression
-        if expression.column is not None:
-            value = columns[expression.column].numbers
-        else:
-            result = expression.evaluate(columns, self.terms.scope)
-            if isinstance(result, Categories) or math.prod(result.shape[1:]) != factor.width:
-                raise FormulaError(
-                    f"{expression.name!r} gave {factor.width} numeric column(s) in training, and "
-                    "gives something else here. Compute it as a column of the frame first."
-                )
-            value = result
-        check_finite(expression, value)
+        name, scope = expression.column, self.terms.scope
+        value = expression.evaluate(columns, scope) if name is None else columns[name].numbers
+        if isinstance(value, Categories) or math.prod(value.shape[1:]) != factor.width:
+            raise FormulaError(
+                f"{expression.name!r} gave {factor.width} numeric column(s) in training, and "
+                "gives something else here. Compute it as a column of the frame first."
+            )
+        expression.check_finite(value)
         return value
 
     def _codes(
@@ -277,7 +257,7 @@ class Design:
             found = columns[name].categories()
         else:
             found = Categories.of(factor.expression.evaluate(columns, self.terms.scope))
-        check_finite(factor.expression, found)
+        factor.expression.check_finite(found)
         codes = found.codes_in(levels)
         if codes.min() >= 0:
             return codes, []
@@ -297,26 +277,8 @@ def with_zones(designs: Mapping[str, Design], rows: pd.DataFrame) -> dict[str, D
         )
         variables = tuple(replace(v, zone=zones.get(v.name, v.zone)) for v in design.variables)
         # Roles that share a design go on sharing it, so that it is built once.
-        done[id(design)] = replace(design, variables=variables) if zones else design
-    return {role: done[id(design)] for role, design in designs.items()}
-
-
-def check_finite(expression: Expression, value: np.ndarray | Categories) -> None:
-    """Refuse NaN and inf in a factor's value on complete rows."""
-    if rows := count_not_finite(value):
-        raise expression.not_finite(rows)
-
-
-def count_not_finite(value: np.ndarray | Categories) -> int:
-    """The number of rows that hold NaN or inf."""
-    if isinstance(value, Categories):
-        infinite = [i for i, level in enumerate(value.levels) if level in (math.inf, -math.inf)]
-        good = (
-            (value.codes >= 0) & ~np.isin(value.codes, infinite) if infinite else value.codes >= 0
-        )
-    else:
-        good = np.isfinite(value)
-    return 0 if good.all() else int((~good.reshape(len(good), -1).all(axis=1)).sum())
+        done[design] = replace(design, variables=variables) if zones else design
+    return {role: done[design] for role, design in designs.items()}
 
 
 def _product(parts: list[np.ndarray], term: str) -> np.ndarray | float:

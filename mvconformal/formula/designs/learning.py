@@ -5,32 +5,24 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from patsy import PatsyError, Term, Treatment
-from patsy.contrasts import code_contrast_matrix
-from patsy.redundancy import pick_contrasts_for_term
+from patsy import PatsyError
 
-from ...exceptions import ArgumentError, DataError, FormulaError, MvconformalError
+from ...exceptions import DataError, FormulaError
 from ..expressions.expression import Expression
-from ..expressions.rowwise import before_learning, check_rowwise, freeze, is_basis, without_coding
+from ..expressions.rowwise import check_rowwise, freeze, is_basis, without_coding
 from ..limits import check_size, check_width
+from ..parsing.patsy_internals import contrast_matrix, subterms
 from ..reading.categories import Categories, Level
 from ..reading.columns import Column
-from ..reading.frames import Header, complete_rows, count_rows, missing_rows
+from ..reading.frames import Header, count_rows, missing_rows
 from ..reading.text import check_category
-from .design import Block, Coding, Design, Factor, check_finite, count_not_finite
-from .variables import Variable, refuse_gaps
-
-if TYPE_CHECKING:
-    from .terms import Terms
-
-_ROWWISE_REMEDY = (
-    "Use center(x), scale(x), poly() or a spline, which remember the training rows, or compute "
-    "it as a column of the frame first."
-)
+from .design import Coding, Design, Factor, Subterm
+from .terms import Terms
+from .variables import Variable
 
 
 @dataclass(frozen=True)
@@ -46,16 +38,17 @@ class _Learned:
 _Plan = tuple[str, dict[int, bool]]
 
 
-def learn_design(terms: Terms, frame: pd.DataFrame, missing: str) -> Design:
-    if missing not in ("drop", "raise", "impute"):
-        raise ArgumentError(f"missing must be 'drop', 'raise' or 'impute', not {missing!r}.")
+def learn_design(terms: Terms, frame: pd.DataFrame, missing: str = "drop") -> Design:
+    """Learn levels, knots, centring and medians from training rows.
+
+    `missing` is "drop", "raise" or "impute".
+    """
     header = Header(frame)
     columns = _training_columns(terms, header, missing)
     categories = [_category_column(terms, factor, columns) for factor in terms.factors]
     for factor, name in zip(terms.factors, categories):
         if name is not None and factor.column is not None and columns[name].kind != "boolean":
             check_category(columns[name])
-    as_category = set(categories)
     otherwise = {
         name
         for factor, category in zip(terms.factors, categories)
@@ -65,15 +58,16 @@ def learn_design(terms: Terms, frame: pd.DataFrame, missing: str) -> Design:
     variables = tuple(
         Variable.learn(
             column,
-            category=name in as_category,
+            category=name in categories,
             only_category=name not in otherwise,
             impute=missing == "impute",
         )
         for name, column in columns.items()
     )
-    # A main effect's own level for a gap already is the indicator.
+    # A main effect's own level for missing values already is the indicator.
     marked = {categories[term[0]] for term in terms.products if len(term) == 1}
-    gaps = [name for name in columns if name in otherwise - marked and not columns[name].complete]
+    unmarked = otherwise - marked
+    imputed = [name for name in columns if name in unmarked and not columns[name].complete]
     columns = {variable.name: variable.imputed(columns[variable.name]) for variable in variables}
 
     learned = [
@@ -83,17 +77,17 @@ def learn_design(terms: Terms, frame: pd.DataFrame, missing: str) -> Design:
     names: list[str] = []
     blocks = []
     term_columns: dict[str, tuple[int, ...]] = {}
-    for term, full in _plan(terms, learned, len(gaps), len(header.frame)):
+    for term, full in _plan(terms, learned, len(imputed), len(header.frame)):
         coded = [_code(position, learned[position], keep) for position, keep in full.items()]
-        block = Block(term, len(names), tuple(coding for coding, _ in coded))
+        block = Subterm(term, len(names), tuple(coding for coding, _ in coded))
+        bare = block.width == 1 and not any(learned[position].labels for position in full)
         for combination in block.combinations():
             pieces = [labels[j] for (_, labels), j in zip(coded, combination)]
-            bare = block.width == 1 and not any(learned[position].labels for position in full)
             names.append(term if bare else ":".join(pieces))
         blocks.append(block)
         term_columns[term] = (*term_columns.get(term, ()), *range(block.start, len(names)))
-    indicators = {name: len(names) + offset for offset, name in enumerate(gaps)}
-    unique = _unique([*names, *(f"missing({name})" for name in gaps)])
+    indicators = {name: len(names) + offset for offset, name in enumerate(imputed)}
+    unique = _unique([*names, *(f"missing({name})" for name in imputed)])
     term_columns |= {unique[position]: (position,) for position in indicators.values()}
     factors = tuple(item.factor for item in learned)
     return Design(
@@ -101,41 +95,16 @@ def learn_design(terms: Terms, frame: pd.DataFrame, missing: str) -> Design:
     )
 
 
-def check_finite_terms(terms: Terms, frame: pd.DataFrame, rows: np.ndarray) -> None:
-    header = Header(frame)
-    for factor in terms.factors:
-        source = header.read(factor.columns)
-        if factor.column is not None and source[factor.column].finite:
-            continue
-        columns, _ = complete_rows({name: c.take(rows) for name, c in source.items()}, source)
-        if not len(columns[factor.columns[0]].numbers):
-            continue
-        for part in before_learning(factor):
-            try:
-                value, defined = part.evaluate_where_defined(columns, terms.scope)
-                count = int((~defined).sum()) + count_not_finite(value)
-                if count and defined.all():
-                    check_rowwise(part, columns, terms.scope, _ROWWISE_REMEDY)
-            except MvconformalError:
-                continue  # Learning meets this fault too, and explains it.
-            if count:
-                raise factor.not_finite(count)
-
-
 def _training_columns(terms: Terms, header: Header, missing: str) -> dict[str, Column]:
     columns, n = header.read(terms.variables), len(header.frame)
-    if missing == "raise":
-        refuse_gaps(columns.values())
-    usable = np.ones(n, dtype=bool) if missing == "impute" else ~missing_rows(columns.values(), n)
+    usable = ~missing_rows(columns.values(), n, refuse=missing == "raise") | (missing == "impute")
     if columns and not usable.any():
         raise DataError(
             f"There are 0 complete training rows, out of {count_rows(n)}, for the "
             f"{len(terms.products) + terms.intercept} terms of {terms.text[:80]!r}. Give more "
             "rows, leave out columns that are mostly missing, or use missing='impute'."
         )
-    if usable.all():
-        return columns
-    return {name: column.take(usable) for name, column in columns.items()}
+    return columns if usable.all() else {name: c.take(usable) for name, c in columns.items()}
 
 
 def _category_column(terms: Terms, factor: Expression, columns: Mapping[str, Column]) -> str | None:
@@ -161,8 +130,8 @@ def _learn_factor(
             columns = {name: columns[name].take(np.arange(1)) for name in expression.columns}
         value = expression.evaluate(columns, terms.scope)
         expression = without_coding(expression)
-        check_rowwise(expression, columns, terms.scope, _ROWWISE_REMEDY)
-    check_finite(expression, value)
+        check_rowwise(expression, columns, terms.scope)
+    expression.check_finite(value)
     if isinstance(value, np.ndarray) and value.dtype != bool:
         return _Learned(Factor(expression, width=math.prod(value.shape[1:])))
     found = Categories.of(value).observed()
@@ -174,7 +143,9 @@ def _plan(terms: Terms, learned: list[_Learned], extra: int, rows: int) -> list[
     """Choose full or reduced coding for each category in each term, and check the total size."""
     widths = [item.factor.width for item in learned]
     numeric = {position for position, item in enumerate(learned) if item.factor.levels is None}
-    named = [("Intercept", ())] * terms.intercept + list(zip(terms.names, terms.products))
+    named = list(zip(terms.names, terms.products))
+    if terms.intercept:
+        named.insert(0, ("Intercept", ()))
     # Terms can be redundant with each other only if they have the same numeric factors.
     spanned: dict[frozenset[int], set[Any]] = {}
     plans: list[_Plan] = []
@@ -182,7 +153,7 @@ def _plan(terms: Terms, learned: list[_Learned], extra: int, rows: int) -> list[
     for name, term in named:
         check_width(math.prod(widths[position] for position in term), repr(name))
         used = spanned.setdefault(frozenset(numeric.intersection(term)), set())
-        for choice in pick_contrasts_for_term(Term(term), numeric, used):
+        for choice in subterms(term, numeric, used):
             # A lone level keeps its constant column, so that the fit names it as aliased.
             full = {
                 position: position in numeric or choice[position] or widths[position] == 1
@@ -210,7 +181,7 @@ def _code(position: int, learned: _Learned, full: bool) -> tuple[Coding, list[st
         names = [f"{name}[{'' if full else 'T.'}{labels[level]}]" for level in dummies]
         return Coding(position, len(dummies), dummies=dummies), names
     try:
-        coded = code_contrast_matrix(full, labels, learned.contrast, default=Treatment)
+        coded = contrast_matrix(learned.contrast, labels, full=full)
         matrix = np.array(coded.matrix, dtype=np.float64)
         if len(matrix) != width or not np.isfinite(matrix).all():
             raise ValueError("the contrast needs one row of finite numbers for each level")

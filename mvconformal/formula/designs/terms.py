@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,15 +13,12 @@ import pandas as pd
 from ...exceptions import DataError, FormulaError
 from ..expressions.expression import Expression
 from ..expressions.resolver import Resolver
+from ..expressions.rowwise import check_finite_before_learning
 from ..expressions.scope import Scope
 from ..limits import check_width
 from ..parsing.algebra import expand, right_side
-from ..parsing.tokens import Token, Tokens, quote, spell, split, tokenize
-from ..reading.frames import Header, missing_rows
-from .learning import check_finite_terms, learn_design
-
-if TYPE_CHECKING:
-    from .design import Design
+from ..parsing.tokens import Token, Tokens, deparse, quote, split, tokenize
+from ..reading.frames import Header, complete_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +79,7 @@ class Terms:
             return [[Token("name" if quote(n) == n else "quoted", quote(n))] for n in names]
 
         expansion = expand(tokens, dot)
-        check_width(len(expansion.terms), f"the right side {spell(tokens)[:60]!r}")
+        check_width(len(expansion.terms), f"the right side {deparse(tokens)[:60]!r}")
         # Subtracted factors are read too, so that a misspelt `- id` does not leave `id` in.
         written = [resolver.expression(factor) for factor in expansion.factors]
         used = dict.fromkeys(position for term in expansion.terms for position in term)
@@ -113,7 +110,7 @@ class Terms:
         """The terms' names, without the intercept. Backticks stay only to tell two apart."""
         terms = [[self.factors[position] for position in term] for term in self.products]
         names = [":".join(factor.name for factor in term) for term in terms]
-        counts = Counter(names + ["Intercept"] * self.intercept)
+        counts = Counter([*names, "Intercept"] if self.intercept else names)
         for position, term in enumerate(terms):
             if counts[names[position]] > 1:
                 names[position] = ":".join(
@@ -126,24 +123,17 @@ class Terms:
         """The source columns that the terms read."""
         return tuple(dict.fromkeys(name for factor in self.factors for name in factor.columns))
 
-    def incomplete(self, frame: pd.DataFrame) -> np.ndarray:
-        """Which rows (n,) have a missing value in any of `variables`."""
-        header = Header(frame)
-        return missing_rows(header.read(self.variables).values(), len(header.frame))
-
     def check_finite(self, frame: pd.DataFrame, rows: np.ndarray) -> None:
         """Refuse a term that is infinite or undefined in some of the `rows` (n,) of `frame`.
 
         Called before the rows are split, it counts them all.
         """
-        check_finite_terms(self, frame, rows)
-
-    def learn(self, train_frame: pd.DataFrame, missing: str = "drop") -> Design:
-        """Learn levels, knots, centring and medians from training rows.
-
-        `missing` is "drop", "raise" or "impute".
-        """
-        return learn_design(self, train_frame, missing)
+        header = Header(frame)
+        for factor in self.factors:
+            source = header.read(factor.columns)
+            if factor.column is None or not source[factor.column].finite:
+                columns, _ = complete_rows({n: c.take(rows) for n, c in source.items()}, source)
+                check_finite_before_learning(factor, columns, self.scope)
 
     def __eq__(self, other: object) -> bool:
         return self.text == other.text if isinstance(other, Terms) else NotImplemented

@@ -1,8 +1,7 @@
-"""What training showed of each source column: its kind, and how to fill a gap in it."""
+"""What training showed of each source column: its kind, and how to impute it."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,8 +9,6 @@ import numpy as np
 from ...exceptions import DataError
 from ..reading.categories import MISSING_LEVEL, Level
 from ..reading.columns import Column
-from ..reading.dates import zone_name
-from ..reading.frames import count_rows
 from ..reading.text import not_numbers
 
 _KINDS = {
@@ -27,7 +24,7 @@ _KINDS = {
 class Variable:
     """A source column of a design.
 
-    Under "impute", `number` fills a gap where the column is used as a number, and `level` where
+    Under "impute", `number` is imputed where the column is used as a number, and `level` where
     it is a category. `only_category` says that no term does anything else with it. `zone` is
     the time zone of dates; None if they are not dates, or if a saved fit did not record it.
     """
@@ -43,8 +40,7 @@ class Variable:
     def learn(
         cls, column: Column, *, category: bool, only_category: bool, impute: bool
     ) -> Variable:
-        zone = zone_name(column.zone) if column.kind == "date" else None
-        variable = cls(column.name, column.kind, only_category, zone=zone)
+        variable = cls(column.name, column.kind, only_category, zone=column.zone_name)
         if not impute:
             return variable
         if column.missing.all():
@@ -64,7 +60,7 @@ class Variable:
         with np.errstate(invalid="ignore"):
             return replace(variable, number=float(np.median(column.numbers[~column.missing])))
 
-    def conformed(self, column: Column) -> Column:
+    def checked(self, column: Column) -> Column:
         """Check that a later column holds the kind of thing that it did in training."""
         if column.kind == self.kind:
             return column.in_zone(self.zone)
@@ -97,13 +93,3 @@ class Variable:
         if self.level is not None:
             coded = column.categories().filled(column.missing, self.level)
         return replace(column, numbers=numbers, coded=coded)
-
-
-def refuse_gaps(columns: Iterable[Column]) -> None:
-    """The rule missing="raise"."""
-    gaps = [f"{c.name!r} ({count_rows(int(c.missing.sum()))})" for c in columns if not c.complete]
-    if gaps:
-        raise DataError(
-            f"Predictors have missing values: {', '.join(gaps)}. Fill them, or use "
-            "missing='drop' or missing='impute'."
-        )

@@ -171,10 +171,10 @@ def _null_space(constraints: np.ndarray) -> np.ndarray:
     """constraints (m, 2) -> (m, m - 2), by Householder reflections with the signs of R's `qr`."""
     rotation = np.eye(len(constraints))
     for j in range(2):
-        mirror = rotation[:, j:].T @ constraints[:, j]
-        mirror /= np.linalg.norm(mirror) * (-1 if mirror[0] < 0 else 1)
-        mirror[0] += 1
-        rotation[:, j:] -= np.outer(rotation[:, j:] @ mirror, mirror / mirror[0])
+        reflector = rotation[:, j:].T @ constraints[:, j]
+        reflector /= np.linalg.norm(reflector) * (-1 if reflector[0] < 0 else 1)
+        reflector[0] += 1
+        rotation[:, j:] -= np.outer(rotation[:, j:] @ reflector, reflector / reflector[0])
     return rotation[:, 2:]
 
 

@@ -11,7 +11,7 @@ import patsy
 
 
 @dataclass(frozen=True)
-class _Contrast:
+class _DeferredContrast:
     """A coding for patsy that is chosen once the levels are known. `n` is R's argument."""
 
     n: Any
@@ -33,7 +33,7 @@ class _Contrast:
         return self._for(levels).code_without_intercept(levels)
 
 
-def contr_treatment(n: Any = None, base: Any = 1, *, reference: Any = None) -> _Contrast:
+def contr_treatment(n: Any = None, base: Any = 1, *, reference: Any = None) -> _DeferredContrast:
     """`base` counts from 1. A level's name, in place of `n` or as `reference`, is patsy's way."""
     if isinstance(n, str):
         n, reference = None, n
@@ -45,26 +45,26 @@ def contr_treatment(n: Any = None, base: Any = 1, *, reference: Any = None) -> _
             raise ValueError(f"base= is the position of a level, from 1 to {len(levels)}")
         return patsy.Treatment(levels[int(base) - 1])
 
-    return _Contrast(n, coding)
+    return _DeferredContrast(n, coding)
 
 
-def contr_sas(n: Any = None) -> _Contrast:
-    return _Contrast(n, lambda levels: patsy.Treatment(levels[-1]))
+def contr_sas(n: Any = None) -> _DeferredContrast:
+    return _DeferredContrast(n, lambda levels: patsy.Treatment(levels[-1]))
 
 
-def contr_sum(n: Any = None, *, omit: Any = None) -> _Contrast:
+def contr_sum(n: Any = None, *, omit: Any = None) -> _DeferredContrast:
     """A level's name, in place of `n` or as `omit`, is patsy's way."""
     if isinstance(n, str):
         n, omit = None, n
-    return _Contrast(n, lambda levels: patsy.Sum(omit))
+    return _DeferredContrast(n, lambda levels: patsy.Sum(omit))
 
 
-def contr_helmert(n: Any = None) -> _Contrast:
-    return _Contrast(n, lambda levels: patsy.Helmert())
+def contr_helmert(n: Any = None) -> _DeferredContrast:
+    return _DeferredContrast(n, lambda levels: patsy.Helmert())
 
 
-def contr_poly(n: Any = None, scores: Any = None) -> _Contrast:
-    return _Contrast(n, lambda levels: patsy.Poly(scores))
+def contr_poly(n: Any = None, scores: Any = None) -> _DeferredContrast:
+    return _DeferredContrast(n, lambda levels: patsy.Poly(scores))
 
 
 CONTRASTS: dict[str, Any] = {

@@ -16,13 +16,13 @@ import pandas as pd
 from ...exceptions import DataWarning, FormulaError, warn
 from ..reading.categories import Categories, Level, as_level
 from ..reading.columns import Column, read_column
-from ..reading.dates import DATE_TEXT, NAIVE, zone_name
+from ..reading.dates import DATE_TEXT, NAIVE
 from ..reading.frames import Header, complete_rows
 from .expression import Expression
 from .functions import CATEGORICAL
 from .rowwise import freeze
 from .scope import Scope
-from .stored import FUNCTIONS, READERS, call, called, columns_read
+from .stored import FUNCTIONS, READERS, call, called, columns_read, strip_categorical
 
 _CHOICES = {"ifelse", "pmin", "pmax", "np.where", "np.minimum", "np.maximum", "np.clip"}
 # Given dates, these give dates.
@@ -33,11 +33,11 @@ _MATCH_DATES = {*_CHOICES, "_compare", "_is_in", "ns", "bs", "scale"}
 
 def with_dtypes(expression: Expression, header: Header, scope: Scope) -> Expression:
     """The expression with the levels and zones of `header`'s columns written in."""
-    tree = _Writer(expression, header, scope).visit(ast.parse(expression.code, mode="eval").body)
+    tree = _DtypeRewriter(expression, header, scope).visit(expression.tree)
     return replace(expression, code=ast.unparse(tree))
 
 
-class _Writer(ast.NodeTransformer):
+class _DtypeRewriter(ast.NodeTransformer):
     def __init__(self, expression: Expression, header: Header, scope: Scope) -> None:
         self.expression, self.header, self.scope = expression, header, scope
 
@@ -51,7 +51,7 @@ class _Writer(ast.NodeTransformer):
 
     def _value(self, node: ast.expr) -> Any:
         """What a piece of the code gives on the rows that have its columns; None if none do."""
-        piece = replace(self.expression, code=ast.unparse(node), columns=columns_read(node))
+        piece = self.expression.part(node)
         columns, missing = complete_rows(self.columns, piece.columns)
         if piece.columns and missing.all():
             return None
@@ -150,7 +150,7 @@ class _Writer(ast.NodeTransformer):
         """The zone of the times that a piece of code gives, or None if they are not times."""
         name = called(node)
         if (column := self._column(node)) is not None and column.kind != "text":
-            return zone_name(column.zone) if column.kind == "date" else None
+            return column.zone_name
         if isinstance(node, ast.BinOp) and "_series(" not in ast.unparse(node):
             zones = [z for z in map(self._zone, (node.left, node.right)) if z is not None]
             return zones[0] if len(zones) == 1 and isinstance(node.op, ast.Add | ast.Sub) else None
@@ -171,9 +171,8 @@ def _codes(node: ast.expr, levels: tuple[Level, ...]) -> ast.expr:
 
 
 def _read_by(reader: str, node: ast.expr) -> ast.expr:
-    """Strip `factor` and its kin, whose levels are known by now, and read a column so."""
-    while isinstance(node, ast.Call) and called(node) in CATEGORICAL:
-        node = node.args[0]
+    """Strip `C`, `factor` and `relevel`, whose levels are known, and read a column by `reader`."""
+    node = strip_categorical(node)
     return call(reader, ast.Constant(columns_read(node)[0])) if called(node) in READERS else node
 
 
@@ -185,4 +184,4 @@ def _zone_of(value: Any) -> str | None:
     column = read_column("", pd.Series(value).iloc[:1])
     if column.kind == "text":
         return NAIVE if DATE_TEXT.match(str(column.values()[0])) else None
-    return zone_name(column.zone) if column.kind == "date" else None
+    return column.zone_name

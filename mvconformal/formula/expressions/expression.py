@@ -8,10 +8,12 @@ the other names that code can call.
 
 from __future__ import annotations
 
+import ast
 import functools
+import math
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import CodeType
 from typing import Any
 
@@ -27,7 +29,7 @@ from ..reading.text import not_numbers
 from .factors import UnknownLevelError
 from .functions import NotFiniteError, NotNumbersError
 from .scope import Scope
-from .stored import FUNCTIONS
+from .stored import FUNCTIONS, columns_read
 
 _GLOBALS = {**FUNCTIONS, "np": np}
 
@@ -35,6 +37,16 @@ _GLOBALS = {**FUNCTIONS, "np": np}
 @functools.lru_cache(maxsize=1024)
 def _compiled(code: str) -> CodeType:
     return compile(code, "<formula>", "eval")
+
+
+def count_not_finite(value: np.ndarray | Categories) -> int:
+    """The number of rows that hold NaN or inf."""
+    if isinstance(value, Categories):
+        finite = [level not in (math.inf, -math.inf) for level in value.levels]
+        good = np.array([*finite, False])[value.codes]
+    else:
+        good = np.isfinite(value)
+    return 0 if good.all() else int((~good.reshape(len(good), -1).all(axis=1)).sum())
 
 
 @dataclass(frozen=True)
@@ -55,6 +67,14 @@ class Expression:
         """The column, if the expression is nothing more than one."""
         first = self.columns[0]
         return first if self.code == f"_values({first!r})" else None
+
+    @property
+    def tree(self) -> ast.expr:
+        return ast.parse(self.code, mode="eval").body
+
+    def part(self, node: ast.expr) -> Expression:
+        """A part of `tree` under the same name, with only the columns that it reads."""
+        return replace(self, code=ast.unparse(node), columns=columns_read(node))
 
     def run(self, columns: Mapping[str, Column], scope: Scope) -> Any:
         """Whatever the code gives, with any failure explained."""
@@ -130,6 +150,11 @@ class Expression:
                 return value.astype(np.float64, copy=False) if value.ndim else value
         column = read_column(self.name, pd.Series(value))
         return column.categories() if column.declared or column.kind == "text" else column.values()
+
+    def check_finite(self, value: np.ndarray | Categories) -> None:
+        """Refuse NaN and inf in this expression's value on complete rows."""
+        if rows := count_not_finite(value):
+            raise self.not_finite(rows)
 
     def not_finite(self, rows: int) -> DataError:
         cause = "" if self.column else " (from inf, log(0), log(-1) or a division by zero, say)"

@@ -128,14 +128,6 @@ def _truth(x: Any) -> np.ndarray:
     return _defined(numbers(x)) != 0
 
 
-def all_of(*values: Any) -> np.ndarray:
-    return functools.reduce(np.logical_and, map(_truth, values))
-
-
-def any_of(*values: Any) -> np.ndarray:
-    return functools.reduce(np.logical_or, map(_truth, values))
-
-
 def negation(x: Any) -> np.ndarray:
     return np.logical_not(_truth(x))
 
@@ -181,8 +173,12 @@ def _pooled(function: Callable[..., Any]) -> Callable[..., Any]:
     return lambda *values: function(np.concatenate([numbers(x).ravel() for x in values]))
 
 
-def _parallel(function: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda *values: functools.reduce(function, map(numbers, values))
+def _reducing(function: Callable[..., Any], convert: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda *values: functools.reduce(function, map(convert, values))
+
+
+all_of = _reducing(np.logical_and, _truth)
+any_of = _reducing(np.logical_or, _truth)
 
 
 UFUNCS = {
@@ -198,8 +194,8 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "log": _log,
     "round": lambda x, digits=0: np.round(numbers(x), int(digits)),
     "ifelse": _ifelse,
-    "pmin": _parallel(np.minimum),
-    "pmax": _parallel(np.maximum),
+    "pmin": _reducing(np.minimum, numbers),
+    "pmax": _reducing(np.maximum, numbers),
     "as_numeric": numbers,
     "as_integer": _of_numbers(np.trunc),
 }

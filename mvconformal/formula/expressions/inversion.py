@@ -90,7 +90,7 @@ _OPERATORS: dict[str, ast.operator] = {
 }
 
 # Some steps, the last one first, and the code that they are applied to.
-_Peeled = tuple[list[Step], ast.expr]
+_Decomposition = tuple[list[Step], ast.expr]
 
 
 def monotone_chain(output: Expression, scope: Scope) -> Chain | None:
@@ -100,22 +100,21 @@ def monotone_chain(output: Expression, scope: Scope) -> Chain | None:
     function, less a constant added to it: at `a / b` for `100 * log(a / b + 1)`. Plain arithmetic
     on them is left as it is.
     """
-    tree = ast.parse(output.code, mode="eval").body
-    steps, core = _Reader(output, scope).peel(tree, nonnegative=False)
+    tree = output.tree
+    steps, core = _Decomposer(output, scope).decompose(tree, nonnegative=False)
     if len(output.columns) == 1:
         return Chain(tuple(steps)) if called(core) in READERS else None
     kinds = [step.kind for step in steps]
     if "function" not in kinds:
         names = {called(node) for node in ast.walk(tree)}
-        return (
-            Chain(()) if all(name[:1] in ("", "_") and "(" not in name for name in names) else None
-        )
+        arithmetic = all(name[:1] in ("", "_") and "(" not in name for name in names)
+        return Chain(()) if arithmetic else None
     end = len(kinds) - kinds[::-1].index("function")
     return Chain(tuple(steps[: end + (kinds[end : end + 1] == ["shift"])]))
 
 
 @dataclass(frozen=True)
-class _Reader:
+class _Decomposer:
     output: Expression
     scope: Scope
 
@@ -123,11 +122,11 @@ class _Reader:
         """The value of code that reads no column, if it is one finite number."""
         if columns_read(node):
             return None
-        value = np.ravel(replace(self.output, code=ast.unparse(node)).run({}, self.scope))
+        value = np.ravel(self.output.part(node).run({}, self.scope))
         number = value.size == 1 and value.dtype.kind in "biuf" and np.isfinite(value[0])
         return float(value[0]) if number else None
 
-    def peel(self, node: ast.expr, *, nonnegative: bool) -> _Peeled:
+    def decompose(self, node: ast.expr, *, nonnegative: bool) -> _Decomposition:
         """Every step that can be taken off. `nonnegative`: a later step needs `node` to be so."""
         found = self._outermost(node, nonnegative)
         if found is None:
@@ -136,14 +135,14 @@ class _Reader:
         for step in steps:
             keeps_sign = step.kind == "scale" and step.increasing
             nonnegative = step.refuses_negatives or (nonnegative and keeps_sign)
-        rest, core = self.peel(argument, nonnegative=nonnegative)
+        rest, core = self.decompose(argument, nonnegative=nonnegative)
         return steps + rest, core
 
-    def _outermost(self, node: ast.expr, nonnegative: bool) -> _Peeled | None:
+    def _outermost(self, node: ast.expr, nonnegative: bool) -> _Decomposition | None:
         match node:
-            case ast.Call(ast.Name("_operand" | "as_numeric"), [x], []) | ast.UnaryOp(
-                ast.UAdd(), x
-            ):
+            case ast.Call(ast.Name("_operand" | "as_numeric"), [x], []):
+                return [], x
+            case ast.UnaryOp(ast.UAdd(), x):
                 return [], x
             case ast.UnaryOp(ast.USub(), x):
                 return [_scale(-1.0)], x
@@ -166,7 +165,7 @@ class _Reader:
                 return self._product(node, nonnegative)
         return None
 
-    def _shift(self, node: ast.expr) -> _Peeled | None:
+    def _shift(self, node: ast.expr) -> _Decomposition | None:
         """Take the constants out of a sum, wherever they stand in it."""
         parts = [(sign, part, self._constant(part)) for sign, part in _summands(node, 1.0)]
         varying = [(sign, part) for sign, part, value in parts if value is None]
@@ -179,7 +178,7 @@ class _Reader:
             rest = ast.BinOp(rest, ast.Add() if sign == scale else ast.Sub(), part)
         return [Step("shift", partial(_affine, scale=scale, shift=shift), scale > 0)], rest
 
-    def _product(self, node: ast.BinOp, nonnegative: bool) -> _Peeled | None:
+    def _product(self, node: ast.BinOp, nonnegative: bool) -> _Decomposition | None:
         left, right = self._constant(node.left), self._constant(node.right)
         match node.op:
             case ast.Mult() if left:
@@ -204,18 +203,15 @@ class _Reader:
         odd = power % 2 == 1
         if odd and power > 0:
             return step
-        inner = self.peel(base, nonnegative=False)[0]
+        inner = self.decompose(base, nonnegative=False)[0]
         if not power.is_integer() or (odd and nonnegative) or (inner and inner[0].low >= 0):
             return replace(step, low=0.0, refuses_negatives=True)
         return None
 
 
 def _summands(node: ast.expr, sign: float) -> list[tuple[float, ast.expr]]:
-    if (
-        isinstance(node, ast.BinOp)
-        and isinstance(node.op, ast.Add | ast.Sub)
-        and columns_read(node)
-    ):
-        right = sign if isinstance(node.op, ast.Add) else -sign
-        return _summands(node.left, sign) + _summands(node.right, right)
+    match node:
+        case ast.BinOp(left, ast.Add() | ast.Sub() as op, right) if columns_read(node):
+            right_sign = sign if isinstance(op, ast.Add) else -sign
+            return _summands(left, sign) + _summands(right, right_sign)
     return [(sign, node)]

@@ -17,7 +17,7 @@ import pandas as pd
 
 from ...exceptions import FormulaError
 from ..parsing.syntax import python_tree
-from ..parsing.tokens import Token, Tokens, quote, spell
+from ..parsing.tokens import Token, Tokens, deparse, quote
 from ..reading.frames import Header
 from .bases import LEARNERS
 from .contrasts import CONTRASTS
@@ -25,7 +25,7 @@ from .dtypes import with_dtypes
 from .expression import Expression
 from .functions import CATEGORICAL, TIMES, UFUNCS
 from .scope import Scope, capture, restore
-from .stored import FUNCTIONS, call, columns_read
+from .stored import FUNCTIONS, call, called, columns_read
 
 _ABSENT = object()
 _LITERALS = {"TRUE": True, "FALSE": False, "NULL": None, "True": True, "False": False, "None": None}
@@ -39,8 +39,8 @@ _LIBRARIES = {
 } - {"test"}
 _SIGNS = {ast.Eq: "==", ast.NotEq: "!=", ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">="}
 
-_GAPS = (
-    "rows with a gap are dealt with before any term is computed. Use missing='impute', or fill "
+_MISSING_FIRST = (
+    "missing values are dealt with before any term is computed. Use missing='impute', or fill "
     "the column in the frame first"
 )
 _ACROSS_ROWS = (
@@ -58,9 +58,9 @@ _UNSUPPORTED = {
     "offset": "subtract the offset on the left side, as in I(y - exposure) ~ x",
     "cbind": "it can only be the whole left side. Apply a function to each output inside it",
     "cut": "use pd.cut with fixed edges, or add the bins to the frame as a column",
-    "is.na": _GAPS,
+    "is.na": _MISSING_FIRST,
 }
-_GAP_METHODS = {"isna", "isnull", "notna", "notnull", "fillna", "isnan", "nan_to_num"}
+_NA_METHODS = {"isna", "isnull", "notna", "notnull", "fillna", "isnan", "nan_to_num"}
 _LAG_METHODS = {"shift", "diff", "pct_change"}
 
 
@@ -88,12 +88,12 @@ class Resolver:
         self.captured: dict[str, Any] = {}
 
     def expression(self, tokens: Tokens) -> Expression:
-        text, name = spell(tokens), spell(tokens, backticks=False)
+        text, name = deparse(tokens), deparse(tokens, backticks=False)
         if len(tokens) == 1 and tokens[0].kind in ("name", "quoted") and name in self.header:
             return Expression(text, name, Expression.of_column(name).code, (name,))
         try:
             tree, names = python_tree(tokens, self.header)
-            rewriter = _Rewriter(self, names, text)
+            rewriter = _NameRewriter(self, names, text)
             tree = rewriter.visit(tree)
             if not rewriter.columns:
                 raise self._no_column(text)
@@ -114,16 +114,11 @@ class Resolver:
 
     def scope(self, expressions: tuple[Expression, ...]) -> Scope:
         """The captured values that these expressions use."""
-        return Scope(
-            {
-                name: value
-                for name, value in self.captured.items()
-                if any(f"_caller({name!r})" in expression.code for expression in expressions)
-            }
-        )
+        code = " ".join(expression.code for expression in expressions)
+        return Scope({n: value for n, value in self.captured.items() if f"_caller({n!r})" in code})
 
 
-class _Rewriter(ast.NodeTransformer):
+class _NameRewriter(ast.NodeTransformer):
     """Rewrites one expression into the code described in `expression.py`."""
 
     def __init__(self, resolver: Resolver, names: dict[str, Token], text: str) -> None:
@@ -164,21 +159,21 @@ class _Rewriter(ast.NodeTransformer):
         return restore(self.resolver.namespace.get(name, _ABSENT))
 
     def visit_Name(self, node: ast.Name) -> ast.expr:
-        return self._resolve(self.names[node.id], called=False)
+        return self._resolve(self.names[node.id], is_call=False)
 
-    def _resolve(self, token: Token, *, called: bool) -> ast.expr:
+    def _resolve(self, token: Token, *, is_call: bool) -> ast.expr:
         name = token.value
         parts = [name] if token.kind == "quoted" else name.split(".")
         own, ours = self._lookup(name), name.replace(".", "_")
-        if not called and name in self.header:
+        if not is_call and name in self.header:
             return self._column(name, [])
-        if not called and token.kind == "name" and name in _LITERALS:
+        if not is_call and token.kind == "name" and name in _LITERALS:
             return ast.Constant(_LITERALS[name])
         if not _is_users_function(name, own):
-            if called and name in _UNSUPPORTED:
+            if is_call and name in _UNSUPPORTED:
                 raise self._refusal(f"{name}()", _UNSUPPORTED[name])
             known = ours in FUNCTIONS or ours in ("I", "Q")
-            if (called and known and not ours.startswith("_")) or ours in CONTRASTS:
+            if (is_call and known and not ours.startswith("_")) or ours in CONTRASTS:
                 return ast.Name(ours, ast.Load())
         for cut in range(len(parts) - 1, 0, -1):
             head = ".".join(parts[:cut])
@@ -186,15 +181,15 @@ class _Rewriter(ast.NodeTransformer):
                 if not hasattr(pd.Series, parts[cut]):
                     raise self._unknown(name)
                 return self._column(head, parts[cut:])
-        if own is not _ABSENT and (callable(own) or not called):
-            return self._capture(name, own, called=called)
+        if own is not _ABSENT and (callable(own) or not is_call):
+            return self._capture(name, own, is_call=is_call)
         if len(parts) > 1 and (self._in_module(parts) or self._lookup(parts[0]) is not _ABSENT):
-            return self._dotted(parts, called=called)
-        if not called and name in _CONSTANTS:
+            return self._dotted(parts, is_call=is_call)
+        if not is_call and name in _CONSTANTS:
             return ast.parse(_CONSTANTS[name], mode="eval").body
-        if name in (_BUILTINS if called else _TYPES if self.in_pandas else ()):
+        if name in (_BUILTINS if is_call else _TYPES if self.in_pandas else ()):
             return ast.Name(name, ast.Load())
-        if called:
+        if is_call:
             raise FormulaError(
                 f"There is no function {name!r} (in {self.text!r}). Define or import it where "
                 "the model is made, or pass it in eval_env=."
@@ -213,7 +208,7 @@ class _Rewriter(ast.NodeTransformer):
         head = self._head(parts[0])
         return isinstance(head, ModuleType) and hasattr(head, parts[1])
 
-    def _dotted(self, parts: list[str], *, called: bool) -> ast.expr:
+    def _dotted(self, parts: list[str], *, is_call: bool) -> ast.expr:
         """An attribute of a module or of a caller's object."""
         head = value = self._head(parts[0])
         for attribute in parts[1:]:
@@ -225,15 +220,15 @@ class _Rewriter(ast.NodeTransformer):
         if getattr(head, "__name__", None) == "patsy" and parts[-1] in FUNCTIONS:
             return ast.Name(parts[-1], ast.Load())
         if isinstance(head, ModuleType) and head is not math and callable(value):
-            return _with_attributes(self._capture(parts[0], head, called=False), parts[1:])
+            return _with_attributes(self._capture(parts[0], head, is_call=False), parts[1:])
         # Only the attribute is kept: `self.knots` should not store all of `self`.
-        return self._capture(".".join(parts), value, called=called)
+        return self._capture(".".join(parts), value, is_call=is_call)
 
-    def _capture(self, name: str, value: Any, *, called: bool) -> ast.expr:
+    def _capture(self, name: str, value: Any, *, is_call: bool) -> ast.expr:
         short = getattr(value, "__name__", "") if callable(value) else ""
         if isinstance(value, np.ufunc) and vars(np).get(short) is value:
             return _with_attributes(ast.Name("np", ast.Load()), [short])
-        scalar_only = called and vars(math).get(short) is value
+        scalar_only = is_call and vars(math).get(short) is value
         if scalar_only and short in FUNCTIONS:
             return ast.Name(short, ast.Load())
         rows = len(self.header.frame)
@@ -261,14 +256,14 @@ class _Rewriter(ast.NodeTransformer):
         if not isinstance(node.func, ast.Name):
             function = self.visit(node.func)
         elif node.func.id in self.names:
-            function = self._resolve(self.names[node.func.id], called=True)
+            function = self._resolve(self.names[node.func.id], is_call=True)
         else:
             function = node.func
         if isinstance(function, ast.Name):
             return self._our_call(function.id, node)
         attribute = function.attr if isinstance(function, ast.Attribute) else ""
-        if attribute in _GAP_METHODS or attribute in _LAG_METHODS:
-            reason = _GAPS if attribute in _GAP_METHODS else _UNSUPPORTED["lag"]
+        if attribute in _NA_METHODS or attribute in _LAG_METHODS:
+            reason = _MISSING_FIRST if attribute in _NA_METHODS else _UNSUPPORTED["lag"]
             raise self._refusal(f"{attribute}()", reason)
         numpy = ast.unparse(function).startswith("np.")
         with self._context(in_pandas=self.in_pandas or not numpy):
@@ -293,10 +288,8 @@ class _Rewriter(ast.NodeTransformer):
             keywords = [ast.keyword(k.arg, self._setting(name, k.value)) for k in node.keywords]
         if name == "_sequence":
             self._refuse_column_range(arguments)
-        if name in CATEGORICAL and ast.unparse(arguments[0]).startswith("_values("):
-            first = arguments[0]
-            if isinstance(first, ast.Call) and isinstance(first.func, ast.Name):
-                first.func.id = "_factor"
+        if name in CATEGORICAL and called(arguments[0]) == "_values":
+            arguments[0] = call("_factor", ast.Constant(columns_read(arguments[0])[0]))
         return ast.Call(ast.Name(name, ast.Load()), arguments, keywords)
 
     def _refuse_column_range(self, ends: list[ast.expr]) -> None:

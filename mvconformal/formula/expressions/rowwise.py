@@ -16,42 +16,58 @@ from ...exceptions import FormulaError, MvconformalError
 from ..reading.categories import MISSING_LEVEL, Categories
 from ..reading.columns import Column
 from .bases import LEARNERS
-from .expression import Expression
-from .functions import CATEGORICAL
+from .expression import Expression, count_not_finite
 from .scope import Scope
-from .stored import FROZEN, READERS, ROWWISE, call, called, columns_read, stored_name
+from .stored import (
+    FROZEN,
+    READERS,
+    ROWWISE,
+    call,
+    called,
+    columns_read,
+    stored_name,
+    strip_categorical,
+)
 
 _PROBE_ROWS = 200
-
-
-def _tree(expression: Expression) -> ast.expr:
-    return ast.parse(expression.code, mode="eval").body
-
-
-def outermost_function(expression: Expression) -> str:
-    """The function that is applied last, if it has one argument, or ""."""
-    tree = _tree(expression)
-    single = isinstance(tree, ast.Call) and len(tree.args) == 1 and not tree.keywords
-    return called(tree) if single else ""
+_REMEDY = (
+    "Use center(x), scale(x), poly() or a spline, which remember the training rows, or compute "
+    "it as a column of the frame first."
+)
 
 
 def learns(expression: Expression) -> bool:
-    return any(called(node) in LEARNERS for node in ast.walk(_tree(expression)))
+    return any(called(node) in LEARNERS for node in ast.walk(expression.tree))
 
 
 def is_basis(expression: Expression) -> bool:
     """Whether a frozen expression is a polynomial, spline or scaling of row-by-row values."""
-    return called(_tree(expression)) in FROZEN and evidently_rowwise(expression)
+    return called(expression.tree) in FROZEN and known_rowwise(expression)
 
 
-def before_learning(expression: Expression) -> list[Expression]:
+def _before_learning(expression: Expression) -> list[Expression]:
     """The parts that need nothing learned: the whole, or what its innermost learners are given."""
-    if not learns(expression):
-        return [expression]
-    calls = [node for node in ast.walk(_tree(expression)) if isinstance(node, ast.Call)]
-    given = [node.args[0] for node in calls if called(node) in LEARNERS]
-    parts = [replace(expression, code=ast.unparse(x), columns=columns_read(x)) for x in given]
-    return [part for part in parts if part.columns and not learns(part)]
+    calls = [node for node in ast.walk(expression.tree) if isinstance(node, ast.Call)]
+    parts = [expression.part(node.args[0]) for node in calls if called(node) in LEARNERS]
+    return [part for part in parts if part.columns and not learns(part)] if parts else [expression]
+
+
+def check_finite_before_learning(
+    expression: Expression, columns: Mapping[str, Column], scope: Scope
+) -> None:
+    """Refuse NaN and inf on these complete rows, in the parts that need nothing learned."""
+    if not len(columns[expression.columns[0]].numbers):
+        return
+    for part in _before_learning(expression):
+        try:
+            value, defined = part.evaluate_where_defined(columns, scope)
+            count = int((~defined).sum()) + count_not_finite(value)
+            if count and defined.all():
+                check_rowwise(part, columns, scope)
+        except MvconformalError:
+            continue  # Learning meets this fault too, and explains it.
+        if count:
+            raise expression.not_finite(count)
 
 
 def freeze(expression: Expression, columns: Mapping[str, Column], scope: Scope) -> Expression:
@@ -81,39 +97,37 @@ def freeze(expression: Expression, columns: Mapping[str, Column], scope: Scope) 
                 raise expression.not_finite(len(columns[expression.columns[0]].numbers))
             return call(stored_name(function), node.args[0], **state)
 
-    return replace(expression, code=ast.unparse(Freezer().visit(_tree(expression))))
+    return replace(expression, code=ast.unparse(Freezer().visit(expression.tree)))
 
 
 def without_coding(expression: Expression) -> Expression:
     """Strip the outer `C`, `factor` and `relevel`, whose work is done once levels are learned."""
-    tree = _tree(expression)
-    while isinstance(tree, ast.Call) and called(tree) in CATEGORICAL:
-        tree = tree.args[0]
-    if isinstance(tree, ast.Call) and called(tree) == "_factor":
-        name = ast.literal_eval(tree.args[0])
+    tree = strip_categorical(expression.tree)
+    if called(tree) == "_factor":
+        (name,) = columns_read(tree)
         return replace(expression, code=Expression.of_column(name).code, columns=(name,))
     return replace(expression, code=ast.unparse(tree))
 
 
-def _evidently_rowwise(node: ast.expr) -> bool:
+def _known_rowwise(node: ast.expr) -> bool:
     if isinstance(node, ast.BinOp):
-        both = _evidently_rowwise(node.left) and _evidently_rowwise(node.right)
+        both = _known_rowwise(node.left) and _known_rowwise(node.right)
         return both and not isinstance(node.op, ast.MatMult)
     if isinstance(node, ast.UnaryOp):
-        return _evidently_rowwise(node.operand)
+        return _known_rowwise(node.operand)
     if not isinstance(node, ast.Call):
         return isinstance(node, ast.Constant)
     function = called(node)
     if function in FROZEN or function == "_level_codes":
-        return _evidently_rowwise(node.args[0])
+        return _known_rowwise(node.args[0])
     known = function in READERS or (function in ROWWISE and function != "_is_in")
     arguments = [*node.args, *(keyword.value for keyword in node.keywords)]
-    return known and all(map(_evidently_rowwise, arguments))
+    return known and all(map(_known_rowwise, arguments))
 
 
-def evidently_rowwise(expression: Expression) -> bool:
+def known_rowwise(expression: Expression) -> bool:
     """Whether the code is built only from pieces that are known to work row by row."""
-    return expression.column is not None or _evidently_rowwise(_tree(expression))
+    return expression.column is not None or _known_rowwise(expression.tree)
 
 
 def _probes(values: list[np.ndarray], rows: int) -> list[np.ndarray]:
@@ -147,12 +161,12 @@ def _agrees(whole: np.ndarray | Categories, rows: np.ndarray, part: object) -> b
 
 
 def check_rowwise(
-    expression: Expression, columns: Mapping[str, Column], scope: Scope, remedy: str
+    expression: Expression, columns: Mapping[str, Column], scope: Scope, remedy: str = _REMEDY
 ) -> None:
     """Refuse an expression that gives a row another value when it is among other rows."""
     used = [columns[name] for name in expression.columns]
     rows = len(used[0].numbers)
-    if rows == 0 or evidently_rowwise(expression):
+    if rows == 0 or known_rowwise(expression):
         return
     whole = expression.evaluate(columns, scope)
     own = whole.codes if isinstance(whole, Categories) else whole

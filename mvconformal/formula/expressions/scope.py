@@ -17,6 +17,7 @@ import pandas as pd
 import patsy
 
 from ...exceptions import ArgumentError, ArgumentTypeError
+from ..parsing.patsy_internals import environment_names
 
 try:
     from joblib.externals import cloudpickle
@@ -106,7 +107,7 @@ def caller_namespace(eval_env: Any, depth: int) -> Mapping[str, object]:
     [1, 2]
     """
     if isinstance(eval_env, patsy.EvalEnvironment):
-        return ChainMap(*eval_env._namespaces)  # its `.namespace` cannot be iterated
+        return environment_names(eval_env)
     if isinstance(eval_env, Mapping):
         return eval_env
     if isinstance(eval_env, bool) or not isinstance(eval_env, int | np.integer):

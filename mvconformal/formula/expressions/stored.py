@@ -68,6 +68,13 @@ def called(node: ast.AST) -> str:
     return ast.unparse(node.func) if isinstance(node, ast.Call) else ""
 
 
+def strip_categorical(node: ast.expr) -> ast.expr:
+    """What the outer `C`, `factor` and `relevel` are applied to."""
+    while isinstance(node, ast.Call) and called(node) in functions.CATEGORICAL:
+        node = node.args[0]
+    return node
+
+
 def columns_read(node: ast.AST) -> tuple[str, ...]:
     """The columns that a piece of code reads."""
     reads = (n for n in ast.walk(node) if isinstance(n, ast.Call) and called(n) in READERS)

@@ -36,11 +36,11 @@ def linear_forms(expressions: Sequence[str], names: Sequence[str]) -> tuple[np.n
     """
     rows = []
     for text in [expressions] if isinstance(expressions, str) else expressions:
-        reader = _Reader(text, names)
-        rows.append(reader.sum())
-        reader.finish()
-        if not reader.names_read and any(n in reader.names for n in _NUMBER.findall(text)):
-            raise reader.error("it is only a number. Put a name that is a number in backticks")
+        parser = _LinearParser(text, names)
+        rows.append(parser.sum())
+        parser.finish()
+        if not parser.names_read and any(n in parser.names for n in _NUMBER.findall(text)):
+            raise parser.error("it is only a number. Put a name that is a number in backticks")
     forms = np.array(rows).reshape(len(rows), len(names) + 1) + 0.0
     return forms[:, :-1], forms[:, -1]
 
@@ -63,25 +63,25 @@ def linear_constraints(
     """
     rows = []
     for text in [text_or_list] if isinstance(text_or_list, str) else text_or_list:
-        reader = _Reader(text, names)
+        parser = _LinearParser(text, names)
         while True:
-            sides = [reader.sum()]
-            while reader.take("==", "="):
-                sides.append(reader.sum())
+            sides = [parser.sum()]
+            while parser.take("==", "="):
+                sides.append(parser.sum())
             for row in sides if len(sides) == 1 else -np.diff(sides, axis=0):
                 if not row[:-1].any():
-                    raise reader.error("it constrains nothing. Name a parameter in each part")
+                    raise parser.error("it constrains nothing. Name a parameter in each part")
                 rows.append(row)
-            if not reader.take(","):
+            if not parser.take(","):
                 break
-        reader.finish()
+        parser.finish()
     if not rows:
         raise ArgumentError("There is no hypothesis to test. Give one such as 'y1:age = 0'.")
     forms = np.array(rows)
     return forms[:, :-1] + 0.0, 0.0 - forms[:, -1]
 
 
-class _Reader:
+class _LinearParser:
     """Recursive descent. A value is its coefficients followed by its constant, (len(names) + 1,).
 
     Names are matched where an operand is due, not tokenised beforehand: they may hold operators.

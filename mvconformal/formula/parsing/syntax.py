@@ -6,7 +6,7 @@ import ast
 from collections.abc import Container
 
 from ...exceptions import FormulaError
-from .tokens import Token, Tokens, spell, split
+from .tokens import CLOSERS, Token, Tokens, deparse, split
 
 # Python's `and`, `or` and `not` bind as R's `&`, `|` and `!` do; its own `&` and `|` do not.
 _OPERATORS = {"^": "**", "&": "and", "&&": "and", "|": "or", "||": "or", "!": "not"}
@@ -14,23 +14,22 @@ _WORDS = {"and", "or", "not", "in"}
 _STATEMENTS = {"lambda", "for", "if", "else", "function"}
 # These bind more tightly than `*`, which no Python operator but `**` does.
 _TIGHT = {"%%": "({} % {})", "%/%": "({} // {})", "%in%": "({} in {})"}
-_CLOSERS = {"(": ")", "[": "]", "{": "}"}
 
 
 def python_tree(tokens: Tokens, columns: Container[str]) -> tuple[ast.expr, dict[str, Token]]:
     """Parse an expression. Each name becomes a placeholder, returned with its token."""
-    writer = _Writer(columns)
+    translator = _PythonTranslator(columns)
     try:
-        tree = ast.parse(writer.source(tokens, "(").strip(), mode="eval")
+        tree = ast.parse(translator.source(tokens, "(").strip(), mode="eval")
     except SyntaxError:
         raise FormulaError(
-            f"Cannot read {spell(tokens)!r}. Check its operators and commas, and put a name that "
+            f"Cannot read {deparse(tokens)!r}. Check its operators and commas, and put a name that "
             "holds spaces or symbols, or starts with a digit, in backticks."
         ) from None
-    return tree.body, writer.names
+    return tree.body, translator.names
 
 
-class _Writer:
+class _PythonTranslator:
     def __init__(self, columns: Container[str]) -> None:
         self.columns = columns
         self.names: dict[str, Token] = {}
@@ -75,8 +74,8 @@ class _Writer:
         return ends[0] if len(ends) == 1 else f"_sequence({', '.join(ends)})"
 
     def _item(self, token: Token, *, first: bool) -> str:
-        if token.kind in _CLOSERS:
-            return token.kind + self.source(token.inner, token.kind) + _CLOSERS[token.kind]
+        if token.kind in CLOSERS:
+            return token.kind + self.source(token.inner, token.kind) + CLOSERS[token.kind]
         if token.kind == "number":
             digits = token.text.rstrip("L")
             return str(int(digits)) if digits.isdigit() else digits

@@ -28,7 +28,7 @@ _TOKEN = re.compile(
     re.VERBOSE | re.DOTALL,
 )
 _PLAIN_NAME = re.compile(r"[^\W\d][\w.]*")
-_CLOSERS = {"(": ")", "[": "]", "{": "}"}
+CLOSERS = {"(": ")", "[": "]", "{": "}"}
 _MAX_DEPTH = 40
 
 
@@ -74,7 +74,7 @@ def tokenize(text: str) -> tuple[Token, ...]:
     while position < len(text):
         match = _TOKEN.match(text, position)
         if match is None:
-            raise _stray(text, text[position])
+            raise _unreadable_character(text, text[position])
         kind, piece, position = str(match.lastgroup), match.group(), match.end()
         if kind == "open":
             outer.append((items, piece, spaced))
@@ -84,7 +84,7 @@ def tokenize(text: str) -> tuple[Token, ...]:
                     f"Brackets are nested more than {_MAX_DEPTH} deep. Simplify the formula."
                 )
         elif kind == "close":
-            if not outer or _CLOSERS[outer[-1][1]] != piece:
+            if not outer or CLOSERS[outer[-1][1]] != piece:
                 raise FormulaError(f"The {piece!r} in {text!r} closes nothing. Check the brackets.")
             inner = tuple(items)
             items, opener, spaced = outer.pop()
@@ -97,7 +97,7 @@ def tokenize(text: str) -> tuple[Token, ...]:
     return tuple(items)
 
 
-def _stray(text: str, character: str) -> FormulaError:
+def _unreadable_character(text: str, character: str) -> FormulaError:
     if character in "`'\"":
         return FormulaError(f"A {character} in {text!r} is never closed. Check the quotes.")
     return FormulaError(
@@ -107,7 +107,7 @@ def _stray(text: str, character: str) -> FormulaError:
 
 
 def quote(name: str) -> str:
-    """A column's name as a formula must spell it."""
+    """A column's name as a formula must write it."""
     if _PLAIN_NAME.fullmatch(name):
         return name
     return "`" + name.replace("\\", "\\\\").replace("`", "\\`") + "`"
@@ -117,31 +117,29 @@ def unquote(backticked: str) -> str:
     return re.sub(r"\\([\\`])", r"\1", backticked[1:-1])
 
 
-def spell(tokens: Tokens, *, backticks: bool = True) -> str:
+def deparse(tokens: Tokens, *, backticks: bool = True) -> str:
     """The text of some tokens, with each run of white space made one blank."""
     pieces = []
     for position, token in enumerate(tokens):
         if token.spaced and position:
             pieces.append(" ")
-        if token.kind in _CLOSERS:
-            inner = spell(token.inner, backticks=backticks)
-            pieces.append(token.kind + inner + _CLOSERS[token.kind])
+        if token.kind in CLOSERS:
+            inner = deparse(token.inner, backticks=backticks)
+            pieces.append(token.kind + inner + CLOSERS[token.kind])
         else:
             pieces.append(token.value if token.kind == "quoted" and not backticks else token.text)
     return "".join(pieces)
 
 
-def identity(tokens: Tokens) -> tuple[object, ...]:
+def canonical_key(tokens: Tokens) -> tuple[object, ...]:
     """A key that is the same for two spellings that differ only in spacing or quoting."""
     key: list[object] = []
     for token in tokens:
-        if key[-1:] == [("name", "Q")] and [t.kind for t in token.inner] in (
-            ["string"],
-            ["number"],
-        ):
+        kinds = [item.kind for item in token.inner]
+        if key[-1:] == [("name", "Q")] and kinds in (["string"], ["number"]):
             key[-1] = ("name", token.inner[0].value)
-        elif token.kind in _CLOSERS:
-            key.append((token.kind, identity(token.inner)))
+        elif token.kind in CLOSERS:
+            key.append((token.kind, canonical_key(token.inner)))
         elif token.kind == "number":
             key.append(float(token.text.rstrip("L")))
         elif token.kind == "operator":

@@ -20,8 +20,8 @@ _LARGEST_EXACT_INTEGER = 2.0**53
 class Column:
     """A column whose kind is "number", "boolean", "date", "duration" or "text".
 
-    `numbers` (n,) is float64 with NaN for a gap, in days for dates and durations, and all NaN for
-    text. `coded` is there when `numbers` cannot stand in for the levels: for text, for a
+    `numbers` (n,) is float64 with NaN where missing, in days for dates and durations, and all NaN
+    for text. `coded` is there when `numbers` cannot stand in for the levels: for text, for a
     categorical dtype (`declared`), and for integers too long for a float.
     """
 
@@ -48,6 +48,11 @@ class Column:
     def complete(self) -> bool:
         return self.finite or not self.missing.any()
 
+    @property
+    def zone_name(self) -> str | None:
+        """The time zone by name; None unless the column holds dates."""
+        return zone_name(self.zone) if self.kind == "date" else None
+
     def take(self, rows: np.ndarray) -> Column:
         coded = None if self.coded is None else self.coded.take(rows)
         return replace(self, numbers=self.numbers[rows], coded=coded)
@@ -72,7 +77,7 @@ class Column:
 
     def in_zone(self, zone: str | None) -> Column:
         """Dates as they read in the zone that the column had in training, if that is known."""
-        if zone is None or self.kind != "date" or (own := zone_name(self.zone)) == zone:
+        if zone is None or (own := self.zone_name) in (None, zone):
             return self
         if NAIVE in (own, zone) and not self.missing.all():
             before, now = (f"the time zone {z}" if z else "no time zone" for z in (zone, own))
@@ -101,19 +106,14 @@ def read_column(name: str, series: pd.Series) -> Column:
     if isinstance(series.dtype, pd.SparseDtype) and series.dtype.kind in "mM":
         series = pd.Series(np.asarray(series.array), index=series.index)
     dtype = series.dtype
-    if isinstance(dtype, np.dtype) and dtype.kind == "f":
-        # R's NA is a signalling NaN, on which all arithmetic would warn.
-        numbers = np.asarray(series.values, dtype=np.float64)
-        gaps = np.isnan(numbers)
-        return Column(name, "number", np.where(gaps, np.nan, numbers) if gaps.any() else numbers)
+    if dtype.kind in "biuf":
+        return _read_numbers(name, series)
     if isinstance(dtype, pd.CategoricalDtype):
         return _read_declared(name, series)
     if is_dictionary(dtype):
         return _read_declared(name, pd.Series(from_dictionary(series)))
     if isinstance(dtype, pd.PeriodDtype):
         return _read_dates(name, series.dt.to_timestamp())
-    if dtype.kind in "biuf":
-        return _read_numbers(name, series)
     if dtype.kind == "M":
         return _read_dates(name, series)
     if dtype.kind == "m":
@@ -133,7 +133,7 @@ def is_dictionary(dtype: Any) -> bool:
 def from_dictionary(series: pd.Series) -> pd.Categorical:
     """An Arrow dictionary with its levels in their order, which for a factor from R is R's."""
     array = series.array.__arrow_array__().unify_dictionaries().combine_chunks()
-    # Unlike pandas' categories, a dictionary may hold gaps and repeats.
+    # Unlike pandas' categories, a dictionary may hold missing values and repeats.
     places, levels = pd.factorize(array.dictionary.to_pandas())
     codes = np.append(places, -1)[array.indices.cast("int64").fill_null(-1).to_numpy()]
     return pd.Categorical.from_codes(codes, levels, ordered=array.type.ordered)
@@ -142,6 +142,9 @@ def from_dictionary(series: pd.Series) -> pd.Categorical:
 def _read_numbers(name: str, series: pd.Series) -> Column:
     if isinstance(series.dtype, np.dtype):
         numbers = np.asarray(series.values, dtype=np.float64)
+        if series.dtype.kind == "f" and (missing := np.isnan(numbers)).any():
+            # R's NA is a signalling NaN, on which all arithmetic would warn.
+            numbers = np.where(missing, np.nan, numbers)
     else:
         numbers = series.to_numpy(dtype=np.float64, na_value=np.nan)
     if series.dtype.kind == "b":

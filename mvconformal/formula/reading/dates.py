@@ -36,7 +36,7 @@ def zone_name(tz: Any) -> str:
 
 
 def as_days(times: pd.Series) -> np.ndarray:
-    """Times in a numpy or zoned dtype -> days (n,), with NaN for a gap."""
+    """Times in a numpy or zoned dtype -> days (n,), with NaN where missing."""
     if times.dt.tz is not None:
         times = times.dt.tz_convert(None)
     # One unit for all, so that a moment is the same float whichever unit it came in.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import difflib
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,6 @@ import pandas as pd
 
 from ...exceptions import ArgumentTypeError, DataError
 from .columns import Column, from_dictionary, is_dictionary, read_column
-from .dates import zone_name
 from .text import not_numbers
 
 
@@ -49,7 +48,7 @@ def as_frame(data: Any) -> pd.DataFrame:
 
 
 def _in_pandas_terms(frame: pd.DataFrame) -> pd.DataFrame:
-    """The frame with Arrow's dictionaries as categories, and R's integer NA as a gap."""
+    """The frame with Arrow's dictionaries as categories, and R's integer NA as missing."""
     for place, dtype in enumerate(frame.dtypes):
         if is_dictionary(dtype):
             frame = frame.copy(deep=False)
@@ -57,10 +56,10 @@ def _in_pandas_terms(frame: pd.DataFrame) -> pd.DataFrame:
         elif dtype == np.int32:
             # R's NA is the least 32-bit integer, and reticulate hands it over as that number.
             values = frame.iloc[:, place].to_numpy()
-            gaps = values == np.iinfo(np.int32).min
-            if gaps.any():
+            missing = values == np.iinfo(np.int32).min
+            if missing.any():
                 frame = frame.copy(deep=False)
-                frame.isetitem(place, pd.arrays.IntegerArray(values, gaps))
+                frame.isetitem(place, pd.arrays.IntegerArray(values, missing))
     return frame
 
 
@@ -82,10 +81,8 @@ def _from_polars(column: Any) -> Any:
         return pd.Series(column.to_list(), dtype=object)
     if column.dtype.is_integer() and column.null_count():
         return pd.arrays.IntegerArray(column.fill_null(0).to_numpy(), column.is_null().to_numpy())
-    if getattr(column.dtype, "time_zone", None):
-        return (
-            pd.Series(column.to_numpy()).dt.tz_localize("UTC").dt.tz_convert(column.dtype.time_zone)
-        )
+    if zone := getattr(column.dtype, "time_zone", None):
+        return pd.Series(column.to_numpy()).dt.tz_localize("UTC").dt.tz_convert(zone)
     return column.to_numpy()
 
 
@@ -186,15 +183,21 @@ class Header:
     def zones(self, names: Iterable[str]) -> dict[str, str]:
         """The time zone of each of these columns that holds dates."""
         columns = self.read(name for name in names if self.series(name).dtype.kind not in "biuf")
-        return {name: zone_name(c.zone) for name, c in columns.items() if c.kind == "date"}
+        return {name: c.zone_name for name, c in columns.items() if c.zone_name is not None}
 
 
-def missing_rows(columns: Iterable[Column], rows: int) -> np.ndarray:
-    """Which rows (n,) have a gap in any of the columns."""
+def missing_rows(columns: Collection[Column], rows: int, *, refuse: bool = False) -> np.ndarray:
+    """Which rows (n,) have a missing value in any of the columns. `refuse` makes one an error."""
     missing = np.zeros(rows, dtype=bool)
     for column in columns:
         if not column.finite:
             missing |= column.missing
+    if refuse and missing.any():
+        names = [f"{c.name!r} ({count_rows(c.missing.sum())})" for c in columns if not c.complete]
+        raise DataError(
+            f"{missing.sum()} row(s) have a missing value in {', '.join(names)}. Fill them in, "
+            'or pass missing="drop" or missing="impute".'
+        )
     return missing
 
 

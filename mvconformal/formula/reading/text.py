@@ -19,7 +19,7 @@ _DATE = re.compile(
     | \d\d?[-\s]?{_MONTH}[-\s,]*\d{{2,4}} | {_MONTH}\s\d\d?,?\s\d{{4}})(?:[T\s]\s*\d.*)?""",
     re.VERBOSE | re.IGNORECASE,
 )
-_GAP_MARKS = {"", ".", "-", "--", "?", "na", "n/a", "#n/a", "nan", "null", "none", "missing"}
+_NA_CODES = {"", ".", "-", "--", "?", "na", "n/a", "#n/a", "nan", "null", "none", "missing"}
 _LEVELS_EXAMINED = 500
 _MEASUREMENT_LEVELS = 30  # "36 months" and "60 months" are levels; 30 such values are numbers
 _IDENTIFIER_SHARE = 0.9
@@ -27,9 +27,9 @@ _IDENTIFIER_ROWS = 6
 
 
 def _share(pattern: re.Pattern[str], levels: list[str]) -> float:
-    """The share of `levels` that match, among those that are not a mark for a gap."""
+    """The share of `levels` that match, among those that are not a missing-value code."""
     sample = [level.strip() for level in levels[:: 1 + len(levels) // _LEVELS_EXAMINED]]
-    sample = [level for level in sample if level.lower() not in _GAP_MARKS]
+    sample = [level for level in sample if level.lower() not in _NA_CODES]
     return sum(bool(pattern.fullmatch(level)) for level in sample) / max(len(sample), 1)
 
 
@@ -37,7 +37,7 @@ def _levels(column: Column) -> list[str]:
     return [str(level) for level in column.categories().observed().levels]
 
 
-def _telling_value(levels: list[str]) -> str:
+def _first_non_number(levels: list[str]) -> str:
     """A value that is not a number, if there is one: it is why the column was read as text."""
     for level in levels:
         try:
@@ -56,7 +56,7 @@ def _diagnosis(name: str, levels: list[str]) -> str | None:
     with_units = len(levels) >= _MEASUREMENT_LEVELS and _share(_MEASUREMENT, levels) > 0.5
     if with_units or _share(_NUMBER, levels) > 0.5:
         return (
-            f"Column {name!r} holds numbers stored as text, such as {_telling_value(levels)!r}. "
+            f"Column {name!r} holds numbers stored as text, such as {_first_non_number(levels)!r}. "
             "Convert it with pd.to_numeric, or read the file with decimal=, thousands= or "
             "na_values="
         )
@@ -67,13 +67,13 @@ def not_numbers(column: Column, need: str) -> DataError:
     """The error for a text column where numbers are needed; `need` says why they are."""
     levels = _levels(column)
     diagnosis = _diagnosis(column.name, levels) or (
-        f"Column {column.name!r} holds text, such as {_telling_value(levels)!r}. Convert it to "
+        f"Column {column.name!r} holds text, such as {_first_non_number(levels)!r}. Convert it to "
         "numbers (pd.to_numeric) or dates (pd.to_datetime)"
     )
     return DataError(f"{diagnosis}: {need}.")
 
 
-def _warn_of_twins(name: str, levels: list[str]) -> None:
+def _warn_of_similar_levels(name: str, levels: list[str]) -> None:
     """Two spellings of one level would each get a coefficient, and may move the reference."""
     spellings: dict[str, str] = {}
     for level in levels:
@@ -96,7 +96,7 @@ def check_category(column: Column) -> None:
     if diagnosis is not None:
         raise DataError(f"{diagnosis}; or {otherwise}.")
     if rows < _IDENTIFIER_ROWS or len(levels) < _IDENTIFIER_SHARE * rows:
-        _warn_of_twins(name, levels)
+        _warn_of_similar_levels(name, levels)
         return
     message = (
         f"Column {name!r} looks like an identifier: it has {len(levels):,} levels in {rows:,} "

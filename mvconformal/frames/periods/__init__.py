@@ -101,13 +101,12 @@ def _warn_if_uneven(distinct: pd.Series, earlier: Array, later: Array, spelling:
     if not len(later):
         return
     if clock is not None and not (numbers is not None and numbers.max() < 10_000):
-        odd, suggestion = uneven_dates(clock), repr(suggested_frequency(clock, earlier, later))
+        odd = uneven_dates(clock)
+        suggestion = repr(suggested_frequency(clock, earlier, later))
     elif numbers is not None:
         steps = np.abs(numbers[later] - numbers[earlier])
-        odd, suggestion = (
-            uneven_numbers(numbers),
-            f"{np.quantile(steps, 0.25, method='lower'):.10g}",
-        )
+        odd = uneven_numbers(numbers)
+        suggestion = f"{np.quantile(steps, 0.25, method='lower'):.10g}"
     else:
         return
     if odd.any():

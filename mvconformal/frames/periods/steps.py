@@ -10,17 +10,17 @@ from .clock import DAY, HOUR, SECOND, Clock
 #: The longest step, in days, over a holiday: where weekends are closed too, and where they are not.
 #: Markets close for up to eleven days at the lunar New Year.
 _HOLIDAY, _SHORT_HOLIDAY = 11, 4
-#: Holidays interrupt at most this share of the steps, or a handful.
-_HOLIDAY_SHARE, _HANDFUL = 0.1, 4
+#: Holidays interrupt at most this share of the steps, or this many.
+_HOLIDAY_SHARE, _HOLIDAY_COUNT = 0.1, 4
 
 
-def _typical(steps: Array) -> float:
+def _median(steps: Array) -> float:
     return float(np.quantile(steps, 0.5, method="lower"))
 
 
-def _unlike(steps: Array) -> Array:
+def _irregular(steps: Array) -> Array:
     """Months, and weeks that end early for a holiday, differ by less than this."""
-    typical = _typical(steps)
+    typical = _median(steps)
     return (steps >= 1.5 * typical) | (steps < 0.6 * typical)
 
 
@@ -36,8 +36,8 @@ def _missing_days(days: Array) -> Array:
     dates = days.astype("M8[D]")
     skips = np.busday_count(dates[:-1], dates[1:], weekmask=week.tolist()) > 1
     if skips.mean() > 0.5:
-        return _unlike(steps)
-    if skips.sum() > max(_HOLIDAY_SHARE * len(steps), _HANDFUL):
+        return _irregular(steps)
+    if skips.sum() > max(_HOLIDAY_SHARE * len(steps), _HOLIDAY_COUNT):
         return skips
     return steps > (_SHORT_HOLIDAY if week.all() else _HOLIDAY)
 
@@ -45,22 +45,22 @@ def _missing_days(days: Array) -> Array:
 def uneven_numbers(numbers: Array) -> Array:
     """Numbers are uneven wherever a step differs, unless they count days and skip weekends."""
     steps = np.abs(np.diff(numbers))
-    if len(steps) >= 15 and _typical(steps) == 1 and not (numbers % 1).any():
+    if len(steps) >= 15 and _median(steps) == 1 and not (numbers % 1).any():
         days = np.sort(numbers).astype(np.int64)
         if not _open_weekdays(days).all():
             return _missing_days(days)
-    return _unlike(steps)
+    return _irregular(steps)
 
 
 def uneven_dates(clock: Clock) -> Array:
     """Weekends, holidays, nights without trading and daylight saving are not uneven."""
     steps, days = np.diff(clock.elapsed), clock.local // DAY
-    odd, typical = _unlike(steps), _typical(steps)
+    odd, typical = _irregular(steps), _median(steps)
     if not odd.any() or typical >= 5 * DAY:
         return odd
     if typical >= 20 * HOUR:
         return _missing_days(days) | (steps < 12 * HOUR)
-    odd &= _unlike(np.diff(clock.local)) & ~_clocks_go_forward(clock.local, typical)
+    odd &= _irregular(np.diff(clock.local)) & ~_clocks_go_forward(clock.local, typical)
     # A session opens at a time of day at which many others do. In a few days, so does the first.
     opening, new_day = clock.local % DAY, np.diff(days) > 0
     distinct = days[np.append(True, new_day)]

@@ -8,7 +8,7 @@ import patsy
 import pytest
 from numpy.testing import assert_allclose
 
-from mvconformal.formula import Terms
+from mvconformal.formula import Terms, learn_design
 
 REFERENCE = Path(__file__).parent / "reference"
 TRAIN = pd.read_csv(REFERENCE / "train.csv", parse_dates=["day"])
@@ -21,7 +21,7 @@ MATRICES = {
 
 @pytest.mark.parametrize("formula", MATRICES)
 def test_the_matrix_is_rs_in_training_and_on_new_rows(formula):
-    design = Terms.parse(formula, TRAIN, {}).learn(TRAIN, "drop")
+    design = learn_design(Terms.parse(formula, TRAIN, {}), TRAIN, "drop")
     ours = np.vstack([design.build(TRAIN).matrix, design.build(NEW).matrix])
     known = ~np.isnan(MATRICES[formula]).any(axis=1)
     assert_allclose(ours[known], MATRICES[formula][known], rtol=1e-8, atol=1e-9)
@@ -53,7 +53,7 @@ def test_the_text_reads_back_as_the_same_terms(formula):
     ],
 )
 def test_names_and_values_are_patsys(formula):
-    design = Terms.parse(formula, TRAIN, {}).learn(TRAIN, "drop")
+    design = learn_design(Terms.parse(formula, TRAIN, {}), TRAIN, "drop")
     expected = patsy.dmatrix(formula, TRAIN, return_type="dataframe")
     assert sorted(design.columns) == sorted(expected.columns)
     assert_allclose(design.build(TRAIN).matrix, expected[list(design.columns)], atol=1e-12)
@@ -63,7 +63,7 @@ def test_names_and_values_are_patsys(formula):
 @pytest.mark.parametrize(("unit", "offset"), [(1e-9, 0), (1e9, 0), (1, 1e9)])
 def test_a_basis_does_not_depend_on_units(basis, unit, offset):
     def build(frame):
-        return Terms.parse(basis, frame, {}).learn(frame, "drop").build(frame).matrix
+        return learn_design(Terms.parse(basis, frame, {}), frame, "drop").build(frame).matrix
 
     assert_allclose(build(TRAIN.assign(x=TRAIN.x * unit + offset)), build(TRAIN), atol=1e-6)
 
@@ -71,6 +71,6 @@ def test_a_basis_does_not_depend_on_units(basis, unit, offset):
 @pytest.mark.parametrize("basis", ["ns(x, df=4)", "bs(x, df=6)"])
 def test_ties_on_the_boundary_leave_a_continuous_spline(basis):
     frame = pd.DataFrame({"x": np.r_[np.zeros(40), np.linspace(0, 5, 30), np.full(30, 5.0)]})
-    design = Terms.parse(basis, frame, {}).learn(frame, "drop")
+    design = learn_design(Terms.parse(basis, frame, {}), frame, "drop")
     near = design.build(pd.DataFrame({"x": [0, 1e-9, 5 - 1e-9, 5]})).matrix
     assert_allclose(near[::2], near[1::2], atol=1e-6)

@@ -12,7 +12,7 @@ from mvconformal.exceptions import (
     MvconformalError,
     TooLargeError,
 )
-from mvconformal.formula import Terms
+from mvconformal.formula import Terms, learn_design
 
 RANDOM = np.random.default_rng(0)
 DATA = pd.DataFrame(
@@ -27,7 +27,7 @@ NAN = np.nan
 
 
 def learn(formula, frame=DATA, missing="drop", **names):
-    return Terms.parse(formula, frame, names).learn(frame, missing)
+    return learn_design(Terms.parse(formula, frame, names), frame, missing)
 
 
 def test_a_design_describes_its_columns():
@@ -56,7 +56,7 @@ def test_a_right_side_may_have_no_variables(formula, width):
 
 def test_columns_as_they_are_keep_their_order_and_names():
     frame = pd.DataFrame({1: [3, 4], "on": [True, False], "Intercept": [1.0, 1.0], 0: [5, 6]})
-    design = Terms.of_columns(frame.columns).learn(frame, "drop")
+    design = learn_design(Terms.of_columns(frame.columns), frame, "drop")
     assert design.columns == ("1", "on", "Intercept", "0")
     assert_array_equal(design.build(frame).matrix, frame.astype(float))
 
@@ -66,7 +66,7 @@ def test_thousands_of_columns_do_not_overflow_the_stack(order):
     values = np.asarray(RANDOM.normal(size=(1100, 1200)), order=order)
     frame = pd.DataFrame(values, copy=False).add_prefix("v")
     terms = Terms.parse(Terms.parse(".", frame, {}).text, frame, {})
-    assert_array_equal(terms.learn(frame, "drop").build(frame).matrix[:, 1:], values)
+    assert_array_equal(learn_design(terms, frame, "drop").build(frame).matrix[:, 1:], values)
     for formula in (".^3", ". * ."):
         with pytest.raises(TooLargeError, match="5,000"):
             Terms.parse(formula, frame, {})
@@ -195,7 +195,6 @@ def test_a_missing_predictor_gives_a_nan_row_or_an_error():
     assert built.incomplete.tolist() == [False, True, True, False]
     assert np.isnan(built.matrix[1:3]).all()
     assert_array_equal(built.matrix[[0, 3]], learn(formula).build(new.iloc[[0, 3]]).matrix)
-    assert_array_equal(learn(formula).terms.incomplete(new), built.incomplete)
     with pytest.raises(DataError, match=r"'x' \(1 row\), 'g' \(1 row\)"):
         learn(formula, missing="raise").build(new)
 
@@ -241,7 +240,7 @@ def test_no_rows_is_an_error_with_counts():
 
 def test_levels_come_from_the_training_rows_in_their_declared_order():
     frame = DATA.assign(g=pd.Categorical(DATA.g, categories=["unused", "c", "b", "a"]))
-    design = Terms.parse("g", frame, {}).learn(frame[frame.g != "b"], "drop")
+    design = learn_design(Terms.parse("g", frame, {}), frame[frame.g != "b"], "drop")
     assert design.columns == ("Intercept", "g[T.a]")
     with pytest.raises(DataError, match="'g' has a level never seen.*150 rows: 'b'"):
         design.build(frame)

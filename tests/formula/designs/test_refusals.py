@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from mvconformal.exceptions import DataError, FormulaError, TooLargeError
-from mvconformal.formula import Terms, limits, parse_formula
+from mvconformal.formula import Terms, learn_design, limits, parse_formula
 
 DATA = pd.DataFrame({"a": [-2.0, 0, 0, 0, np.nan, 4], "b": 1.0, "c": 2.0, "d": [np.inf, 1] * 3})
 
@@ -21,7 +21,7 @@ def test_too_many_rows_times_columns_are_refused_before_they_are_allocated(formu
     tracemalloc.start()
     try:
         with pytest.raises(TooLargeError, match=r"400,000 rows.*1,000,000,000"):
-            Terms.parse(formula, frame, {}).learn(frame)
+            learn_design(Terms.parse(formula, frame, {}), frame)
         assert tracemalloc.get_traced_memory()[1] < 2e8
     finally:
         tracemalloc.stop()
@@ -30,7 +30,7 @@ def test_too_many_rows_times_columns_are_refused_before_they_are_allocated(formu
 def test_the_limit_holds_for_new_rows_and_is_inclusive(monkeypatch):
     monkeypatch.setattr(limits, "MAX_NUMBERS", 40)
     frame = pd.DataFrame({"g": np.arange(11) % 4})
-    design = Terms.parse("C(g)", frame, {}).learn(frame[:10])
+    design = learn_design(Terms.parse("C(g)", frame, {}), frame[:10])
     assert design.build(frame[:10]).matrix.size == 40
     with pytest.raises(TooLargeError, match=r"'C\(g\)'.*at most 10 rows at a time"):
         design.build(frame)

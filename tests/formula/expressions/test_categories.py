@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import mvconformal as mvc
 from mvconformal.exceptions import DataError, DataWarning, FormulaError
-from mvconformal.formula import Terms, parse_formula
+from mvconformal.formula import Terms, learn_design, parse_formula
 
 LEVELS = ["low", "unused", "mid", "high"]
 TEXT = ["mid", "low", "high", "high", "low", "high"]
@@ -23,7 +23,7 @@ DATA = pd.DataFrame(
 
 
 def learn(formula, frame=DATA, missing="drop"):
-    return Terms.parse(formula, frame, {"cut": "mid"}).learn(frame, missing)
+    return learn_design(Terms.parse(formula, frame, {"cut": "mid"}), frame, missing)
 
 
 @pytest.mark.parametrize(

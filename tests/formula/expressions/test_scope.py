@@ -17,14 +17,21 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn import preprocessing
 
 from mvconformal.exceptions import ArgumentError, FormulaError
-from mvconformal.formula import Scope, Terms, caller_namespace, parse_formula, untrusted_parts
+from mvconformal.formula import (
+    Scope,
+    Terms,
+    caller_namespace,
+    learn_design,
+    parse_formula,
+    untrusted_parts,
+)
 
 DATA = pd.DataFrame({"y": [1.0, 3, 2, 7], "x": [1.0, 2, 4, 9], "g": list("abab")})
 X = DATA.x.to_numpy()
 
 
 def learn(formula, **names):
-    return Terms.parse(formula, DATA, names).learn(DATA, "drop")
+    return learn_design(Terms.parse(formula, DATA, names), DATA, "drop")
 
 
 def column(term, **names):
@@ -79,19 +86,19 @@ def test_only_the_names_used_are_kept_and_by_value():
     knots, power = [3.0], 2
     names = {"knots": knots, "f": lambda v: v**power, "self": SimpleNamespace(k=2, data=DATA)}
     terms = Terms.parse("f(x) + ns(x, knots=knots) + I(x / self.k)", DATA, {**names, "other": 1})
-    before = terms.learn(DATA, "drop").build(DATA).matrix
+    before = learn_design(terms, DATA, "drop").build(DATA).matrix
     knots[0], power = 5.0, 3
-    assert_array_equal(terms.learn(DATA, "drop").build(DATA).matrix, before)
+    assert_array_equal(learn_design(terms, DATA, "drop").build(DATA).matrix, before)
     assert set(terms.scope.values) == {"f", "knots", "self.k"}
     again = Terms.parse(terms.text, DATA, terms.scope.values)
-    assert_array_equal(again.learn(DATA, "drop").build(DATA).matrix, before)
+    assert_array_equal(learn_design(again, DATA, "drop").build(DATA).matrix, before)
 
 
 def test_records_survive_deepcopy_and_pickle_into_a_new_process(tmp_path):
     names = {"f": lambda v: np.sqrt(v), "special": scipy.special}
     formula = "f(y) ~ f(x) + special.expit(x) + C(g, Sum) + ns(x, 2)"
     outputs, terms = parse_formula(formula, DATA, names)
-    design = terms.learn(DATA, "impute")
+    design = learn_design(terms, DATA, "impute")
     expected = np.c_[outputs.evaluate(DATA), design.build(DATA).matrix]
     assert_array_equal(copy.deepcopy(design).build(DATA).matrix, expected[:, 1:])
     (tmp_path / "records").write_bytes(pickle.dumps((outputs, design, DATA, expected)))
@@ -116,7 +123,7 @@ def test_a_design_is_made_of_plain_data():
 
     frame = DATA.assign(bin=pd.cut(X, [0, 3, 10]), on=X > 1, y=[1, np.nan, 2, 3])
     terms = Terms.parse(". + C(g, Sum):bs(x) + C(x) + I(x > 2)", frame, {})
-    check(terms.learn(frame, "impute"))
+    check(learn_design(terms, frame, "impute"))
 
 
 def test_our_own_functions_and_plain_constants_are_trusted():
@@ -125,7 +132,7 @@ def test_our_own_functions_and_plain_constants_are_trusted():
         " + ifelse(x > k[0] & g %in% c('a'), x %% 2, 0) + arctan(x)"
     )
     outputs, terms = parse_formula(formula, DATA, {"k": np.array([3.0]), "arctan": np.arctan})
-    for record in (outputs, terms, terms.learn(DATA, "drop")):
+    for record in (outputs, terms, learn_design(terms, DATA, "drop")):
         assert untrusted_parts(record) == []
 
 

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import mvconformal as mvc
 from mvconformal.exceptions import DataError
-from mvconformal.formula import Terms, parse_formula, with_zones
+from mvconformal.formula import Terms, learn_design, parse_formula, with_zones
 from mvconformal.formula.reading.dates import zone_name
 
 ZONE = "America/New_York"
@@ -31,7 +31,7 @@ NAMES = {
 
 
 def learn(formula, frame=DATA, missing="drop"):
-    return Terms.parse(formula, frame, NAMES).learn(frame, missing)
+    return learn_design(Terms.parse(formula, frame, NAMES), frame, missing)
 
 
 @pytest.mark.parametrize(

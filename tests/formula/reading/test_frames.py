@@ -10,7 +10,14 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from mvconformal.exceptions import ArgumentTypeError, DataError, TooLargeError
-from mvconformal.formula import Outputs, Terms, as_frame, numeric_column, parse_formula
+from mvconformal.formula import (
+    Outputs,
+    Terms,
+    as_frame,
+    learn_design,
+    numeric_column,
+    parse_formula,
+)
 
 PLAIN = pd.DataFrame(
     {
@@ -23,7 +30,7 @@ FORMULA = "x + log(x) + C(x) + g + flag + I(g == 'a') + I(flag * x)"
 
 
 def learn(formula, frame, missing="drop"):
-    return Terms.parse(formula, frame, {}).learn(frame, missing)
+    return learn_design(Terms.parse(formula, frame, {}), frame, missing)
 
 
 @pytest.mark.parametrize("missing", ["drop", "impute"])
@@ -128,7 +135,7 @@ NAMES += ["किताब", "m²", " padded ", "1", "0"]
 def test_any_name_works_in_backticks_in_q_and_through_dot(name):
     frame = pd.DataFrame({"y": [1.0, 3.0], name: [2.0, 5.0]})
     for right in (".", f"`{name}`", f'Q("{name}")', f"I(np.exp(log(`{name}`)))"):
-        design = parse_formula(f"y ~ {right}", frame, {})[1].learn(frame, "drop")
+        design = learn_design(parse_formula(f"y ~ {right}", frame, {})[1], frame, "drop")
         assert_allclose(design.build(frame).matrix, [[1, 2], [1, 5]])
         assert design.columns[1] == (str(name) if right == "." else right.replace("`", ""))
     outputs = parse_formula(f"cbind(`{name}`) ~ .", frame, {})[0]
@@ -160,7 +167,7 @@ def test_absent_and_duplicate_columns_are_named():
     with pytest.raises(DataError, match="no column 'g'"):
         design.build(PLAIN[["x"]])
     with pytest.raises(DataError, match="no column 'x'.*reset_index"):
-        design.terms.incomplete(PLAIN.set_index("x"))
+        design.build(PLAIN.set_index("x"))
     twice = pd.concat([PLAIN, PLAIN[["x"]]], axis=1)
     with pytest.raises(DataError, match="duplicate.*'x'"):
         Terms.parse(".", twice, {})
