@@ -102,7 +102,7 @@ class Contest:
 
     def _arrays(self, part: _Part, rows: Array) -> tuple[Array, Array]:
         resid = (part.resid[rows] - part.revealed[rows] @ self.slopes) / self.sd
-        features = self.scaling.tamed(part.features[rows][:, self.columns])
+        features = self.scaling.compressed(part.features[rows][:, self.columns])
         return resid, np.column_stack([np.ones(len(resid)), features[:, : len(self.scaling.used)]])
 
     def _thresholds(self, baseline: Baseline) -> Array:

@@ -121,7 +121,7 @@ class View:
         assert self.matrix is not None
         chosen, lift = self._span
         with np.errstate(divide="ignore", invalid="ignore"):
-            law: DenseMoments = moments.project(self._hidden[chosen])
+            law = DenseMoments.projection(moments, self._hidden[chosen])
         if not (np.einsum("aan->na", law.root) > 1e-13 * np.sqrt(law.variances())).all():
             raise ArgumentError(
                 "The axes of transform differ only by an output that is lost in the rounding of a "

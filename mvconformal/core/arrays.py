@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 Array = np.ndarray[Any, Any]
+#: Numbers for a summary, as ``{title: {column: {row: value}}}``.
+Tables = dict[str, dict[str, dict[str, float]]]
 
 #: Numbers in a chunk. Element-wise work is several times faster while it stays in the cache.
 CHUNK = 1 << 17
@@ -37,7 +39,7 @@ def cross(left: Array, weights: Array, right: Array) -> Array:
     return total
 
 
-def observed(y: Array) -> Array:
+def complete_rows(y: Array) -> Array:
     """``y (n, k) -> (n,)``: whether a row has no NaN."""
     return ~np.asarray(np.isnan(y).any(axis=1))
 

@@ -9,7 +9,7 @@ from scipy import linalg
 
 from ..exceptions import AliasedTermsWarning, warn
 from .arrays import Array, chunks
-from .rows import INTERCEPT, MEAN_TERMS, Rows
+from .rows import INTERCEPT, MEAN_TERMS
 
 #: R's `lm` calls a column aliased when this share of its length, or less, is its own.
 TOLERANCE = 1e-7
@@ -97,10 +97,10 @@ class Basis:
         return np.einsum("nm,nm->n", self.values, self.values) / len(self.values)
 
 
-def named_basis(rows: Rows, role: str) -> Basis:
+def named_basis(design: Array, terms: tuple[str, ...], role: str) -> Basis:
     """The basis of a design, with a warning that names its aliased terms."""
-    basis = Basis.of(rows.design(role))
-    aliased = np.delete(np.array(rows.names(role), object), basis.kept)
+    basis = Basis.of(design)
+    aliased = np.delete(np.array(terms, object), basis.kept)
     if len(aliased) and role not in (INTERCEPT, MEAN_TERMS):
         warn(
             f"In the {role} formula, these terms are constant or collinear with earlier ones in "

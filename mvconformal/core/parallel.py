@@ -4,20 +4,21 @@ from __future__ import annotations
 
 import pickle
 import sys
-import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
 from functools import cache
+from threading import Condition, Event, Lock
 from typing import Any, TypeVar
 
 import joblib
 from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
+Task = Callable[[], T]
 
 #: Seconds of work before a bar that nobody asked for appears.
-_PATIENCE = 2.0
+_BAR_DELAY = 2.0
 
 
 @cache
@@ -32,7 +33,7 @@ class _SharedLimit:
     """BLAS has one limit for the process: the first thread to enter sets it, the last lifts it."""
 
     def __init__(self) -> None:
-        self._lock, self._holders = threading.Lock(), 0
+        self._lock, self._holders = Lock(), 0
 
     def __enter__(self) -> None:
         with self._lock:
@@ -57,7 +58,7 @@ def one_thread() -> Iterator[None]:
         yield
 
 
-def _run(task: Callable[[], T]) -> T:
+def _run(task: Task[T]) -> T:
     with one_thread():
         return task()
 
@@ -71,13 +72,13 @@ def _run_packed(task: bytes) -> bytes:
     return _packed(_run(pickle.loads(task)[0]))
 
 
-class _Crew:
+class _RunningTasks:
     """The tasks that run in threads. One left in compiled code would crash Python as it exits."""
 
-    def __init__(self, stop: threading.Event) -> None:
-        self._stop, self._changed, self._busy = stop, threading.Condition(), 0
+    def __init__(self, stop: Event) -> None:
+        self._stop, self._changed, self._busy = stop, Condition(), 0
 
-    def run(self, task: Callable[[], T]) -> T | None:
+    def run(self, task: Task[T]) -> T | None:
         with self._changed:
             if self._stop.is_set():
                 return None
@@ -96,7 +97,7 @@ class _Crew:
             self._changed.wait_for(lambda: not self._busy)
 
 
-def _watched() -> bool:
+def _is_interactive() -> bool:
     """Whether output goes to a terminal or a notebook."""
     return "ipykernel" in sys.modules or bool(getattr(sys.stderr, "isatty", bool)())
 
@@ -117,36 +118,35 @@ class Workers:
         """A tqdm bar that follows `progress`."""
         from tqdm import tqdm
 
-        shown = _watched() if self.progress is None else self.progress
-        delay = 0.0 if self.progress else _PATIENCE
+        shown = _is_interactive() if self.progress is None else self.progress
+        delay = 0.0 if self.progress else _BAR_DELAY
         return tqdm(desc=label, total=total, disable=not shown, delay=delay, leave=False)
 
     def in_threads(self) -> bool:
         """Whether tasks that prefer threads get them, and so share this process's memory."""
-        return bool(
-            getattr(joblib.parallel.get_active_backend(prefer="threads")[0], "uses_threads", False)
-        )
+        backend, _ = joblib.parallel.get_active_backend(prefer="threads")
+        return bool(getattr(backend, "uses_threads", False))
 
     def run(
         self,
-        tasks: Sequence[Callable[[], T]],
+        tasks: Sequence[Task[T]],
         label: str,
         *,
         prefer: str = "threads",
-        stop: threading.Event | None = None,
+        stop: Event | None = None,
     ) -> list[T]:
         """The results of `tasks`, in order. The caller's `joblib.parallel_config` is respected.
 
         `stop` is set when the run ends, as on Ctrl-C; a long task may watch it.
         """
-        results, crew = [], _Crew(stop or threading.Event())
-        with one_thread(), self.bar(label, len(tasks)) as bar, closing(crew):
-            for result in self._start(tasks, prefer, crew):
+        results, running = [], _RunningTasks(stop or Event())
+        with one_thread(), self.bar(label, len(tasks)) as bar, closing(running):
+            for result in self._start(tasks, prefer, running):
                 results.append(result)
                 bar.update()
         return results
 
-    def _start(self, tasks: Sequence[Callable[[], T]], prefer: str, crew: _Crew) -> Iterable[T]:
+    def _start(self, tasks: Sequence[Task[T]], prefer: str, running: _RunningTasks) -> Iterable[T]:
         # Asked with a preference for threads, joblib reports 1 whatever the caller has set.
         configured = joblib.parallel.get_active_backend(prefer=None, require=None)[1]
         n_jobs = self.n_jobs or configured or -1
@@ -159,5 +159,5 @@ class Workers:
             # Alone among the backends, it sends its work through plain pickle.
             packed = pool(joblib.delayed(_run_packed)(_packed(task)) for task in tasks)
             return (pickle.loads(result)[0] for result in packed)
-        run = crew.run if getattr(backend, "uses_threads", False) else _run
+        run = running.run if getattr(backend, "uses_threads", False) else _run
         return pool(joblib.delayed(run)(task) for task in tasks)

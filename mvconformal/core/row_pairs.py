@@ -1,4 +1,4 @@
-"""The pairs of rows whose scores a sandwich multiplies, and the effects that it cannot see."""
+"""The pairs of rows whose scores a sandwich multiplies, and the effects that it misses."""
 
 from __future__ import annotations
 
@@ -14,8 +14,8 @@ from .basis import Basis
 
 Scores = Callable[[slice], Array]
 
-#: A standard error is refused when the sandwich is blind to this share of its variance.
-_BLIND_SHARE = 0.01
+#: A standard error is refused when the sandwich misses this share of its variance.
+_MISSED_SHARE = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,5 +126,5 @@ class RowPairs:
                 own = x[code == unit] / np.sqrt(len(x))
                 _, lengths, vectors = np.linalg.svd(own, full_matrices=False)
                 directions.append(vectors[lengths > 1 - 1e-9])
-        blind = ((basis.to_design @ np.vstack(directions).T) ** 2).sum(axis=1)
-        return blind > _BLIND_SHARE * (basis.to_design**2).sum(axis=1)
+        missed = ((basis.to_design @ np.vstack(directions).T) ** 2).sum(axis=1)
+        return missed > _MISSED_SHARE * (basis.to_design**2).sum(axis=1)

@@ -8,7 +8,7 @@ import numpy as np
 
 from .arrays import Array, to_bits
 
-#: Beyond this many units from the centre, `Scaling.tamed` grows as a logarithm.
+#: Beyond this many units from the centre, `Scaling.compressed` grows as a logarithm.
 _KNEE = 3.0
 
 
@@ -44,8 +44,8 @@ class Scaling:
         """`plain`, bounded and rounded, so that equal rows stay equal whatever their last bits."""
         return np.ascontiguousarray(to_bits(np.clip(self.plain(raw), -1e6, 1e6), 20))
 
-    def tamed(self, raw: Array) -> Array:
-        """`rounded`, with long tails drawn in."""
+    def compressed(self, raw: Array) -> Array:
+        """`rounded`, with long tails on a logarithmic scale."""
         values = self.rounded(raw)
         far = np.abs(values) > _KNEE
         values[far] = np.sign(values[far]) * (_KNEE + np.log1p(np.abs(values[far]) - _KNEE))

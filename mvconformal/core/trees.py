@@ -97,7 +97,9 @@ class Trees:
         """The leaf (n, trees) in which each row ends."""
         (n, d), flat, children = features.shape, single(features).ravel(), self.children.ravel()
         result = np.empty((len(self.roots), n), np.int32)
-        for part in _batches(len(self.roots), n):
+        # Few enough trees at a time that their nodes and the rows' places stay in the cache.
+        step = max(32_768 // max(n, 1), 1)
+        for part in (slice(first, first + step) for first in range(0, len(self.roots), step)):
             out, roots = result[part].reshape(-1), self.roots[part]
             node, start = np.repeat(roots, n), np.tile(np.arange(n) * d, len(roots))
             live = np.arange(len(node))
@@ -108,19 +110,11 @@ class Trees:
                     out[live[ended]], going = children.take(2 * node[ended]), np.flatnonzero(~ended)
                     if not len(going):
                         break
-                    live, node, start, feature = (
-                        a.take(going) for a in (live, node, start, feature)
-                    )
-                node = children.take(
-                    2 * node + (flat.take(start + feature) > self.threshold.take(node))
-                )
+                    live, node = live.take(going), node.take(going)
+                    start, feature = start.take(going), feature.take(going)
+                right = flat.take(start + feature) > self.threshold.take(node)
+                node = children.take(2 * node + right)
         return result.T
-
-
-def _batches(count: int, n: int) -> list[slice]:
-    """Few enough trees at a time that their nodes and the rows' places stay in the cache."""
-    step = max(32_768 // max(n, 1), 1)
-    return [slice(start, start + step) for start in range(0, count, step)]
 
 
 @dataclass(frozen=True, eq=False)

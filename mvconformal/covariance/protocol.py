@@ -7,7 +7,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
-from ..core.arrays import Array
+from ..core.arrays import Array, Tables
+from ..core.mean_design import MeanDesign
 from ..core.parallel import Workers
 from ..core.rows import Rows
 from ..elliptical import Moments
@@ -52,7 +53,7 @@ class FittedCovariance(ABC):
     """Σ(x), learned. Implementations are frozen dataclasses of arrays."""
 
     df: float
-    #: Whether each view learns a rescaling, and a law of its distances, of its own.
+    #: Whether each view learns its own rescaling, and its own distribution of distances.
     rescales_views: ClassVar[bool] = False
 
     @property
@@ -62,18 +63,18 @@ class FittedCovariance(ABC):
 
     @abstractmethod
     def moments(self, rows: Rows, center: Array, workers: Workers) -> Moments:
-        """The laws of new rows, about ``center (n, k)``."""
+        """The predictive mean and scatter of each new row, about ``center (n, k)``."""
 
     def training_moments(self, rows: Rows, center: Array, workers: Workers) -> Moments:
-        """The laws of the training rows. A smoother leaves each row's own residual out."""
+        """`moments` for the training rows. A smoother leaves each row's own residual out."""
         return self.moments(rows, center, workers)
 
     @abstractmethod
     def describe(self) -> tuple[str, list[str]]:
         """A short name for the summary's header, and sentences for its notes."""
 
-    def tables(self, rows: Rows) -> dict[str, dict[str, dict[str, float]]]:
-        """What the summary shows beyond `parameters`, as ``{title: {column: {row: value}}}``."""
+    def tables(self, rows: Rows) -> Tables:
+        """What the summary shows beyond `parameters`."""
         return {}
 
     def parameters(self, rows: Rows) -> list[tuple[ParameterBlock, Array]]:
@@ -84,8 +85,8 @@ class FittedCovariance(ABC):
         """How many parameters there are beyond `parameters`; NaN if that has no answer."""
         return float("nan")
 
-    def curvature(self, rows: Rows, center: Array, joint: bool) -> Curvature:
-        """For `parameters`, after the linear mean's coefficients if that was fitted `joint`ly."""
+    def curvature(self, rows: Rows, center: Array, mean: MeanDesign) -> Curvature:
+        """For `parameters`, after the coefficients of `mean` if it is joint."""
         raise NotImplementedError
 
 
@@ -93,7 +94,7 @@ class FittedCovariance(ABC):
 class CovarianceFit:
     """A fitted covariance, and how the fit went.
 
-    After a joint fit, ``coef (p, k)`` is the linear mean and `kept` its unaliased columns.
+    After a joint fit, ``coef (p, k)`` are on the mean's design, and `kept` its unaliased columns.
     `history` is the objective at each iteration.
     """
 
@@ -112,23 +113,28 @@ class Covariance(ABC):
     #: Whether it holds a k × k matrix a row.
     dense: ClassVar[bool] = True
 
-    def _formulas(self) -> dict[str, str]:
+    def formulas(self) -> dict[str, str]:
         """The formula behind each design that it needs, by role."""
         return {}
 
-    def _follows_mean(self) -> bool:
+    def follows_mean(self) -> bool:
         """Whether its variance terms are the mean's, for want of a formula."""
         return False
 
     @abstractmethod
-    def _fit(
-        self, rows: Rows, center: Array | None, df: float | None, workers: Workers
+    def estimate(
+        self, rows: Rows, mean: MeanDesign, df: float | None, workers: Workers
     ) -> CovarianceFit:
-        """Learn from the residuals about ``center (n, k)``.
+        """Learn Σ(x), and the coefficients of a joint `mean`, which only a parametric model gets.
 
-        A parametric model gets no center when it is to fit the linear mean too. `df` is infinite
-        for the Gaussian family, and None when it is to be estimated.
+        `df` is infinite for the Gaussian family, and None when it is to be estimated.
         """
+
+    def estimate_about(
+        self, rows: Rows, center: Array, df: float | None, workers: Workers
+    ) -> FittedCovariance:
+        """Σ(x) from the residuals about a known ``center (n, k)``."""
+        return self.estimate(rows, MeanDesign.fixed(center), df, workers).covariance
 
 
 def check_formula(argument: str, value: object) -> None:

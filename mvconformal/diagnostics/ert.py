@@ -58,7 +58,7 @@ def ert(
     if n < FEWEST:
         return Estimate(np.nan, np.nan)
     weights = np.ones(n) if weights is None else weights / weights.mean()
-    x, covered = Scaling.learn(features, indicators=True).tamed(features), inside.astype(float)
+    x, covered = Scaling.learn(features, indicators=True).compressed(features), inside.astype(float)
     folds, sign = random_folds(n, _FOLDS, groups, seed), np.empty(n)
     order = np.random.default_rng(seed).permutation(n)
     with one_thread():

@@ -55,7 +55,7 @@ def worst_slab(
     if n < FEWEST:
         return None
     weights = np.ones(n) if weights is None else weights / weights.mean()
-    x, within = Scaling.learn(features, indicators=True).tamed(features), np.zeros(n, bool)
+    x, within = Scaling.learn(features, indicators=True).compressed(features), np.zeros(n, bool)
     half, order = random_folds(n, 2, groups, seed) == 1, np.random.default_rng(seed).permutation(n)
     for held in (half, ~half):
         rows = order[~held[order]][:_SEARCH_ROWS]

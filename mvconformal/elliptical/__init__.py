@@ -1,4 +1,4 @@
-"""Batches of local moments, and the laws of their Mahalanobis distances."""
+"""Batches of local moments, and the distributions of their Mahalanobis distances."""
 
 from .dense import DenseMoments
 from .family import StudentT

@@ -34,10 +34,16 @@ class DenseMoments(Moments):
     def concatenate(cls, parts: Sequence[DenseMoments]) -> DenseMoments:
         """One batch from several with the same axes."""
         center = np.concatenate([part.center.T for part in parts], axis=1).T
-        root = np.concatenate([part._roots() for part in parts], axis=2)
+        root = np.concatenate([part.row_roots() for part in parts], axis=2)
         return cls(center, joined_df(parts), root, parts[0].triangular)
 
-    def _roots(self) -> Array:
+    @classmethod
+    def projection(cls, moments: Moments, matrix: Array) -> DenseMoments:
+        """The moments of ``matrix (p, k) @ y``, for a matrix with independent rows."""
+        return cls((matrix @ moments.center.T).T, moments.df, moments.projected_root(matrix))
+
+    def row_roots(self) -> Array:
+        """`root`, with a slice for every row."""
         return np.broadcast_to(self.root, (*self.root.shape[:2], len(self)))
 
     def take(self, index: Array | slice) -> DenseMoments:
@@ -56,23 +62,23 @@ class DenseMoments(Moments):
 
         The root of the Schur complement is written to `remainder`, if that is given.
         """
-        n, roots = len(self), self._roots()
+        n, roots = len(self), self.row_roots()
         resid = y.T - self.center.T
-        seen = ~np.isnan(resid)
+        observed = ~np.isnan(resid)
         white, logdet = np.empty((self.k, n)), np.empty(n)
         for part in chunks(n, self.root[..., :1].size):
             root = roots[:, :, part]
-            if self.triangular and seen[:, part].all():
+            if self.triangular and observed[:, part].all():
                 white[:, part], logdet[part] = _substitute(root, resid[:, part])
                 continue
             root = root.copy()
             white[:, part], logdet[part], resid[:, part] = _sweep(
-                root, resid[:, part], seen[:, part], self.triangular
+                root, resid[:, part], observed[:, part], self.triangular
             )
             if remainder is not None:
                 remainder[:, :, part] = root
         d2 = np.einsum("kn,kn->n", white, white)
-        return white, Distances(d2, seen.sum(axis=0), logdet, self.df), resid
+        return white, Distances(d2, observed.sum(axis=0), logdet, self.df), resid
 
     def measure(self, y: Array) -> Distances:
         return self._whiten(y)[1]
@@ -81,7 +87,7 @@ class DenseMoments(Moments):
         return np.where(np.isnan(y - self.center), np.nan, self._whiten(y)[0].T)
 
     def regress(self, y: Array) -> tuple[DenseMoments, Distances]:
-        root = np.zeros(self._roots().shape)
+        root = np.zeros(self.row_roots().shape)
         _, distances, resid = self._whiten(y, root)
         return DenseMoments(self.center + resid.T, self.df, root, triangular=False), distances
 
@@ -90,19 +96,18 @@ class DenseMoments(Moments):
         for j in range(self.k):
             rest = y.copy(order="F")
             rest[:, j] = np.nan
-            law = self.regress(rest)[0]
-            mean[:, j], variance[:, j] = law.center[:, j], (law.root[j] ** 2).sum(axis=0)
+            given = self.regress(rest)[0]
+            mean[:, j], variance[:, j] = given.center[:, j], (given.root[j] ** 2).sum(axis=0)
         return mean, variance
 
     def select(self, axes: Array) -> DenseMoments:
         return DenseMoments(self.center[:, axes], self.df, _triangularise(self.root[axes]))
 
-    def project(self, matrix: Array) -> DenseMoments:
-        image = self.embed(matrix)
-        return DenseMoments(image.center, self.df, _triangularise(image.root))
+    def projected_root(self, matrix: Array) -> Array:
+        return _triangularise(np.tensordot(matrix, self.root, axes=1))
 
     def embed(self, matrix: Array) -> DenseMoments:
-        """The law of ``matrix (p, k) @ y`` for any matrix; its Σ may be singular."""
+        """The moments of ``matrix (p, k) @ y`` for any matrix; its Σ may be singular."""
         root = np.tensordot(matrix, self.root, axes=1)
         return DenseMoments((matrix @ self.center.T).T, self.df, root, triangular=False)
 
@@ -111,10 +116,10 @@ class DenseMoments(Moments):
         return np.broadcast_to(diagonal, self.center.shape)
 
     def spread(self, direction: Array) -> Array:
-        return (np.einsum("nk,kmn->mn", direction, self._roots()) ** 2).sum(axis=0)
+        return (np.einsum("nk,kmn->mn", direction, self.row_roots()) ** 2).sum(axis=0)
 
     def cov(self) -> Array:
-        result, roots = np.empty((len(self), self.k, self.k)), self._roots()
+        result, roots = np.empty((len(self), self.k, self.k)), self.row_roots()
         for part in chunks(len(self), self.k**2):
             root = np.ascontiguousarray(roots[:, :, part].transpose(2, 0, 1))
             result[part] = root @ root.transpose(0, 2, 1)
@@ -122,7 +127,7 @@ class DenseMoments(Moments):
 
     def noise(self, rng: np.random.Generator) -> Array:
         draws = rng.standard_normal((len(self), self.root.shape[1]))
-        return np.einsum("kmn,nm->nk", self._roots(), draws)
+        return np.einsum("kmn,nm->nk", self.row_roots(), draws)
 
 
 def _substitute(root: Array, resid: Array) -> tuple[Array, Array]:
@@ -134,27 +139,29 @@ def _substitute(root: Array, resid: Array) -> tuple[Array, Array]:
     return white, 2 * np.log(np.einsum("jjn->jn", root)).sum(axis=0)
 
 
-def _sweep(root: Array, resid: Array, seen: Array, triangular: bool) -> tuple[Array, Array, Array]:
-    """Condition on each seen output in turn, so that every pattern is served in one pass.
+def _sweep(
+    root: Array, resid: Array, observed: Array, triangular: bool
+) -> tuple[Array, Array, Array]:
+    """Condition on each observed output in turn, so that every pattern is served in one pass.
 
     This is Gram-Schmidt on the rows of ``root (k, m, n)``, which is overwritten with the root of
-    what remains. Returns the innovations, log|Σ| of the seen block, and the completed residuals.
+    what remains. Returns the innovations, log|Σ| of the observed block, and completed residuals.
     """
-    resid = np.where(seen, resid, 0.0)
+    resid = np.where(observed, resid, 0.0)
     white, expected = np.zeros(resid.shape), np.zeros(resid.shape)
     logdet = np.zeros(resid.shape[1])
-    for j in np.flatnonzero(seen.any(axis=1)):
+    for j in np.flatnonzero(observed.any(axis=1)):
         live = root[:, : j + 1] if triangular else root
-        variance = np.where(seen[j], np.einsum("mn,mn->n", live[j], live[j]), 1.0)
-        inverse_sd = seen[j] / np.sqrt(variance)
+        variance = np.where(observed[j], np.einsum("mn,mn->n", live[j], live[j]), 1.0)
+        inverse_sd = observed[j] / np.sqrt(variance)
         direction = live[j] * inverse_sd
         white[j] = (resid[j] - expected[j]) * inverse_sd
         logdet += np.log(variance)
         gain = np.einsum("kmn,mn->kn", live, direction)
         expected += gain * white[j]
         live -= gain[:, None] * direction
-        live[j] *= ~seen[j]
-    return white, logdet, np.where(seen, resid, expected)
+        live[j] *= ~observed[j]
+    return white, logdet, np.where(observed, resid, expected)
 
 
 def _triangularise(root: Array) -> Array:

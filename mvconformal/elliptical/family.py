@@ -1,4 +1,4 @@
-"""The Gaussian and Student's t families, as laws of the squared distance d² in p dimensions.
+"""The Gaussian and Student's t families, through the squared distance d² in p dimensions.
 
 Everything here takes the degrees of freedom `df`; the Gaussian is ``df = inf``.
 """
@@ -15,7 +15,7 @@ from scipy import optimize, special
 from ..core.arrays import Array
 from ..exceptions import ArgumentError
 
-#: Where an estimated df is sought. At the upper end the law is Gaussian for every purpose.
+#: Where an estimated df is sought. At the upper end the t is Gaussian for every purpose.
 DF_RANGE = (0.5, 1000.0)
 
 

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..core.arrays import Array, chunks
-from .dense import DenseMoments
 from .moments import Distances, Moments
 
 
@@ -49,20 +48,20 @@ class LowRankMoments(Moments):
         d2, dim, logdet = np.empty(n), np.empty(n, int), np.empty(n)
         for part in chunks(n, self.k):
             resid, prior = y[part] - self.center[part], self.factor_root[part]
-            seen = ~np.isnan(resid)
-            resid, own = np.where(seen, resid, 0.0), np.where(seen, self.own[part], 1.0)
-            precision = seen / own
+            observed = ~np.isnan(resid)
+            resid, own = np.where(observed, resid, 0.0), np.where(observed, self.own[part], 1.0)
+            precision = observed / own
             information = (precision @ squares).reshape(-1, r, r)
             core = np.linalg.cholesky(np.eye(r) + prior.transpose(0, 2, 1) @ information @ prior)
             shrink = np.linalg.inv(core).transpose(0, 2, 1)
             root[part] = prior @ shrink
-            pull = np.einsum("nab,na->nb", root[part], (precision * resid) @ self.loadings)
-            mean[part] = np.einsum("nab,nb->na", root[part], pull)
+            score = np.einsum("nab,na->nb", root[part], (precision * resid) @ self.loadings)
+            mean[part] = np.einsum("nab,nb->na", root[part], score)
             # A sum of squares, where Woodbury's difference would cancel when D is small.
             resid -= mean[part] @ self.loadings.T
-            standard = np.einsum("nab,nb->na", shrink, pull)
+            standard = np.einsum("nab,nb->na", shrink, score)
             d2[part] = np.einsum("nk,nk,nk->n", resid, resid, precision) + (standard**2).sum(1)
-            dim[part] = seen.sum(axis=1)
+            dim[part] = observed.sum(axis=1)
             logdet[part] = np.log(own).sum(1) + 2 * np.log(np.einsum("naa->na", core)).sum(1)
         return mean, root, Distances(d2, dim, logdet, self.df)
 
@@ -78,11 +77,11 @@ class LowRankMoments(Moments):
     def given_rest(self, y: Array) -> tuple[Array, Array]:
         mean, root, _ = self.factors(y)
         fitted, common = self.center + mean @ self.loadings.T, self._common(root)
-        seen = ~np.isnan(y)
+        observed = ~np.isnan(y)
         # An observed output is taken out again by the leave-one-out identity of least squares.
-        keep = np.where(seen, 1 - common / self.own, 1.0)
-        center = np.where(seen, y - (y - fitted) / keep, fitted)
-        return center, np.where(seen, self.own / keep, self.own + common)
+        keep = np.where(observed, 1 - common / self.own, 1.0)
+        center = np.where(observed, y - (y - fitted) / keep, fitted)
+        return center, np.where(observed, self.own / keep, self.own + common)
 
     def innovations(self, y: Array) -> Array:
         resid, white = y - self.center, np.empty(y.shape)
@@ -98,11 +97,11 @@ class LowRankMoments(Moments):
         return white
 
     def select(self, axes: Array) -> LowRankMoments:
-        """The marginal law of some axes, none of which has been conditioned on."""
+        """The marginal distribution of some axes, none of which has been conditioned on."""
         center, own = self.center[:, axes], self.own[:, axes]
         return LowRankMoments(center, self.df, own, self.loadings[axes], self.factor_root)
 
-    def project(self, matrix: Array) -> DenseMoments:
+    def projected_root(self, matrix: Array) -> Array:
         p = len(matrix)
         root = np.empty((p, p, len(self)))
         for part in chunks(len(self), p * self.k):
@@ -110,7 +109,7 @@ class LowRankMoments(Moments):
             wide = np.concatenate([own, matrix @ self.loadings @ self.factor_root[part]], axis=2)
             upper = np.linalg.qr(wide.transpose(0, 2, 1), mode="r")
             root[:, :, part] = (upper * np.sign(np.einsum("naa->na", upper))[:, :, None]).T
-        return DenseMoments(self.center @ matrix.T, self.df, root)
+        return root
 
     def variances(self) -> Array:
         total = self.own + self._common(self.factor_root)

@@ -5,15 +5,12 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
 from ..core.arrays import Array
 from .family import is_gaussian, log_density
-
-if TYPE_CHECKING:
-    from .dense import DenseMoments
 
 M = TypeVar("M", bound="Moments")
 
@@ -33,9 +30,7 @@ class Distances:
     @classmethod
     def concatenate(cls, parts: Sequence[Distances]) -> Distances:
         """One batch from several."""
-        d2, dim, logdet = (
-            np.concatenate(v) for v in zip(*((p.d2, p.dim, p.logdet) for p in parts))
-        )
+        d2, dim, logdet = map(np.concatenate, zip(*((p.d2, p.dim, p.logdet) for p in parts)))
         return cls(d2, dim, logdet, joined_df(parts))
 
     def log_density(self) -> Array:
@@ -45,10 +40,10 @@ class Distances:
 
 @dataclass(frozen=True, eq=False)
 class Moments(ABC):
-    """n elliptical laws on k axes: ``center (n, k)``, a scatter Σ, and degrees of freedom.
+    """n elliptical distributions on k axes: ``center (n, k)``, a scatter Σ, and degrees of freedom.
 
     Throughout, ``y (n, k)`` has NaN on the axes that are not observed. A row whose center is NaN
-    has no law; it observes nothing.
+    has no prediction; it observes nothing.
     """
 
     center: Array
@@ -64,7 +59,7 @@ class Moments(ABC):
 
     @abstractmethod
     def take(self: M, index: Array | slice) -> M:
-        """The laws of some rows."""
+        """The moments of some rows."""
 
     @abstractmethod
     def scaled(self: M, factor: Array) -> M:
@@ -72,7 +67,7 @@ class Moments(ABC):
 
     @abstractmethod
     def measure(self, y: Array) -> Distances:
-        """The Mahalanobis distance of each row's observed block, under its marginal law."""
+        """The Mahalanobis distance of each row's observed block, under its marginal moments."""
 
     @abstractmethod
     def regress(self: M, y: Array) -> tuple[M, Distances]:
@@ -80,11 +75,11 @@ class Moments(ABC):
 
     @abstractmethod
     def select(self, axes: Array) -> Moments:
-        """The marginal law of some axes."""
+        """The marginal distribution of some axes."""
 
     @abstractmethod
-    def project(self, matrix: Array) -> DenseMoments:
-        """The law of ``matrix (p, k) @ y``, for a matrix with independent rows."""
+    def projected_root(self, matrix: Array) -> Array:
+        """The Cholesky factor (p, p, n) of ``matrix Σ matrix'``, for independent rows (p, k)."""
 
     @abstractmethod
     def variances(self) -> Array:
@@ -115,22 +110,22 @@ class Moments(ABC):
         return self.measure(self.center).logdet
 
     def condition(self: M, y: Array) -> M:
-        """The law given each row's observed outputs, which keep their axes, with no variance."""
-        schur, seen = self.regress(y)
+        """The moments given each row's observed outputs, which keep their axes with no variance."""
+        schur, distances = self.regress(y)
         if is_gaussian(self.df):
             return schur
-        df = self.df + seen.dim
-        return replace(schur.scaled((self.df + seen.d2) / df), df=df)
+        df = self.df + distances.dim
+        return replace(schur.scaled((self.df + distances.d2) / df), df=df)
 
     def each_given_rest(self, y: Array) -> tuple[Array, Array, float | Array]:
         """Each output's center, scatter and df, all (n, k), given the rest of its own row."""
         center, variance = self.given_rest(y)
         if is_gaussian(self.df):
             return center, variance, self.df
-        whole, seen = self.measure(y), ~np.isnan(y)
-        d2 = whole.d2[:, None] - np.where(seen, (y - center) ** 2 / variance, 0.0)
+        whole, observed = self.measure(y), ~np.isnan(y)
+        d2 = whole.d2[:, None] - np.where(observed, (y - center) ** 2 / variance, 0.0)
         before = np.reshape(self.df, (-1, 1))
-        df = before + np.maximum(whole.dim[:, None] - seen, 0)
+        df = before + np.maximum(whole.dim[:, None] - observed, 0)
         return center, variance * (before + np.maximum(d2, 0.0)) / df, df
 
     def sample(self, rng: np.random.Generator) -> Array:

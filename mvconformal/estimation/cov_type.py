@@ -174,7 +174,7 @@ def _kind(cov_type: str | None, schema: Schema, procedure: Procedure) -> str:
         )
     covariance = procedure.covariance
     if kind in ("HC2", "HC3") and not (
-        procedure.mean is None and (isinstance(covariance, Constant) or not covariance.parametric)
+        procedure.mean.linear and (isinstance(covariance, Constant) or not covariance.parametric)
     ):
         raise ArgumentError(
             f"cov_type={kind!r} rests on the leverages of least squares, so it needs a linear mean "

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,12 +10,11 @@ from ..core.arrays import Array
 from ..core.parallel import Workers, one_thread
 from ..core.rows import INTERCEPT, Rows
 from ..covariance import Constant, Covariance
-from ..covariance.protocol import CovarianceFit, FittedCovariance
+from ..covariance.protocol import FittedCovariance
 from ..covariance.shared.em import MAX_ITERATIONS
 from ..covariance.shared.pilot import check_dependence, check_varying, require_rows
 from ..exceptions import ConvergenceWarning, DataError, TooLargeError, warn
-from ..mean import FittedLinear, FittedMean, Mean
-from ..mean.statsmodel import StatsmodelsMean
+from ..mean import FittedMean, Mean
 from .checks.scarcity import warn_of_rare_training, warn_of_ties
 
 #: A dense covariance holds k × k numbers a row, and fits k(k - 1)/2 dependence coefficients.
@@ -42,16 +41,16 @@ class Fit:
 
 @dataclass(frozen=True, eq=False)
 class Procedure:
-    """What is to be fitted. No `mean` is the linear one; no `df` is an estimated one."""
+    """What is to be fitted. `df` is None when it is to be estimated."""
 
-    mean: Mean | None
+    mean: Mean
     covariance: Covariance
     df: float | None
 
     @property
     def threadsafe(self) -> bool:
         """Whether several fits may run in threads side by side."""
-        return not isinstance(self.mean, StatsmodelsMean)
+        return self.mean.threadsafe
 
     def check_size(self, n: int, k: int) -> None:
         """Refuse a dense model that would exhaust memory."""
@@ -65,14 +64,14 @@ class Procedure:
     def fit(self, rows: Rows, workers: Workers) -> Fit:
         """Fit on `rows`, and on nothing else."""
         k = rows.y.shape[1]
-        p = len(rows.names("mean")) if self.mean is None else 1
-        parameters = p + (k if self.covariance.dense else 1)
+        role = "mean" if self.mean.linear else INTERCEPT
+        parameters = len(rows.names(role)) + (k if self.covariance.dense else 1)
         require_rows(rows, parameters)
         check_varying(rows)
         with one_thread():
             if self.covariance.dense:
-                check_dependence(rows, "mean" if self.mean is None else INTERCEPT)
-            fit = self._linear(rows, workers) if self.mean is None else self._on_top(rows, workers)
+                check_dependence(rows, role)
+            fit = self._estimate(rows, workers)
         warn_of_rare_training(rows, parameters)
         warn_of_ties(rows, fit.covariance.df)
         if not fit.converged:
@@ -84,28 +83,20 @@ class Procedure:
             )
         return fit
 
-    def _linear(self, rows: Rows, workers: Workers) -> Fit:
-        joint = self.covariance if self.covariance.parametric else Constant()
-        estimate = joint._fit(rows, None, self.df, workers)
-        assert estimate.coef is not None and estimate.kept is not None
-        mean = FittedLinear(estimate.coef, estimate.kept)
-        fit = _assemble(mean, mean.predict(rows, workers), estimate)
-        if joint is self.covariance:
-            return fit
-        local = self.covariance._fit(rows, fit.center, self.df, workers)
-        return replace(fit, covariance=local.covariance)
-
-    def _on_top(self, rows: Rows, workers: Workers) -> Fit:
-        assert self.mean is not None
-        mean, center = self.mean._fit(rows, workers)
-        return _assemble(
-            mean, center, self.covariance._fit(rows, checked_center(center), self.df, workers)
-        )
-
-
-def _assemble(mean: FittedMean, center: Array, estimate: CovarianceFit) -> Fit:
-    covariance = estimate.covariance
-    return Fit(mean, covariance, covariance, center, estimate.history, estimate.converged)
+    def _estimate(self, rows: Rows, workers: Workers) -> Fit:
+        mean, center = self.mean.estimate(rows, workers)
+        design = mean.design(rows, checked_center(center))
+        # A smoother has no likelihood to share, so a linear mean is fitted under a constant Σ.
+        model = Constant() if design.joint and not self.covariance.parametric else self.covariance
+        estimate = model.estimate(rows, design, self.df, workers)
+        if design.joint:
+            assert estimate.coef is not None and estimate.kept is not None
+            mean = mean.with_coefficients(estimate.coef, estimate.kept)
+            center = mean.predict(rows, workers)
+        covariance = likelihood = estimate.covariance
+        if model is not self.covariance:
+            covariance = self.covariance.estimate_about(rows, center, self.df, workers)
+        return Fit(mean, covariance, likelihood, center, estimate.history, estimate.converged)
 
 
 def checked_center(center: Array) -> Array:

@@ -51,11 +51,11 @@ class Specification:
         procedure.check_size(len(frame), len(outputs.names))
         labels = options["groups"], options["time"], options["sampling_weights"]
         omit = [*(s for sources in outputs.sources for s in sources), *filter(None, labels)]
-        for role, text in covariance._formulas().items():
+        for role, text in covariance.formulas().items():
             if role not in terms:
                 terms[role] = Terms.parse(text, frame, namespace, omit)
         labelled = [str(name) for name in frame.columns]
-        raw = None if mean is None else mean._frame_columns(terms["mean"].variables, labelled)
+        raw = mean.frame_columns(terms["mean"].variables, labelled)
         if raw is not None:
             terms[FRAME] = Terms.of_columns(list(dict.fromkeys(raw)))
         schema, frame = Schema(outputs, terms, options["missing"], *labels, layout), snapshot(frame)
@@ -65,7 +65,7 @@ class Specification:
         """The arguments of `mvreg` that give this model."""
         schema, procedure = self.schema, self.procedure
         return {
-            "mean": procedure.mean or "linear",
+            "mean": procedure.mean,
             "covariance": procedure.covariance,
             "family": "gaussian" if procedure.df == math.inf else StudentT(procedure.df),
             "missing": schema.missing,

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array
@@ -13,7 +14,6 @@ from ..core.parallel import Workers
 from ..core.rows import Rows
 from ..elliptical import Moments
 from ..frames.reader import Reader, Schema, Screen
-from ..mean import FittedLinear
 from .checks.fingerprints import ComparedColumns
 from .checks.reuse import TrainingRows
 from .estimability import Aliasing
@@ -72,8 +72,9 @@ class Training:
     def model(self) -> FittedModel:
         """What predicts."""
         mean, design, aliasing = self.fit.mean, self.reader.designs["mean"], None
-        if isinstance(mean, FittedLinear) and len(mean.kept) < len(design.columns):
-            aliasing = Aliasing.learn(self.rows.design("mean"), mean.kept, design)
+        if mean.aliased:
+            kept = np.delete(np.arange(len(design.columns)), mean.aliased)
+            aliasing = Aliasing.learn(self.rows.design("mean"), kept, design)
         return FittedModel(self.reader, mean, self.fit.covariance, aliasing, self.workers)
 
     @cached_property

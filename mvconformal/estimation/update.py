@@ -76,7 +76,7 @@ def _changed_spec(
     kept = {}
     if "covariance" not in changes:
         kept = {role: terms for role, terms in schema.terms.items() if role not in ("mean", FRAME)}
-        if sides[1] != schema.terms["mean"] and options["covariance"]._follows_mean():
+        if sides[1] != schema.terms["mean"] and options["covariance"].follows_mean():
             kept.setdefault(MEAN_TERMS, schema.terms["mean"])
     return Specification.of(frame, text, sides, namespace, schema.layout, options | names, kept)
 

@@ -130,7 +130,8 @@ class Inference:
                 f"limit is {MAX_PARAMETERS:,}. Use fewer terms or outputs. Sets are not affected."
             )
         with one_thread():
-            return self.fit.likelihood.curvature(self.trained.rows, self.fit.center, self.linear)
+            rows, center = self.trained.rows, self.fit.center
+            return self.fit.likelihood.curvature(rows, center, self.fit.mean.design(rows, center))
 
     @cached_property
     def _bread(self) -> tuple[Array, Array]:

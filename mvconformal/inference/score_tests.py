@@ -98,8 +98,8 @@ def heteroskedasticity(res: Estimates) -> JointTest:
         # A statistic whose variance comes from the same scores cannot exceed the number of units.
         _warn_of_few_units(res, units < 1.5 * critical_chi2(count, np.inf), count)
     with quietly():
-        given = None if linear else trained.fit.center
-        null = Constant()._fit(rows, given, res._trained.spec.procedure.df, trained.workers)
+        given = trained.fit.mean.design(rows, trained.fit.center)
+        null = Constant().estimate(rows, given, res._trained.spec.procedure.df, trained.workers)
     fit = null.covariance
     assert isinstance(fit, FittedCholesky)
     center = rows.design("mean") @ null.coef if linear else trained.fit.center

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from ..exceptions import ArgumentError, ArgumentTypeError
 from .auto import AutoMean
-from .linear import FittedLinear
+from .linear import FittedLinear, LinearMean
 from .prefit import Prefit
 from .protocol import FittedMean, Mean
 from .scikit import ScikitMean
@@ -12,13 +12,13 @@ from .statsmodel import StatsmodelsMean, is_model_class
 
 __all__ = ["FittedLinear", "FittedMean", "Mean", "Prefit", "as_mean"]
 
+_BY_NAME: dict[str, type[Mean]] = {"linear": LinearMean, "auto": AutoMean}
 
-def as_mean(value: object) -> Mean | None:
-    """The specification that a ``mean=`` argument stands for; None for the linear mean."""
-    if isinstance(value, str) and value == "linear":
-        return None
-    if isinstance(value, str) and value == "auto":
-        return AutoMean()
+
+def as_mean(value: object) -> Mean:
+    """The specification that a ``mean=`` argument stands for."""
+    if isinstance(value, str) and value in _BY_NAME:
+        return _BY_NAME[value]()
     if isinstance(value, Mean):
         return value
     if not isinstance(value, type) and all(hasattr(value, a) for a in ("fit", "get_params")):

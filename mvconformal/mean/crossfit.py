@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Array, observed
+from ..core.arrays import Array, complete_rows
 from ..core.parallel import Workers
 from ..core.rows import Rows
 from ..exceptions import ArgumentError, DataError, MvconformalError
@@ -45,7 +45,7 @@ def cross_fit(
     held_out = [folds == fold for fold in np.unique(folds)]
 
     def task(batch: Sequence[int], held: Array | None) -> Any:
-        used = observed(rows.y[:, batch])
+        used = complete_rows(rows.y[:, batch])
         if held is None:
             return fit(rows.take(used), batch)
         if not (used & ~held).any():

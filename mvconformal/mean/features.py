@@ -14,10 +14,11 @@ import pandas as pd
 
 from ..core.rows import Rows
 from .dtypes import cast, frame_of, numpy_backed
-from .wrappers import parts
+from .wrappers import parts, search_grid
 
 #: A column's name, its place in the design if it is taken from there, and any categories.
 Feature = tuple[str, int | None, pd.Index | None]
+Features = tuple[Feature, ...]
 
 _ABOUT_COLUMNS = re.compile("feature|col|variable|constraint|cst")
 #: Boosters refuse these in a name.
@@ -45,7 +46,7 @@ def names_columns(estimator: Any, variables: Sequence[str]) -> bool:
     for part in parts(estimator):
         if hasattr(part, "get_params") and not isinstance(part, type):
             arguments = list(part.get_params(deep=False).items())
-            grids = getattr(part, "param_grid", getattr(part, "param_distributions", []))
+            grids = search_grid(part)
             for grid in [grids] if isinstance(grids, dict) else grids:
                 listed = (item for item in grid.items() if isinstance(item[1], list | tuple))
                 arguments += [(key, value) for key, values in listed for value in values]
@@ -64,7 +65,7 @@ def _category_behind(column: str, variables: Sequence[str]) -> str | None:
     return None
 
 
-def learn_features(rows: Rows) -> tuple[Feature, ...]:
+def learn_features(rows: Rows) -> Features:
     """What `model_frame` is to hold, from the training rows."""
     raw, features = rows.frame, dict[str, Feature]()
     for place, column in enumerate(rows.names("mean")):
@@ -83,7 +84,7 @@ def learn_features(rows: Rows) -> tuple[Feature, ...]:
     return tuple(features.values())
 
 
-def model_frame(features: tuple[Feature, ...], rows: Rows) -> pd.DataFrame:
+def model_frame(features: Features, rows: Rows) -> pd.DataFrame:
     """The estimator's input for `rows`."""
     columns = {}
     for name, place, levels in features:

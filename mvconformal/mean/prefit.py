@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar, Protocol
 
 import joblib
 import numpy as np
@@ -13,10 +13,21 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.parallel import Workers
 from ..core.rows import Rows
+from ..core.types import Names
 from ..exceptions import ArgumentError, ArgumentTypeError, MeanModelWarning, warn
 from .prefit_inputs import call, columns_for, in_own_order
-from .protocol import FittedMean, Mean
+from .protocol import Columns, FittedMean, Mean
 from .scikit import is_fitted
+
+
+class SupportsPredict(Protocol):
+    """A fitted estimator of any library."""
+
+    @property
+    def predict(self) -> Callable[..., object]: ...
+
+
+Predictor = SupportsPredict | Callable[..., object] | Names
 
 
 def _names(argument: str, value: Any) -> tuple[str, ...]:
@@ -56,7 +67,9 @@ class Prefit(Mean, FittedMean):
     predictor: Any
     columns: tuple[str, ...] | None
 
-    def __init__(self, predictor: Any, *, columns: Sequence[str] | None = None) -> None:
+    prefit: ClassVar[bool] = True
+
+    def __init__(self, predictor: Predictor, *, columns: Names | None = None) -> None:
         if isinstance(predictor, str | list | tuple):
             predictor = _names("forecasts", predictor)
             if columns is not None:
@@ -84,16 +97,14 @@ class Prefit(Mean, FittedMean):
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, predictor=state["predictor"][0])
 
-    def _frame_columns(
-        self, variables: Sequence[str], available: Sequence[str] | None = None
-    ) -> Sequence[str]:
+    def frame_columns(self, variables: Columns, available: Columns | None = None) -> Columns:
         if isinstance(self.predictor, tuple):
             return self.predictor
         if self.columns is not None:
             return in_own_order(self.predictor, self.columns)
         return columns_for(self.predictor, variables, available)
 
-    def _fit(self, rows: Rows, workers: Workers) -> tuple[FittedMean, Array]:
+    def estimate(self, rows: Rows, workers: Workers) -> tuple[FittedMean, Array]:
         fixed = self
         if hasattr(self.predictor, "__sklearn_tags__"):
             # A later refit of the user's estimator must not move sets that are calibrated.
@@ -109,6 +120,10 @@ class Prefit(Mean, FittedMean):
                 MeanModelWarning,
             )
         return fixed, center
+
+    @property
+    def foreign(self) -> bool:
+        return not isinstance(self.predictor, tuple)
 
     def predict(self, rows: Rows, workers: Workers) -> Array:
         """The predictor's answer for `rows`, checked and in the order of the outputs."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -21,8 +21,8 @@ from ..core.rows import Rows
 from ..exceptions import ArgumentTypeError, FormulaError, MeanModelWarning, warn
 from . import wrappers
 from .crossfit import cross_fit, explained
-from .features import Feature, learn_features, model_frame, names_columns
-from .protocol import FittedMean, Mean
+from .features import Features, learn_features, model_frame, names_columns
+from .protocol import Columns, FittedMean, Mean
 
 #: Outputs whose standard deviations differ by more than this are not to share one squared error.
 _UNLIKE_SCALE = 5.0
@@ -37,13 +37,13 @@ def is_fitted(estimator: Any) -> bool:
     return True
 
 
-def _inputs(features: tuple[Feature, ...] | None, rows: Rows) -> Any:
+def _inputs(features: Features | None, rows: Rows) -> Any:
     if features is not None:
         return model_frame(features, rows)
     return np.ascontiguousarray(rows.predictors()) if rows.frame is None else rows.frame
 
 
-def _predict(features: tuple[Feature, ...] | None, estimator: Any, rows: Rows) -> Array:
+def _predict(features: Features | None, estimator: Any, rows: Rows) -> Array:
     return np.asarray(estimator.predict(_inputs(features, rows)), float).reshape(len(rows), -1)
 
 
@@ -94,14 +94,15 @@ class ScikitMean(Mean):
             )
         return cls(clone(estimator))
 
-    def _frame_columns(
-        self, variables: Sequence[str], available: Sequence[str] | None = None
-    ) -> Sequence[str] | None:
+    def frame_columns(self, variables: Columns, available: Columns | None = None) -> Columns | None:
         by_name = wrappers.selects_columns(self.estimator)
         return variables if by_name or names_columns(self.estimator, variables) else None
 
+    def map_estimator(self, change: Callable[[Any], Any]) -> ScikitMean:
+        return ScikitMean(change(self.estimator))
+
     def _fit_one(
-        self, seed: int, features: tuple[Feature, ...] | None, rows: Rows, batch: Sequence[int]
+        self, seed: int, features: Features | None, rows: Rows, batch: Sequence[int]
     ) -> Any:
         estimator = clone(self.estimator)
         for part in wrappers.parts(estimator):
@@ -113,14 +114,13 @@ class ScikitMean(Mean):
         if rows.groups is not None and wrappers.splits_by_group(estimator):
             extra["groups"] = rows.groups
         several = len(batch) > 1 or wrappers.needs_matrix(estimator)
+        y = rows.y[:, batch if several else batch[0]]
         # The arguments are addressed by step, which metadata routing would refuse.
         with config_context(enable_metadata_routing=False if extra else None):
-            estimator.fit(
-                _inputs(features, rows), rows.y[:, batch if several else batch[0]], **extra
-            )
+            estimator.fit(_inputs(features, rows), y, **extra)
         return estimator
 
-    def _fit(self, rows: Rows, workers: Workers) -> tuple[FittedScikit, Array]:
+    def estimate(self, rows: Rows, workers: Workers) -> tuple[FittedScikit, Array]:
         name, features = type(self.estimator).__name__, None
         if rows.frame is not None and not wrappers.selects_columns(self.estimator):
             features = learn_features(rows)
@@ -146,7 +146,7 @@ class ScikitMean(Mean):
         return FittedScikit(tuple(models), features), center
 
     def _cross_fit(
-        self, features: tuple[Feature, ...] | None, rows: Rows, workers: Workers
+        self, features: Features | None, rows: Rows, workers: Workers
     ) -> tuple[list[Any], Array]:
         fit, predict = partial(self._fit_one, workers.seed, features), partial(_predict, features)
         k = rows.y.shape[1]
@@ -166,7 +166,11 @@ class FittedScikit(FittedMean):
     """
 
     models: tuple[Any, ...]
-    features: tuple[Feature, ...] | None = None
+    features: Features | None = None
+
+    @property
+    def foreign(self) -> bool:
+        return True
 
     def predict(self, rows: Rows, workers: Workers) -> Array:
         return np.hstack([_predict(self.features, model, rows) for model in self.models])

@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special, stats
 
-from ..core.arrays import Array
+from ..core.arrays import Array, Tables
 from ..core.basis import Basis, named_basis
 from ..core.parallel import Workers
 from ..core.rows import Rows
@@ -115,14 +115,17 @@ class StatsmodelsMean(Mean):
 
     factory: Any
 
-    def _optional(self) -> tuple[str, ...]:
+    #: statsmodels changes the warning filters as it works.
+    threadsafe: ClassVar[bool] = False
+
+    def optional_fields(self) -> tuple[str, ...]:
         return ("factory",)
 
-    def _fit(self, rows: Rows, workers: Workers) -> tuple[FittedStatsmodels, Array]:
+    def estimate(self, rows: Rows, workers: Workers) -> tuple[FittedStatsmodels, Array]:
         if self.factory is None:
             raise _needs_trust("A refit")
         call = ModelCall.of(self.factory, grouped=rows.groups is not None)
-        named_basis(rows, "mean")
+        named_basis(rows.design("mean"), rows.names("mean"), "mean")
         if rows.weights is not None:
             warn(
                 "A statsmodels mean is fitted without the sampling weights. The covariance and "
@@ -135,7 +138,6 @@ class StatsmodelsMean(Mean):
             "arguments that the model accepts."
         )
         with explained(call.model.__name__, remedy):
-            # statsmodels changes the warning filters as it works, which is not safe in threads.
             fit = partial(_fit_one, call)
             models, center = cross_fit(rows, batches, fit, _predict, workers.serial())
         equations = tuple(Estimated.of(model, rows) for model in models)
@@ -152,8 +154,12 @@ class FittedStatsmodels(FittedMean):
     equations: tuple[Estimated, ...]
     results: tuple[Any, ...] | None
 
-    def _optional(self) -> tuple[str, ...]:
-        return ("results",) if all(equation.link for equation in self.equations) else ()
+    def optional_fields(self) -> tuple[str, ...]:
+        return () if self.foreign else ("results",)
+
+    @property
+    def foreign(self) -> bool:
+        return not all(equation.link for equation in self.equations)
 
     def predict(self, rows: Rows, workers: Workers) -> Array:
         design, columns = rows.design("mean"), []
@@ -179,9 +185,7 @@ class FittedStatsmodels(FittedMean):
             raise _needs_trust("mean_estimators")
         return dict(zip(outputs, self.results))
 
-    def tables(
-        self, outputs: Sequence[str], alpha: float
-    ) -> dict[str, dict[str, dict[str, float]]]:
+    def tables(self, outputs: Sequence[str], alpha: float) -> Tables:
         equations = list(self.equations)
         if self.results is not None and self._has_two_parts():
             # An older file holds the zero part's numbers in their place.

@@ -8,13 +8,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn import ensemble
 from sklearn.compose import ColumnTransformer, TransformedTargetRegressor, make_column_selector
-from sklearn.ensemble import (
-    ExtraTreesRegressor,
-    RandomForestRegressor,
-    StackingRegressor,
-    VotingRegressor,
-)
 from sklearn.feature_selection import RFECV
 from sklearn.linear_model import MultiTaskElasticNet, MultiTaskElasticNetCV, MultiTaskLassoCV
 from sklearn.multioutput import MultiOutputRegressor, RegressorChain
@@ -27,15 +22,10 @@ from sklearn.utils.validation import has_fit_parameter
 from ..core.arrays import Array
 
 _MULTI_TASK = MultiTaskElasticNet, MultiTaskElasticNetCV, MultiTaskLassoCV
+_FORESTS = ensemble.RandomForestRegressor, ensemble.ExtraTreesRegressor
 _ONE_BY_ONE = MultiOutputRegressor, RegressorChain
 #: Those whose splits, weights or choice of predictors serve the sum of the outputs' squared errors.
-_POOLING = (
-    DecisionTreeRegressor,
-    RandomForestRegressor,
-    ExtraTreesRegressor,
-    MLPRegressor,
-    *_MULTI_TASK,
-)
+_POOLING = DecisionTreeRegressor, MLPRegressor, *_FORESTS, *_MULTI_TASK
 
 
 def parts(value: Any) -> Iterator[Any]:
@@ -64,10 +54,9 @@ def _layers(estimator: Any) -> Iterator[Any]:
         estimator = _wrapped(estimator)
 
 
-def _candidates(search: Any) -> list[Any]:
-    """The regressors that a search's grid puts in place of its own."""
-    grid = getattr(search, "param_grid", getattr(search, "param_distributions", None))
-    return [part for part in parts(grid) if hasattr(part, "predict")]
+def search_grid(search: Any) -> Any:
+    """The grid or grids of a search; none for any other estimator."""
+    return getattr(search, "param_grid", getattr(search, "param_distributions", []))
 
 
 def selects_columns(estimator: Any) -> bool:
@@ -94,7 +83,7 @@ def weight_argument(estimator: Any) -> str | None:
     if isinstance(estimator, Pipeline):
         argument = weight_argument(inner)
         return argument and f"{estimator.steps[-1][0]}__{argument}"
-    if isinstance(estimator, VotingRegressor | StackingRegressor):
+    if isinstance(estimator, ensemble.VotingRegressor | ensemble.StackingRegressor):
         members = [member for _, member in estimator.estimators if member != "drop"]
         members += [m for m in [getattr(estimator, "final_estimator", None)] if m is not None]
         direct = all(weight_argument(member) == "sample_weight" for member in members)
@@ -107,9 +96,9 @@ def weight_argument(estimator: Any) -> str | None:
         return "sample_weight"
     signature = inspect.signature(estimator.fit).parameters.values()
     hands_on = inner is not None and any(p.kind is p.VAR_KEYWORD for p in signature)
-    if hands_on and all(weight_argument(other) for other in _candidates(estimator)):
-        return weight_argument(inner)
-    return None
+    # A search's grid may put other regressors in place of its own.
+    others = (part for part in parts(search_grid(estimator)) if hasattr(part, "predict"))
+    return weight_argument(inner) if hands_on and all(map(weight_argument, others)) else None
 
 
 def splits_by_group(estimator: Any) -> bool:

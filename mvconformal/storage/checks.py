@@ -13,9 +13,6 @@ from ..conformal import Calibration
 from ..core.arrays import Array
 from ..estimation.training import Training
 from ..exceptions import quietly
-from ..mean import Prefit
-from ..mean.scikit import FittedScikit
-from ..mean.statsmodel import FittedStatsmodels
 from .foreign import ForeignError
 
 _ROWS = 256
@@ -41,15 +38,6 @@ def _spaced(n: int) -> Array:
     return np.linspace(0, n - 1, min(n, _ROWS)).astype(int)
 
 
-def is_foreign(mean: object) -> bool:
-    """Whether a fitted mean needs another library's object, or the user's, to predict."""
-    if isinstance(mean, Prefit):
-        return not isinstance(mean.predictor, tuple)
-    if isinstance(mean, FittedStatsmodels):
-        return not all(equation.link for equation in mean.equations)
-    return isinstance(mean, FittedScikit)
-
-
 def _predict(training: Training, frame: pd.DataFrame, positions: Array) -> Array:
     # Whatever these rows warn of was said at the fit, and must not be raised as a failure.
     with quietly(), warnings.catch_warnings():
@@ -59,7 +47,7 @@ def _predict(training: Training, frame: pd.DataFrame, positions: Array) -> Array
 
 def to_store(training: Training) -> tuple[Array, Array] | None:
     """Positions of rows and their predictions, for a mean that needs them to be checked."""
-    if is_foreign(training.fit.mean) and not isinstance(training.fit.mean, Prefit):
+    if training.fit.mean.foreign and not training.fit.mean.prefit:
         positions = training.positions[_spaced(len(training.positions))]
         return positions, _predict(training, training.frame, positions)
     return None
@@ -79,7 +67,7 @@ def known_answers(
     """
     if stored is not None:
         return Answers(training.frame, *stored)
-    if isinstance(training.fit.mean, Prefit):
+    if training.fit.mean.prefit:
         return Answers(training.frame, training.positions, training.fit.center)
     if calibration is None or calibration.cross_validated:
         return None

@@ -72,8 +72,8 @@ class Encoder:
                 np.lib.format.write_array(member, np.asarray(value), allow_pickle=False)
             return {"type": "array", "member": name, "scalar": isinstance(value, np.generic)}
         if type(value) in NAMES:
-            record = value._for_saving() if hasattr(value, "_for_saving") else value
-            optional = record._optional() if hasattr(record, "_optional") else ()
+            record = value.for_saving() if hasattr(value, "for_saving") else value
+            optional = record.optional_fields() if hasattr(record, "optional_fields") else ()
             fields = {
                 name: self._pickled(part, True) if name in optional else self.encode(part)
                 for name, part in (

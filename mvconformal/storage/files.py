@@ -30,8 +30,7 @@ from ..exceptions import (
 )
 from ..formula import with_zones
 from ..frames.reader import Reader
-from ..mean import Prefit
-from ..mean.scikit import ScikitMean
+from ..mean import Mean
 from ..version import __version__
 from . import checks, libraries
 from .codec import Decoder, Encoder
@@ -40,7 +39,7 @@ from .migrations import MIGRATIONS
 from .settings import renewed
 from .writing import replacing
 
-FORMAT, VERSION = "mvconformal", 2
+FORMAT, VERSION = "mvconformal", 3
 _MANIFEST = "manifest.json"
 #: The contents that a refit starts from. They are written first, and so refer to no others.
 _SETTINGS = ("formula", "reader", "procedure", "request", "rows", "trained", "held_out")
@@ -141,9 +140,9 @@ class _File:
     trusted: bool
 
     @property
-    def _mean(self) -> str | None:
+    def _mean(self) -> str:
         """The name of the mean's record, which is known even if the mean does not open."""
-        return (self.manifest["contents"]["procedure"]["fields"]["mean"] or {}).get("type")
+        return self.manifest["contents"]["procedure"]["fields"]["mean"]["type"]
 
     def _versions(self) -> str:
         library = "statsmodels" if self._mean == "mean.statsmodels" else "scikit-learn"
@@ -226,9 +225,9 @@ class _File:
         if self._mean == "mean.prefit":
             # The procedure has the user's own object, which may have moved on since the fit.
             mean = self.state().training.fit.mean
-            assert isinstance(mean, Prefit)
+            assert isinstance(mean, Mean)
             spec = replace(spec, procedure=replace(spec.procedure, mean=mean))
-            if checks.is_foreign(mean):
+            if mean.foreign:
                 warn(
                     "A Prefit mean cannot be refitted, so it is used as it was saved. Only the "
                     "covariance and the calibration are made again.",
@@ -269,15 +268,16 @@ class _File:
 
 def _renewed(procedure: Procedure, trusted: bool, lost: list[str]) -> Procedure:
     """`procedure`, with a scikit-learn mean that can be fitted here, and safely."""
-    if not isinstance(procedure.mean, ScikitMean):
-        return procedure
-    estimator = procedure.mean.estimator
-    # Only a later fit needs it, and that will report what is wrong with it.
-    with contextlib.suppress(TypeError, ValueError, AttributeError):
-        estimator = renewed(estimator, lost)
-    if not trusted:
-        drop_caches(estimator)
-    return replace(procedure, mean=replace(procedure.mean, estimator=estimator))
+
+    def renew(estimator: Any) -> Any:
+        # Only a later fit needs it, and that will report what is wrong with it.
+        with contextlib.suppress(TypeError, ValueError, AttributeError):
+            estimator = renewed(estimator, lost)
+        if not trusted:
+            drop_caches(estimator)
+        return estimator
+
+    return replace(procedure, mean=procedure.mean.map_estimator(renew))
 
 
 def _with_zones(reader: Reader, rows: pd.DataFrame) -> Reader:
@@ -304,7 +304,7 @@ def _state(spec: Specification, parts: dict[str, Any]) -> FitState:
 def _confirmed(state: FitState, stored: Any) -> bool:
     """Whether the mean is known to answer as it did. If it does not, `ForeignError` is raised."""
     training, source = state.training, state.options.calibration
-    if not checks.is_foreign(training.fit.mean):
+    if not training.fit.mean.foreign:
         return True
     known = checks.known_answers(training, stored, state.calibration, source, state.held)
     return checks.verify(training, known)

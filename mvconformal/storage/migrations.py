@@ -8,6 +8,8 @@ from typing import Any
 
 from ..exceptions import FileFormatError
 
+Manifest = dict[str, Any]
+
 #: How each sentence that version 1 could hold begins, by the code that took its place.
 _SENTENCES = {
     "time": r"Rows ordered in time are not exchangeable",
@@ -31,7 +33,7 @@ def _caveat(sentence: str) -> dict[str, Any]:
     raise FileFormatError(f"it is damaged: no release wrote the caveat {sentence!r}")
 
 
-def _code_caveats(manifest: dict[str, Any]) -> dict[str, Any]:
+def _code_caveats(manifest: Manifest) -> Manifest:
     """Version 1 held each caveat as a pair of its guarantee and its sentence."""
     calibration = manifest["contents"]["calibration"]
     if calibration is not None:
@@ -40,5 +42,12 @@ def _code_caveats(manifest: dict[str, Any]) -> dict[str, Any]:
     return manifest
 
 
+def _name_linear_mean(manifest: Manifest) -> Manifest:
+    """Up to version 2, a procedure held nothing in the place of the linear mean."""
+    fields = manifest["contents"]["procedure"]["fields"]
+    fields["mean"] = fields["mean"] or {"type": "mean.linear", "fields": {}}
+    return manifest
+
+
 #: For each old version, a function from its manifest to that of the next version.
-MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {1: _code_caveats}
+MIGRATIONS: dict[int, Callable[[Manifest], Manifest]] = {1: _code_caveats, 2: _name_linear_mean}

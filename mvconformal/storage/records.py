@@ -52,6 +52,7 @@ RECORDS: dict[str, type] = {
     "scaling": scaling.Scaling,
     "trees": trees.Trees,
     "trees.averaged": trees.Averaged,
+    "mean.linear": linear.LinearMean,
     "mean.linear.fitted": linear.FittedLinear,
     "mean.prefit": prefit.Prefit,
     "mean.sklearn": scikit.ScikitMean,

@@ -69,8 +69,8 @@ def test_each_output_given_the_rest_of_its_row(case):
 def test_projection_marginals_and_spread(case):
     law, cov, _ = case()
     matrix, axes = np.random.default_rng(1).normal(size=(3, K)), np.array([3, 0])
-    np.testing.assert_allclose(law.project(matrix).cov(), matrix @ cov @ matrix.T)
-    np.testing.assert_allclose(law.project(matrix).center, law.center @ matrix.T)
+    np.testing.assert_allclose(DenseMoments.projection(law, matrix).cov(), matrix @ cov @ matrix.T)
+    np.testing.assert_allclose(DenseMoments.projection(law, matrix).center, law.center @ matrix.T)
     np.testing.assert_allclose(law.select(axes).cov(), cov[:, axes][:, :, axes])
     np.testing.assert_allclose(law.logdet(), np.linalg.slogdet(cov)[1])
     np.testing.assert_allclose(law.spread(np.tile(matrix[0], (N, 1))), matrix[0] @ cov @ matrix[0])

@@ -198,7 +198,7 @@ def test_a_boosters_names_set_the_order(data, attribute, columns):
 
 
 def test_names_are_sought_among_all_the_columns_of_the_data():
-    wanted = mvc.Prefit(Booster("feature_names", ["wind_speed", "x2"]))._frame_columns
+    wanted = mvc.Prefit(Booster("feature_names", ["wind_speed", "x2"])).frame_columns
     assert wanted(["x2"], ["x2", "wind speed"]) == ["wind speed", "x2"]
     with pytest.raises(exc.ArgumentError, match="'wind_speed'.*data lack.*columns="):
         wanted(["x2", "z"], ["x2", "z"])

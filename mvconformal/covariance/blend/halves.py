@@ -13,7 +13,7 @@ from ...elliptical import DenseMoments
 from ...exceptions import DataError, quietly
 from ..cholesky.model import FittedCholesky, RoughCholesky
 from ..protocol import Covariance, FittedCovariance
-from ..shared.wild_values import wild_cells
+from ..shared.outliers import outlying_cells
 
 #: The most slopes, since the time grows as their square.
 _COLUMNS = 40
@@ -24,13 +24,14 @@ def quiet_fit(
 ) -> FittedCovariance:
     """A fit inside another, which neither warns nor spreads over the cores."""
     with quietly():
-        return spec._fit(rows, center, df, workers.serial()).covariance
+        return spec.estimate_about(rows, center, df, workers.serial())
 
 
 def screen_features(features: Array, resid: Array, count: int) -> Array:
     """The `count` columns of `features` that go most with the residuals' size."""
-    # In units of the total without wild values, which would make all other rows look alike.
-    squares = resid**2 / (np.nansum(np.where(wild_cells(resid), 0.0, resid) ** 2, axis=0) + 1e-300)
+    # In units of the total without outliers, which would make all other rows look alike.
+    ordinary = np.where(outlying_cells(resid), 0.0, resid)
+    squares = resid**2 / (np.nansum(ordinary**2, axis=0) + 1e-300)
     size, centred = np.log(np.nanmean(squares, axis=1) + 1e-12), features - features.mean(axis=0)
     strength = np.abs((size - size.mean()) @ centred) / (np.linalg.norm(centred, axis=0) + 1e-300)
     return np.sort(np.argsort(-strength, kind="stable")[:count])

@@ -10,7 +10,8 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import optimize
 
-from ...core.arrays import Array, chunks, take_rows
+from ...core.arrays import Array, Tables, chunks, take_rows
+from ...core.mean_design import MeanDesign
 from ...core.parallel import Workers
 from ...core.rows import Rows
 from ...elliptical import DenseMoments
@@ -40,50 +41,49 @@ class _NearKernel(Kernel):
 class Blend(Covariance):
     """The specification behind ``covariance="auto"``."""
 
-    def _fit(
-        self, rows: Rows, center: Array | None, df: float | None, workers: Workers
+    def estimate(
+        self, rows: Rows, mean: MeanDesign, df: float | None, workers: Workers
     ) -> CovarianceFit:
-        assert center is not None
-        k = rows.y.shape[1]
+        center, k = mean.offset, rows.y.shape[1]
         with quietly():
-            constant = RoughCholesky(scale="~ 1")._fit(rows, center, df, workers).covariance
+            constant = RoughCholesky(scale="~ 1").estimate_about(rows, center, df, workers)
             near = rows.sample(_KERNEL_ROWS, workers.seed)
             tasks: list[Callable[[], Any]] = [
                 partial(fit_halves, rows, center, df, workers),
                 partial(quiet_fit, _NearKernel(), rows.take(near), center[near], df, workers),
             ]
             others = workers.run(tasks, "Fitting the covariance")
-            forest = Forest()._fit(rows, center, df, workers).covariance
+            forest = Forest().estimate_about(rows, center, df, workers)
         parts = (constant, *others, forest)
 
         some = rows.sample(int(np.clip(250_000 / k**2, 500, _WEIGHING_ROWS)), workers.seed)
         sample, middle = rows.take(some), take_rows(center, some)
         able = [i for i, part in enumerate(parts) if part is not None]
-        laws = [parts[i].training_moments(sample, middle, workers) for i in able]
+        own = [parts[i].training_moments(sample, middle, workers) for i in able]
         weights, scores = np.zeros(len(NAMES)), np.full(len(NAMES), np.nan)
         mass = sample.unit_weights()
-        scores[able] = [mass @ law.measure(sample.y).log_density() / len(some) for law in laws]
-        weights[able] = _weigh([law.cov() for law in laws], sample.y - middle, mass, df)
+        scores[able] = [mass @ m.measure(sample.y).log_density() / len(some) for m in own]
+        weights[able] = _weigh([m.cov() for m in own], sample.y - middle, mass, df)
         kept = tuple(part if weight else None for part, weight in zip(parts, weights))
         fitted = FittedBlend(kept, weights, scores, constant.df if df is None else df)
-        return CovarianceFit(fitted.evened(rows, center, df is None, workers))
+        return CovarianceFit(fitted.rescale(rows, center, df is None, workers))
 
 
 def _weigh(covs: Sequence[Array], resid: Array, mass: Array, df: float | None) -> Array:
     """The non-negative weights whose sum of ``covs (n, k, k)`` has the greatest likelihood."""
-    seen, k = ~np.isnan(resid), resid.shape[1]
-    sd, dim = np.sqrt(np.diag(covs[0][0])), seen.sum(axis=1)
-    stack = np.array(covs) / (sd * sd[:, None]) * (seen[:, :, None] & seen[:, None, :])
-    resid, padding = np.nan_to_num(resid) / sd, ~seen[:, :, None] * np.eye(k)
+    observed, k = ~np.isnan(resid), resid.shape[1]
+    sd, dim = np.sqrt(np.diag(covs[0][0])), observed.sum(axis=1)
+    stack = np.array(covs) / (sd * sd[:, None]) * (observed[:, :, None] & observed[:, None, :])
+    resid, padding = np.nan_to_num(resid) / sd, ~observed[:, :, None] * np.eye(k)
 
     def loss(weights: Array) -> tuple[float, Array]:
         total = np.tensordot(weights + 1e-9, stack, axes=1) + padding
         inverse = np.linalg.inv(total)
-        pull = np.einsum("nab,nb->na", inverse, resid)
-        d2 = np.maximum(np.einsum("na,na->n", pull, resid), 0.0)
+        score = np.einsum("nab,nb->na", inverse, resid)
+        d2 = np.maximum(np.einsum("na,na->n", score, resid), 0.0)
         nu = best_df(d2, dim, mass) if df is None else df
         value = mass @ log_density(d2, dim, np.linalg.slogdet(total)[1], nu)
-        inverse -= em_weights(d2, dim, nu)[:, None, None] * pull[:, :, None] * pull[:, None]
+        inverse -= em_weights(d2, dim, nu)[:, None, None] * score[:, :, None] * score[:, None]
         slope = stack.reshape(len(stack), -1) @ (inverse * mass[:, None, None]).ravel()
         return -value / len(mass), 0.5 * slope / len(mass)
 
@@ -122,24 +122,22 @@ class FittedBlend(FittedCovariance):
             some, total = rows.take(part), np.zeros((part.stop - part.start, k, k))
             for model, weight in zip(self.parts, self.weights):
                 if model is not None:
-                    law = model.training_moments if own else model.moments
-                    total += weight * law(some, center[part], workers).cov()
+                    moments = model.training_moments if own else model.moments
+                    total += weight * moments(some, center[part], workers).cov()
             np.einsum("naa->na", total)[...] *= 1 + 1e-13
             blended.append(DenseMoments.from_cov(center[part], total, self.df))
         return DenseMoments.concatenate(blended)
 
     def _rescaled(self, rows: Rows, center: Array, own: bool, workers: Workers) -> DenseMoments:
-        law, factor = self._blend(rows, center, own, workers), np.ones(len(rows))
+        moments, factor = self._blend(rows, center, own, workers), np.ones(len(rows))
         if self.rescaling is not None:
             assert self.positions is not None and self.own_factors is not None
             place = np.searchsorted(self.positions, rows.positions) % len(self.positions)
-            factor, new = (
-                self.own_factors[place],
-                ~(own & (self.positions[place] == rows.positions)),
-            )
+            factor = self.own_factors[place]
+            new = ~(own & (self.positions[place] == rows.positions))
             if new.any():
-                factor[new] = self.rescaling.factor(_features(rows.take(new), law.take(new)))
-        return law.scaled(self.size * factor)
+                factor[new] = self.rescaling.factor(_features(rows.take(new), moments.take(new)))
+        return moments.scaled(self.size * factor)
 
     def moments(self, rows: Rows, center: Array, workers: Workers) -> DenseMoments:
         return self._rescaled(rows, center, False, workers)
@@ -147,22 +145,20 @@ class FittedBlend(FittedCovariance):
     def training_moments(self, rows: Rows, center: Array, workers: Workers) -> DenseMoments:
         return self._rescaled(rows, center, True, workers)
 
-    def evened(self, rows: Rows, center: Array, free_df: bool, workers: Workers) -> FittedBlend:
+    def rescale(self, rows: Rows, center: Array, free_df: bool, workers: Workers) -> FittedBlend:
         """This blend with its rescaling and its size, from out-of-fold scores."""
         some = rows.sample(MAX_ROWS, workers.seed)
-        rows = rows.take(some)
-        law, mass = self._blend(rows, take_rows(center, some), True, workers), rows.unit_weights()
-        seen = law.measure(rows.y)
-        scores = comparable(seen.d2, seen.dim)
-        rescaling, factors = learn_rescaling(
-            _features(rows, law), scores, mass, rows.units(), workers
-        )
-        d2, df = seen.d2 / factors, self.df
+        rows, center = rows.take(some), take_rows(center, some)
+        moments, mass = self._blend(rows, center, True, workers), rows.unit_weights()
+        distances, features = moments.measure(rows.y), _features(rows, moments)
+        scores = comparable(distances.d2, distances.dim)
+        rescaling, factors = learn_rescaling(features, scores, mass, rows.units(), workers)
+        d2, dim, df = distances.d2 / factors, distances.dim, self.df
         if free_df:
-            size, df = best_scale_and_df(d2, seen.dim, mass)
+            size, df = best_scale_and_df(d2, dim, mass)
         else:
-            omega = mass * em_weights(d2, seen.dim, df)
-            size = float(omega @ d2 / (omega @ seen.dim))
+            omega = mass * em_weights(d2, dim, df)
+            size = float(omega @ d2 / (omega @ dim))
         return FittedBlend(
             self.parts, self.weights, self.scores, df, size, rescaling, rows.positions, factors
         )
@@ -175,10 +171,10 @@ class FittedBlend(FittedCovariance):
         )
         return "auto", [f"The covariances are weighted by out-of-fold likelihood. {last}"]
 
-    def tables(self, rows: Rows) -> dict[str, dict[str, dict[str, float]]]:
+    def tables(self, rows: Rows) -> Tables:
         columns = {"weight": self.weights / self.weights.sum(), "log-lik. a row": self.scores}
         return {"Covariance: blend": {c: dict(zip(NAMES, v)) for c, v in columns.items()}}
 
 
-def _features(rows: Rows, law: DenseMoments) -> Array:
-    return np.column_stack([rows.predictors(), law.center, law.logdet()])
+def _features(rows: Rows, moments: DenseMoments) -> Array:
+    return np.column_stack([rows.predictors(), moments.center, moments.logdet()])

@@ -13,7 +13,7 @@ from ...core.parallel import Workers
 from ...core.scaling import Scaling
 from ...core.trees import Averaged, bag, grow, single
 
-#: The quantile that is evened out. It is fixed, so that sets stay nested in α.
+#: The quantile that is made equal. It is fixed, so that sets stay nested in α.
 _LEVEL = 0.9
 _TREES, _FEWEST = 64, 300
 #: The most rows that a rescaling is learned from.
@@ -31,7 +31,7 @@ class Rescaling:
 
     def factor(self, raw: Array) -> Array:
         """(n,), from the features (n, d) that it was learned on."""
-        predicted = self.forest.predict(self.scaling.tamed(np.nan_to_num(raw)))
+        predicted = self.forest.predict(self.scaling.compressed(np.nan_to_num(raw)))
         return np.exp((_summary(predicted) - self.middle) @ self.slopes)
 
 
@@ -54,7 +54,7 @@ def learn_rescaling(
     if n < _FEWEST or not top > 0:
         return None, np.ones(n)
     scaling, logs = Scaling.learn(raw, indicators=True), np.log(scores / top + 1e-4)
-    x, spread = single(scaling.tamed(raw)), logs.std() + 1e-9
+    x, spread = single(scaling.compressed(raw)), logs.std() + 1e-9
     # The score itself, capped, and whether it misses. Both have about the same variance.
     misses = 0.5 + 0.5 * np.tanh(np.clip(2 * logs / spread, -20, 20))
     targets = np.column_stack([np.minimum(scores / top, 2.0), 1.5 * misses])
@@ -69,7 +69,9 @@ def learn_rescaling(
         held_out[~inside] = grown.tree_.value[grown.tree_.apply(x[~inside]), :, 0]
         return Averaged.of(grown), held_out
 
-    grown = workers.run([partial(tree, number) for number in range(_TREES)], "Evening out coverage")
+    grown = workers.run(
+        [partial(tree, number) for number in range(_TREES)], "Learning the rescaling"
+    )
     summary = _summary(np.sum([held_out for _, held_out in grown], axis=0) / (_TREES / 2))
     middle = summary.mean(axis=0)
     summary -= middle

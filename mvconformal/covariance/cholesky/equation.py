@@ -43,16 +43,16 @@ class CholeskyEquation:
         eta = self.z @ gamma
         error = data.resid[j] - self._explained(lam, data.resid[:j], slice(None))
         # Cov(r_l, e) and Var(e) in the rows with gaps.
-        unknown = data.cov[: j + 1, j] - self._explained(lam, data.cov[: j + 1, :j], gaps)
-        hidden = unknown[j] - self._explained(lam, unknown[:j], gaps)
+        cov_error = data.cov[: j + 1, j] - self._explained(lam, data.cov[: j + 1, :j], gaps)
+        var_error = cov_error[j] - self._explained(lam, cov_error[:j], gaps)
         squares = data.omega * error**2 + self.floor
-        squares[gaps] += hidden
+        squares[gaps] += var_error
         precision = self.weights * np.exp(-eta)
 
         gradient, hessian = self._observed_part(data, error, precision * data.omega)
         gradient[m:] = 0.5 * (precision * squares - self.weights) @ self.z
-        if hidden.size:
-            self._add_gaps(gradient, hessian, data, unknown[:j], hidden, precision[gaps])
+        if var_error.size:
+            self._add_gaps(gradient, hessian, data, cov_error[:j], var_error, precision[gaps])
         elif self.floor * np.exp(-eta.min()) > 1e-6:
             hessian[m:, m:] += 0.5 * cross(self.z, precision * self.floor, self.z)
         gradient[p:m] -= self.dependence_penalty @ lam.ravel()
@@ -66,7 +66,7 @@ class CholeskyEquation:
         derror = self.x @ db + self._explained(dlam, data.resid[:j], slice(None))
         # The expected squared error is a quadratic in the length of the step.
         slope, bend = data.omega * error * derror, data.omega * derror**2
-        slope[gaps] += self._explained(dlam, unknown[:j], gaps)
+        slope[gaps] += self._explained(dlam, cov_error[:j], gaps)
         bend[gaps] += self._explained(dlam, self._explained(dlam, data.cov[:j, :j], gaps), gaps)
 
         before = precision @ squares + self._penalty(lam, gamma)
@@ -113,21 +113,21 @@ class CholeskyEquation:
         gradient: Array,
         hessian: Array,
         data: Completed,
-        unknown: Array,
-        hidden: Array,
+        cov_error: Array,
+        var_error: Array,
         precision: Array,
     ) -> None:
         """Add what the conditional covariance of the missing outputs contributes."""
         j, p, z, w = self.j, self.x.shape[1], self.z[data.gaps], self.w[data.gaps]
         size = j * w.shape[1]
         m = p + size
-        hessian[m:, m:] += 0.5 * cross(z, precision * (hidden + self.floor), z)
+        hessian[m:, m:] += 0.5 * cross(z, precision * (var_error + self.floor), z)
         if not size:
             return
         weighted = w.T * precision
-        pull = (unknown[:, None] * weighted).reshape(size, -1)
-        gradient[p:m] += pull.sum(axis=1)
-        mixed = pull @ z
+        score = (cov_error[:, None] * weighted).reshape(size, -1)
+        gradient[p:m] += score.sum(axis=1)
+        mixed = score @ z
         hessian[p:m, m:] += mixed
         hessian[m:, p:m] += mixed.T
         inner = np.array([data.cov[:j, :j] @ (column * w.T).T for column in weighted])
@@ -135,7 +135,7 @@ class CholeskyEquation:
 
 
 def _ascent(hessian: Array, gradient: Array, m: int) -> Array:
-    """Newton's direction. Far from the maximum the two blocks are coupled less, until it climbs."""
+    """Newton's direction. Far from the maximum the two blocks are coupled less, to ascend."""
     for coupling in (1.0, 0.7, 0.0):
         matrix = hessian.copy()
         matrix[:m, m:] *= coupling

@@ -21,6 +21,8 @@ from ..shared.em import Completed, complete
 from .form import covariance_root, pairs_of, unit_lower
 
 MEAN, LOGVAR, DEPENDENCE = range(3)
+#: One of those kinds, and a number among the indices of that kind.
+Index = tuple[int, int]
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,26 +44,23 @@ class Derivatives:
 
     def _terms(self, rows: slice) -> _Terms:
         eta, phi, resid = self.eta[:, rows], self.phi[:, rows], self.resid[rows]
-        law = DenseMoments(np.zeros(resid.shape), self.df, covariance_root(eta, phi))
-        return _Terms(complete(law, resid), np.exp(-eta / 2), phi)
+        moments = DenseMoments(np.zeros(resid.shape), self.df, covariance_root(eta, phi))
+        return _Terms(complete(moments, resid), np.exp(-eta / 2), phi)
 
     def _spread(self, values: Array, rows: slice) -> Array:
         """From derivatives in the indices (A, n) to derivatives in the parameters (n, P)."""
         k = len(self.eta)
-        parts = [
-            row_products(part.T, design[rows])
-            for part, design in zip(np.split(values, [k, 2 * k]), self.designs)
-        ]
-        return np.hstack(parts)
+        parts = zip(np.split(values, [k, 2 * k]), self.designs)
+        return np.hstack([row_products(part.T, design[rows]) for part, design in parts])
 
     def scores(self, rows: slice) -> Array:
         """The gradient of each row's weighted log-likelihood, (n, P)."""
         terms = self._terms(rows)
         values = terms.expected()
         values[terms.k : 2 * terms.k] -= 0.5
-        result, seen = self._spread(values, rows), terms.data.distances
+        result, distances = self._spread(values, rows), terms.data.distances
         if self.df_estimated:
-            result = np.column_stack([result, df_score(seen.d2, seen.dim, self.df)])
+            result = np.column_stack([result, df_score(distances.d2, distances.dim, self.df)])
         return result * self.weights[rows, None]
 
     def information(self) -> Array:
@@ -77,20 +76,10 @@ class Derivatives:
                 self._subtract_mixing(total, terms, rows)
         return np.triu(total) + np.triu(total, 1).T
 
-    def _add(
-        self,
-        total: Array,
-        rows: Array | slice,
-        one: tuple[int, int],
-        many: tuple[int, int],
-        h: Array,
-    ) -> None:
-        """Add the blocks of one index (kind, number) with a run of others that starts at `many`."""
-        left, right, starts = (
-            self.designs[one[0]][rows],
-            self.designs[many[0]][rows],
-            self._starts(),
-        )
+    def _add(self, total: Array, rows: Array | slice, one: Index, many: Index, h: Array) -> None:
+        """Add the blocks of one index with a run of others that starts at `many`."""
+        left, right = self.designs[one[0]][rows], self.designs[many[0]][rows]
+        starts = self._starts()
         top = starts[one[0]] + one[1] * left.shape[1]
         side = starts[many[0]] + many[1] * right.shape[1]
         wide = ((h * self.weights[rows])[:, None, :] * right.T).reshape(-1, len(right))
@@ -109,8 +98,10 @@ class Derivatives:
                 precision = np.einsum("an,abn->bn", whiten[:, j], whiten[:, j:])
                 self._add(total, rows, (MEAN, j), (MEAN, j), omega * precision)
                 self._add(total, rows, (MEAN, j), (LOGVAR, j), omega * white[j:] * whiten[j:, j])
-                pull = whiten[later, j] * resid[earlier] + white[later] * (earlier == j)[:, None]
-                self._add(total, rows, (MEAN, j), (DEPENDENCE, 0), omega * pull * inverse_sd[later])
+                slope = whiten[later, j] * resid[earlier] + white[later] * (earlier == j)[:, None]
+                self._add(
+                    total, rows, (MEAN, j), (DEPENDENCE, 0), omega * slope * inverse_sd[later]
+                )
             own = pairs_of(j)
             self._add(total, rows, (LOGVAR, j), (LOGVAR, j), expected[k + j][None])
             self._add(total, rows, (LOGVAR, j), (DEPENDENCE, own.start), expected[2 * k :][own])
@@ -141,14 +132,15 @@ class Derivatives:
 
     def _subtract_mixing(self, total: Array, terms: _Terms, rows: slice) -> None:
         """The variance of the score over Student's ω, and the column of an estimated df."""
-        seen, weights, size = terms.data.distances, self.weights[rows], self._starts()[-1]
+        d2, dim = terms.data.distances.d2, terms.data.distances.dim
+        weights, size = self.weights[rows], self._starts()[-1]
         slopes = self._spread(terms.at_mean(), rows)
-        # Divided before they are squared, so that a wild row does not overflow.
-        slopes /= (self.df + seen.d2)[:, None]
-        total[:size, :size] -= (slopes.T * (2 * weights * (self.df + seen.dim))) @ slopes
+        # Divided before they are squared, so that an outlying row does not overflow.
+        slopes /= (self.df + d2)[:, None]
+        total[:size, :size] -= (slopes.T * (2 * weights * (self.df + dim))) @ slopes
         if self.df_estimated:
-            total[:size, size] -= (weights * (seen.d2 - seen.dim) / (self.df + seen.d2)) @ slopes
-            total[size, size] += weights @ df_curvature(seen.d2, seen.dim, self.df)
+            total[:size, size] -= (weights * (d2 - dim) / (self.df + d2)) @ slopes
+            total[size, size] += weights @ df_curvature(d2, dim, self.df)
 
 
 class _Terms:
@@ -176,8 +168,8 @@ class _Terms:
     def _extend(r: Array, whiten: Array) -> Array:
         """``r (..., k, n) -> (r, u, Σ⁻¹r, 0) (..., 3k + 1, n)``."""
         white = np.einsum("jln,...ln->...jn", whiten, r)
-        pull = np.einsum("jln,...jn->...ln", whiten, white)
-        return np.concatenate([r, white, pull, np.zeros_like(r[..., :1, :])], axis=-2)
+        score = np.einsum("jln,...jn->...ln", whiten, white)
+        return np.concatenate([r, white, score, np.zeros_like(r[..., :1, :])], axis=-2)
 
     def at_mean(self) -> Array:
         """The products at the conditional mean, for ω = 1."""

@@ -1,7 +1,7 @@
 """Maximum likelihood for the modified Cholesky form, with or without a linear mean.
 
 With complete Gaussian outputs and a constant dependence, the likelihood splits into one equation
-an output, and the climb is Newton's method. Otherwise the same steps are the M-step of EM.
+an output, and the iteration is Newton's method. Otherwise the same steps are the M-step of EM.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ from ...core.basis import Basis, solve_positive
 from ...core.parallel import Workers
 from ...elliptical import DenseMoments
 from ...elliptical.family import DF_RANGE, best_df, em_weights
-from ..shared.em import Completed, EMResult, complete, run_em
+from ..shared.em import Completed, EMResult, EMState, complete, run_em
 from ..shared.pilot import Pilot
 from .equation import CholeskyEquation
 from .form import covariance_root, linear_predictors, pairs_of, unit_lower
@@ -40,11 +40,9 @@ class Coefficients:
 
 
 @dataclass(frozen=True, eq=False)
-class CholeskyState:
+class CholeskyState(EMState):
     """Coefficients, with the objective and the E-step there."""
 
-    theta: Array
-    objective: float
     coef: Coefficients
     data: Completed
 
@@ -91,14 +89,8 @@ class Likelihood:
             ones(start.lam) * (sd[later] / sd[earlier])[:, None],
             start.df,
         )
-        return run_em(
-            self.expect,
-            self.improve,
-            start.flat(),
-            tolerance=gain * len(self.weights),
-            units=None if newton else units.flat(),
-            workers=workers,
-        )
+        tolerance, sizes = gain * len(self.weights), None if newton else units.flat()
+        return run_em(self.expect, self.improve, start.flat(), tolerance, sizes, workers)
 
     def _splits(self) -> bool:
         """Whether each equation can carry its own share of the mean."""
@@ -106,7 +98,7 @@ class Likelihood:
         return not self.pilot.x.size or (self.w.size <= 1 and bool((w == w[0]).all()))
 
     def moments(self, coef: Coefficients) -> DenseMoments:
-        """The law of the pilot's residuals."""
+        """The moments of the pilot's residuals."""
         eta = linear_predictors(coef.gamma, self.z.values)
         root = covariance_root(eta, linear_predictors(coef.lam, self.w.values))
         return DenseMoments((coef.beta @ self.pilot.x.values.T).T, coef.df, root)
@@ -119,19 +111,19 @@ class Likelihood:
         df = DF_RANGE[1] if self.df is None else self.df
         coef = Coefficients(beta.reshape(k, -1), gamma.reshape(k, -1), lam, df)
         data = complete(self.moments(coef), self.pilot.resid)
-        seen = data.distances
-        if self.df is None and np.isfinite(seen.d2).all():
-            coef = replace(coef, df=best_df(seen.d2, seen.dim, self.weights))
-            seen = replace(seen, df=coef.df)
-            data = replace(data, omega=em_weights(seen.d2, seen.dim, coef.df), distances=seen)
+        d2, dim = data.distances.d2, data.distances.dim
+        if self.df is None and np.isfinite(d2).all():
+            coef = replace(coef, df=best_df(d2, dim, self.weights))
+            distances = replace(data.distances, df=coef.df)
+            data = replace(data, omega=em_weights(d2, dim, coef.df), distances=distances)
         precision = np.exp(-linear_predictors(coef.gamma, self.z.values))
         floor = 0.5 * FLOOR * self.innovation_sd**2 @ precision
-        objective = self.weights @ (seen.log_density() - floor) - self.penalties.value(coef)
-        return CholeskyState(theta, float(objective), coef, data)
+        loglik = self.weights @ (data.distances.log_density() - floor)
+        return CholeskyState(theta, float(loglik - self.penalties.value(coef)), coef, data)
 
-    def improve(self, point: CholeskyState) -> Array:
+    def improve(self, state: CholeskyState) -> Array:
         """The M-step: one Newton step on each equation."""
-        coef, splits = point.coef, self._splits()
+        coef, splits = state.coef, self._splits()
         x = self.pilot.x.values if splits else self.pilot.x.values[:, :0]
         shift, gamma, lam = np.zeros(coef.beta.shape), coef.gamma.copy(), coef.lam.copy()
         for j, sd in enumerate(self.innovation_sd):
@@ -141,47 +133,47 @@ class Likelihood:
                 j, x, self.w.values, self.z.values, self.weights, FLOOR * sd**2,
                 on_pairs, self.penalties.scale,
             )  # fmt: skip
-            b, lam[own], gamma[j] = equation.step(point.data, lam[own], gamma[j])
+            b, lam[own], gamma[j] = equation.step(state.data, lam[own], gamma[j])
             if splits:
-                # CholeskyEquation j regresses on the earlier outputs: b = β_j - Σ φ_jl β_l.
+                # Equation j regresses on the earlier outputs: b = β_j - Σ φ_jl β_l.
                 shift[j] = b + (lam[own] @ self.w.values[0]) @ shift[:j]
         if not splits:
-            shift = self._generalised_least_squares(point.data, gamma, lam)
+            shift = self._generalised_least_squares(state.data, gamma, lam)
         return Coefficients(coef.beta + shift, gamma, lam, coef.df).flat()
 
-    def squared_errors(self, point: CholeskyState) -> Array:
+    def squared_errors(self, state: CholeskyState) -> Array:
         """``ω e_j²`` (k, n), NaN where j is missing.
 
         Where an earlier output is missing, the standardised innovation stands in for e_j's.
         """
-        standard = self.moments(point.coef).innovations(self.pilot.resid).T
-        eta = linear_predictors(point.coef.gamma, self.z.values)
-        return point.data.omega * standard**2 * np.exp(eta)
+        standard = self.moments(state.coef).innovations(self.pilot.resid).T
+        eta = linear_predictors(state.coef.gamma, self.z.values)
+        return state.data.omega * standard**2 * np.exp(eta)
 
     def _generalised_least_squares(self, data: Completed, gamma: Array, lam: Array) -> Array:
         """The best change (k, p) in all mean coefficients at once, for a given Σ(x)."""
         x, k = self.pilot.x.values, len(gamma)
         root = np.sqrt(self.weights * data.omega * np.exp(-gamma @ self.z.values.T))
         whiten = unit_lower(lam @ self.w.values.T, k) * root[:, None]
-        pull = np.einsum("jln,jn->ln", whiten, np.einsum("jln,ln->jn", whiten, data.resid))
+        score = np.einsum("jln,jn->ln", whiten, np.einsum("jln,ln->jn", whiten, data.resid))
         p = x.shape[1]
         gram = np.empty((k, p, k, p))
         for a, b in zip(*np.tril_indices(k)):
             precision = np.einsum("jn,jn->n", whiten[a:, a], whiten[a:, b])
             gram[a, :, b] = gram[b, :, a] = cross(x, precision, x)
-        return solve_positive(gram.reshape(k * p, -1), (pull @ x).ravel()).reshape(k, p)
+        return solve_positive(gram.reshape(k * p, -1), (score @ x).ravel()).reshape(k, p)
 
 
 def constant_start(pilot: Pilot, weights: Array) -> Array:
     """The Cholesky factor (k, k) of a first covariance, from the pairs that are observed."""
-    seen = ~np.isnan(pilot.resid)
-    standard = np.where(seen, pilot.clipped / pilot.sd, 0.0)
+    observed = ~np.isnan(pilot.resid)
+    standard = np.where(observed, pilot.clipped / pilot.sd, 0.0)
     products = cross(standard, weights, standard)
-    if seen.all():
+    if observed.all():
         correlation = products / weights.sum()
     else:
         # Pair by pair, correlations need not fit together: mend them to a safe distance.
-        own = cross(standard**2, weights, seen.astype(float))
+        own = cross(standard**2, weights, observed.astype(float))
         values, vectors = np.linalg.eigh(products / np.sqrt(own * own.T + 1e-300))
         correlation = (vectors * np.maximum(values, 0.02)) @ vectors.T
     try:

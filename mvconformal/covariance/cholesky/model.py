@@ -11,12 +11,13 @@ import numpy as np
 from scipy import linalg
 
 from ...core.arrays import Array
-from ...core.basis import Basis, named_basis
+from ...core.basis import Basis
+from ...core.mean_design import MeanDesign
 from ...core.parallel import Workers
-from ...core.rows import INTERCEPT, MEAN_TERMS, Rows
+from ...core.rows import INTERCEPT, Rows
 from ...elliptical import DenseMoments
 from ...elliptical.family import DF_RANGE
-from ...exceptions import ArgumentError, FormulaError, IdentificationWarning, warn
+from ...exceptions import ArgumentError, IdentificationWarning, warn
 from ..protocol import (
     Covariance,
     CovarianceFit,
@@ -27,26 +28,13 @@ from ..protocol import (
 )
 from ..shared.ceiling import ceiling_notes, ceilings, warn_of_runaway
 from ..shared.em import GAIN_PER_ROW
-from ..shared.long_tails import (
-    Transform,
-    basis_on,
-    choose_transform,
-    extra_shrinkage,
-    transform_notes,
-    transformed,
-)
-from ..shared.penalty import anchor, bounded, choose_strength, ridge, unit_leverage_rows
-from ..shared.pilot import Pilot, refuse_wild_rows, require_rows
+from ..shared.long_tails import Transform, basis_on, extra_shrinkage, transform_notes, transformed
+from ..shared.penalty import bounded, choose_strength, ridge
+from ..shared.pilot import Pilot, refuse_outlying_rows, require_rows
+from ..shared.terms import PredictorTerms, role_of
 from .form import covariance_root, linear_predictors
 from .information import Derivatives
 from .likelihood import FLOOR, Likelihood, Penalties, coefficients_near, constant_start
-
-
-def role_of(argument: str, formula: str | None) -> str:
-    """The design that a covariance's formula stands for."""
-    if formula is None:
-        return MEAN_TERMS
-    return INTERCEPT if formula.replace(" ", "") in ("~1", "1") else argument
 
 
 @dataclass(frozen=True)
@@ -99,74 +87,59 @@ class LogCholesky(Covariance):
     def _roles(self) -> tuple[str, str]:
         return role_of("scale", self.scale), role_of("dependence", self.dependence or "~ 1")
 
-    def _follows_mean(self) -> bool:
+    def follows_mean(self) -> bool:
         return self.scale is None
 
-    def _formulas(self) -> dict[str, str]:
+    def formulas(self) -> dict[str, str]:
         written = {"scale": self.scale or "", "dependence": self.dependence}
         return {role: text for role, text in written.items() if role in self._roles()}
 
-    def _transform(self, rows: Rows, z: Basis, x: Array, errors: Array) -> Transform:
+    def _transform(self, z: PredictorTerms, x: Basis, errors: Array, weights: Array) -> Transform:
         """How the mean's terms enter the log-variances, when they are the scale's."""
-        if self.penalty == 0:
-            return ()
-        design, names = rows.design(MEAN_TERMS), rows.names(MEAN_TERMS)
-        return choose_transform(design, z.kept, names, x, errors, rows.unit_weights())
+        return () if self.penalty == 0 else z.choose_transform(x, errors, weights)
 
-    def _fit(
-        self, rows: Rows, center: Array | None, df: float | None, workers: Workers
+    def estimate(
+        self, rows: Rows, mean: MeanDesign, df: float | None, workers: Workers
     ) -> CovarianceFit:
-        scale, dependence = self._roles()
+        roles = self._roles()
         penalty = "auto" if self.scale is None and self.penalty is None else self.penalty or 0.0
         k, weights = rows.y.shape[1], rows.unit_weights()
-        p = len(rows.names("mean")) if center is None else 0
-        q, w = len(rows.names(scale)), len(rows.names(dependence))
-        require_rows(rows, p + (k if penalty else q + (k - 1) * w))
-        pilot = Pilot.of(rows, center, df)
+        sizes = [len(rows.names(role)) for role in roles]
+        require_rows(rows, len(mean.terms) + (k if penalty else sizes[0] + (k - 1) * sizes[1]))
+        pilot = Pilot.of(rows, mean, df)
         if df == math.inf:
-            refuse_wild_rows(rows, pilot)
-        z, w_basis = pilot.basis(rows, scale), named_basis(rows, dependence)
-        if not z.size:
-            raise FormulaError(f"scale={self.scale!r} has no terms. Use '~ 1' for a constant.")
+            refuse_outlying_rows(rows, pilot)
+        scale, dependence = (PredictorTerms.of(rows, role, pilot) for role in roles)
         root = constant_start(pilot, weights)
-        if z.size == 1 and w_basis.size <= 1:
+        if scale.basis.size == 1 and dependence.basis.size <= 1:
             penalty = 0.0
-        design, default = rows.design(scale), self.scale is None and z.size > 1
-        transform: Transform = ()
+        default = self.scale is None and scale.basis.size > 1
         if default or penalty == "auto":
-            law = DenseMoments(np.zeros(rows.y.shape), math.inf, root[:, :, None])
-            errors = law.innovations(pilot.clipped)
-        if default and (transform := self._transform(rows, z, pilot.x.values, errors)):
-            design = transformed(design, transform)
-            z = basis_on(design, z.kept)
-        parts = (scale, design, z), (dependence, rows.design(dependence), w_basis)
+            constant = DenseMoments(np.zeros(rows.y.shape), math.inf, root[:, :, None])
+            errors = constant.innovations(pilot.clipped)
+        if default:
+            scale = scale.under(self._transform(scale, pilot.x, errors, weights))
+        parts, z, w = (scale, dependence), scale.basis, dependence.basis
+        ties = [part.tie_unit_leverage_rows() for part in parts]
         ridges = [
-            ridge(columns, basis) if penalty else np.zeros((basis.size,) * 2)
-            for _, columns, basis in parts
-        ]
-        ties = [
-            tie_unit_leverage_rows(rows.names(role), columns, basis)
-            for role, columns, basis in parts
+            ridge(t.design, t.basis) if penalty else np.zeros((t.basis.size,) * 2) for t in parts
         ]
         strength = penalty
         if isinstance(strength, str):
             # Only the scale's slopes inform the choice; without any, the penalty is a mild one.
             strength = choose_strength(errors**2, z, ridges[0], weights) if z.size > 1 else 10.0
-            strength *= extra_shrinkage(transform, pilot.x)
+            strength *= extra_shrinkage(scale.transform, pilot.x)
         later, earlier = np.tril_indices(k, -1)
         sd = np.diag(root)
-        penalties = Penalties(
-            strength * ridges[0] + ties[0],
-            strength * ridges[1] + ties[1],
-            (sd[earlier] / sd[later]) ** 2,
-        )
-        likelihood = Likelihood(pilot, z, w_basis, weights, df, penalties, sd)
-        start = coefficients_near(root, pilot.x.size, z, w_basis)
+        on_scale, on_dependence = (strength * form + tie for form, tie in zip(ridges, ties))
+        penalties = Penalties(on_scale, on_dependence, (sd[earlier] / sd[later]) ** 2)
+        likelihood = Likelihood(pilot, z, w, weights, df, penalties, sd)
+        start = coefficients_near(root, pilot.x.size, z, w)
         end = likelihood.maximise(start, self._gain, workers)
 
         coef = end.state.coef
         eta = linear_predictors(coef.gamma, z.values)
-        phi = linear_predictors(coef.lam, w_basis.values)
+        phi = linear_predictors(coef.lam, w.values)
         collapsed = eta.min(axis=1) < np.log(100 * FLOOR * sd**2)
         if collapsed.any() and z.size > 1:
             names = ", ".join(f"'{rows.outputs[j]}'" for j in np.flatnonzero(collapsed))
@@ -178,31 +151,28 @@ class LogCholesky(Covariance):
                 IdentificationWarning,
             )
             if not penalty:
-                return replace(self, penalty="auto")._fit(rows, center, df, workers)
+                return replace(self, penalty="auto").estimate(rows, mean, df, workers)
         ceiling = None
         if default and penalty:
             ceiling = ceilings(eta, likelihood.squared_errors(end.state), weights)[:, None]
         elif z.size > 1:
             squares, owners = likelihood.squared_errors(end.state), map(repr, rows.outputs)
-            warn_of_runaway(coef.gamma, z, design, rows.names(scale), squares, weights, owners)
+            warn_of_runaway(coef.gamma, scale, squares, weights, owners)
         fitted = FittedCholesky(
             gamma=coef.gamma @ z.to_design.T,
-            lam=coef.lam @ w_basis.to_design.T,
-            roles=(scale, dependence),
-            kept=(z.kept, w_basis.kept),
+            lam=coef.lam @ w.to_design.T,
+            roles=roles,
+            kept=(z.kept, w.kept),
             eta_range=np.stack([eta.min(axis=1), eta.max(axis=1)])[:, :, None],
             phi_range=np.stack([phi.min(axis=1), phi.max(axis=1)])[:, :, None],
             df=coef.df,
             df_estimated=df is None and DF_RANGE[0] < coef.df < DF_RANGE[1],
             strength=float(strength),
             penalties=penalties,
-            transform=transform,
+            transform=scale.transform,
             ceiling=ceiling,
         )
-        if center is not None:
-            return CovarianceFit(fitted, end.history, end.converged)
-        beta = pilot.x.to_design @ (pilot.coef + coef.beta.T)
-        return CovarianceFit(fitted, end.history, end.converged, beta, pilot.x.kept)
+        return pilot.result(fitted, end, coef.beta.T)
 
 
 @dataclass(frozen=True)
@@ -210,7 +180,7 @@ class Constant(Covariance):
     """One covariance matrix for all rows: the paper's ECM.
 
     With a linear mean and complete Gaussian outputs this is R's ``lm``: the covariance is divided
-    by n - p, and tests use Student's t.
+    by n - p, and tests use Student's t. It takes no parameters.
 
     Examples
     --------
@@ -223,14 +193,14 @@ class Constant(Covariance):
 
     parametric: ClassVar[bool] = True
 
-    def _fit(
-        self, rows: Rows, center: Array | None, df: float | None, workers: Workers
+    def estimate(
+        self, rows: Rows, mean: MeanDesign, df: float | None, workers: Workers
     ) -> CovarianceFit:
-        estimate = LogCholesky(scale="~ 1")._fit(rows, center, df, workers)
+        estimate = LogCholesky(scale="~ 1").estimate(rows, mean, df, workers)
         exact = df == math.inf and rows.weights is None and not np.isnan(rows.y).any()
-        if estimate.kept is None or not exact:
+        if not (mean.joint and exact):
             return estimate
-        assert isinstance(estimate.covariance, FittedCholesky)
+        assert isinstance(estimate.covariance, FittedCholesky) and estimate.kept is not None
         inflation = len(rows) / (len(rows) - len(estimate.kept))
         return replace(estimate, covariance=replace(estimate.covariance, inflation=inflation))
 
@@ -241,8 +211,9 @@ class FixedTransform(LogCholesky):
 
     transform: Transform | None = None
 
-    def _transform(self, rows: Rows, z: Basis, x: Array, errors: Array) -> Transform:
-        return super()._transform(rows, z, x, errors) if self.transform is None else self.transform
+    def _transform(self, z: PredictorTerms, x: Basis, errors: Array, weights: Array) -> Transform:
+        fixed = self.transform
+        return super()._transform(z, x, errors, weights) if fixed is None else fixed
 
 
 @dataclass(frozen=True)
@@ -250,23 +221,6 @@ class RoughCholesky(FixedTransform):
     """For a fit that serves another model, and whose coefficients nobody reads."""
 
     _gain: ClassVar[float] = 1e-3
-
-
-def tie_unit_leverage_rows(names: tuple[str, ...], design: Array, basis: Basis) -> Array:
-    """The penalty that keeps one row from deciding its own variance, with a warning."""
-    lonely = unit_leverage_rows(basis) if basis.size > 1 else np.zeros(0, int)
-    # With as many terms as rows every row is lonely, and only the ridge can help.
-    if not 0 < len(lonely) < len(design):
-        return np.zeros((basis.size,) * 2)
-    pull = np.abs(basis.to_design @ basis.values[lonely].T) * np.ptp(design, 0)[:, None]
-    terms = np.array(names, object)[(pull > 1e-6 * pull.max(axis=0)).any(axis=1)]
-    warn(
-        f"{len(lonely)} training row(s) alone would decide their own covariance, through "
-        f"{', '.join(terms[:8])} (a level with one row?). It is tied to the average instead. "
-        "Merge rare levels, or leave the term out of the covariance's formulas.",
-        IdentificationWarning,
-    )
-    return anchor(basis, lonely)
 
 
 @dataclass(frozen=True, eq=False)
@@ -324,19 +278,16 @@ class FittedCholesky(FittedCovariance):
         notes = transform_notes(self.transform) + ceiling_notes(self.ceiling, self.eta_range[1])
         if not self.strength:
             return "log-Cholesky", notes
-        return "log-Cholesky, ridge", [
-            f"The covariance's slopes are penalised (ridge, strength {self.strength:g}).",
-            *notes,
-        ]
+        note = f"The covariance's slopes are penalised (ridge, strength {self.strength:g})."
+        return "log-Cholesky, ridge", [note, *notes]
 
     def parameters(self, rows: Rows) -> list[tuple[ParameterBlock, Array]]:
         names, result = rows.outputs, []
         z, w = (tuple(rows.names(r)[i] for i in kept) for r, kept in zip(self.roles, self.kept))
         for j, gamma in enumerate(self.gamma + math.log(self.inflation or 1.0)):
             label = f"logvar({names[j]}{'|earlier' if j else ''})"
-            result.append(
-                (ParameterBlock("logvar", names[j], label, z, self.roles[0]), gamma[self.kept[0]])
-            )
+            block = ParameterBlock("logvar", names[j], label, z, self.roles[0])
+            result.append((block, gamma[self.kept[0]]))
         for later, earlier, lam in zip(*np.tril_indices(len(names), -1), self.lam):
             label = f"dep({names[later]}|{names[earlier]})"
             block = ParameterBlock("dependence", names[later], label, w, self.roles[1])
@@ -348,13 +299,13 @@ class FittedCholesky(FittedCovariance):
     def free_parameters(self) -> float:
         return 0.0
 
-    def curvature(self, rows: Rows, center: Array, joint: bool) -> Curvature:
+    def curvature(self, rows: Rows, center: Array, mean: MeanDesign) -> Curvature:
         scale, dependence = self.designs(rows)
-        x = Basis.of(rows.design("mean") if joint else scale[:, :0])
+        x = Basis.of(mean.values)
         if self.transform:
             z = basis_on(scale, self.kept[0])
         else:
-            z = x if joint and scale is rows.design("mean") else Basis.of(scale)
+            z = x if scale is mean.values else Basis.of(scale)
         w, k = Basis.of(dependence), len(self.gamma)
         derivatives = Derivatives(
             rows.y - center,
@@ -373,6 +324,7 @@ class FittedCholesky(FittedCovariance):
                 np.kron(np.diag(self.penalties.pair_weights), self.penalties.dependence),
                 np.zeros((int(self.df_estimated),) * 2),
             )
-        bases = [x] * (k if joint else 0) + [z] * k + [w] * len(self.lam)
-        maps = [basis.to_design[basis.kept] for basis in bases] + [np.eye(1)] * self.df_estimated
+        bases = [x] * (k if mean.joint else 0) + [z] * k + [w] * len(self.lam)
+        maps = [basis.to_design[basis.kept] for basis in bases]
+        maps += [np.eye(1)] if self.df_estimated else []
         return Curvature(derivatives.information(), penalty, derivatives.scores, maps)

@@ -16,13 +16,13 @@ from ...core.basis import Basis
 from ...core.parallel import Workers
 from ...elliptical import LowRankMoments
 from ...elliptical.family import DF_RANGE, best_df, em_weights, log_density
-from ..shared.em import EMResult, run_em
+from ..shared.em import EMResult, EMState, run_em
 from ..shared.pilot import Pilot
 
 #: Added to each squared own error, as a share of the output's variance. Without it, an output that
-#: the factors could explain exactly (a Heywood case) would keep the climb going for ever.
+#: the factors could explain exactly (a Heywood case) would keep EM going for ever.
 FLOOR = 1e-6
-#: The climb ends when a step gains less than either. Near a Heywood case it only creeps.
+#: EM stops when a step gains less than either. Near a Heywood case it only creeps.
 _GAIN_PER_CELL, _GAIN = 1e-8, 2e-4
 
 
@@ -49,17 +49,15 @@ class Factors:
 def factor_moments(
     center: Array, df: float, loadings: Array, own: Array, common: Array
 ) -> LowRankMoments:
-    """The laws with the log-variances ``own (n, k)`` and ``common (n, r)``."""
+    """The moments with the log-variances ``own (n, k)`` and ``common (n, r)``."""
     root = np.exp(common / 2)[:, :, None] * np.eye(common.shape[1])
     return LowRankMoments(center, df, np.exp(own), loadings, root)
 
 
 @dataclass(frozen=True, eq=False)
-class FactorState:
+class FactorState(EMState):
     """The E-step: the factors' ``mean (n, r)`` and ``cov (n, r, r)``, and Student's weights."""
 
-    theta: Array
-    objective: float
     coef: Factors
     df: float
     mean: Array
@@ -96,10 +94,7 @@ class FactorLikelihood:
     def maximise(self, workers: Workers) -> EMResult[FactorState]:
         """Iterate from `start`."""
         theta, tolerance = self.start.flat(), max(_GAIN_PER_CELL * self.pilot.resid.size, _GAIN)
-        units = np.ones(len(theta))
-        return run_em(
-            self.expect, self.improve, theta, tolerance=tolerance, units=units, workers=workers
-        )
+        return run_em(self.expect, self.improve, theta, tolerance, np.ones(len(theta)), workers)
 
     def _parts(self) -> list[slice]:
         return list(chunks(len(self.weights), len(self.pilot.sd)))
@@ -111,78 +106,84 @@ class FactorLikelihood:
         """The E-step at `theta`. An estimated df moves to its best value for the rest."""
         coef, n = self.start.like(theta), len(self.weights)
         r = coef.loadings.shape[1]
-        mean, cov, seen = np.empty((n, r)), np.empty((n, r, r)), np.empty((4, n))
+        mean, cov, by_row = np.empty((n, r)), np.empty((n, r, r)), np.empty((4, n))
         for part in self._parts():
             resid, z = self._resid(coef, part), self.z.values[part]
-            law = factor_moments(
+            moments = factor_moments(
                 np.zeros(resid.shape), np.inf, coef.loadings, z @ coef.own.T, z @ coef.common.T
             )
-            mean[part], root, found = law.factors(resid)
-            cov[part], known = root @ root.transpose(0, 2, 1), ~np.isnan(resid)
-            logdet = found.logdet + known @ (2 * np.log(self.pilot.sd))
-            seen[:, part] = found.d2, found.dim, logdet, (known / law.own).sum(axis=1)
-        d2, dim, df = seen[0], seen[1].astype(int), self.df
+            mean[part], root, distances = moments.factors(resid)
+            cov[part], observed = root @ root.transpose(0, 2, 1), ~np.isnan(resid)
+            logdet = distances.logdet + observed @ (2 * np.log(self.pilot.sd))
+            by_row[:, part] = (
+                distances.d2,
+                distances.dim,
+                logdet,
+                (observed / moments.own).sum(axis=1),
+            )
+        d2, dim, logdet, precision = by_row
+        dim, df = dim.astype(int), self.df
         if df is None:
             df = best_df(d2, dim, self.weights) if np.isfinite(d2).all() else DF_RANGE[1]
-        objective = self.weights @ (log_density(d2, dim, seen[2], df) - 0.5 * FLOOR * seen[3])
+        objective = self.weights @ (log_density(d2, dim, logdet, df) - 0.5 * FLOOR * precision)
         for form, gamma in zip(self.penalties, (coef.own, coef.common)):
             objective -= 0.5 * np.sum(gamma @ form * gamma)
         return FactorState(theta, float(objective), coef, df, mean, cov, em_weights(d2, dim, df))
 
-    def improve(self, point: FactorState) -> Array:
+    def improve(self, state: FactorState) -> Array:
         """The M-step."""
-        coef = self._regress_outputs(point)
+        coef = self._regress_outputs(state)
         squares, weights = np.empty((2, *self.pilot.resid.shape))
         products = np.einsum("ka,kb->abk", coef.loadings, coef.loadings).reshape(-1, len(coef.own))
         for part in self._parts():
-            error = self._resid(coef, part) - point.mean[part] @ coef.loadings.T
+            error = self._resid(coef, part) - state.mean[part] @ coef.loadings.T
             weights[part] = self.weights[part, None] * ~np.isnan(error)
-            squares[part] = point.omega[part, None] * np.nan_to_num(error) ** 2 + FLOOR
-            squares[part] += point.cov[part].reshape(-1, len(products)) @ products
+            squares[part] = state.omega[part, None] * np.nan_to_num(error) ** 2 + FLOOR
+            squares[part] += state.cov[part].reshape(-1, len(products)) @ products
         own = _variance_step(self.z.values, squares, weights, self.penalties[0], coef.own)
-        return self._realign_factors(replace(coef, own=own), point).flat()
+        return self._realign_factors(replace(coef, own=own), state).flat()
 
-    def squared_errors(self, point: FactorState) -> Array:
+    def squared_errors(self, state: FactorState) -> Array:
         """Stand-ins (k + r, n) for ``ω e²``, NaN where the output is missing, and for ``ω f²``.
 
         Each is a squared conditional mean, scaled up to the variance of e or f. The expected
         square would not do: it is large wherever the fitted variances are, rightly or not.
         """
-        coef, (k, r) = point.coef, point.coef.loadings.shape
+        coef, (k, r) = state.coef, state.coef.loadings.shape
         loadings, gamma = np.vstack([coef.loadings, np.eye(r)]), np.vstack([coef.own, coef.common])
         products, squares = row_products(loadings, loadings), np.empty((k + r, len(self.weights)))
         for part in self._parts():
-            mean = point.mean[part] @ loadings.T
+            mean = state.mean[part] @ loadings.T
             mean[:, :k] -= self._resid(coef, part)
-            unknown = point.cov[part].reshape(-1, r * r) @ products.T
+            unknown = state.cov[part].reshape(-1, r * r) @ products.T
             known = np.maximum(1 - unknown * np.exp(-self.z.values[part] @ gamma.T), 1e-12)
-            squares[:, part] = point.omega[part] * (mean**2 / known).T
+            squares[:, part] = state.omega[part] * (mean**2 / known).T
         return squares
 
-    def _second_moments(self, point: FactorState, weights: Array, part: slice) -> Array:
+    def _second_moments(self, state: FactorState, weights: Array, part: slice) -> Array:
         """``Σ_i weights[i, j] E[ω u u']`` for each column j, where u = (x, f)."""
-        p, r = self.pilot.x.size, point.mean.shape[1]
-        u = np.hstack([self.pilot.x.values[part], point.mean[part]])
-        gram = _grams(u, weights * point.omega[part, None])
-        gram[:, p:, p:] += (weights.T @ point.cov[part].reshape(-1, r * r)).reshape(-1, r, r)
+        p, r = self.pilot.x.size, state.mean.shape[1]
+        u = np.hstack([self.pilot.x.values[part], state.mean[part]])
+        gram = _grams(u, weights * state.omega[part, None])
+        gram[:, p:, p:] += (weights.T @ state.cov[part].reshape(-1, r * r)).reshape(-1, r, r)
         return gram
 
-    def _regress_outputs(self, point: FactorState) -> Factors:
+    def _regress_outputs(self, state: FactorState) -> Factors:
         """Each output's weighted least squares on the predictors and the factors."""
-        coef, p = point.coef, self.pilot.x.size
+        coef, p = state.coef, self.pilot.x.size
         now = np.hstack([coef.beta, coef.loadings])
-        gram, pull = np.zeros((*now.shape, now.shape[1])), np.zeros(now.shape)
+        gram, right = np.zeros((*now.shape, now.shape[1])), np.zeros(now.shape)
         for part in self._parts():
             resid = self.pilot.resid[part] / self.pilot.sd
             precision = np.exp(-self.z.values[part] @ coef.own.T) * self.weights[part, None]
             precision *= ~np.isnan(resid)
-            gram += self._second_moments(point, precision, part)
-            u = np.hstack([self.pilot.x.values[part], point.mean[part]]) * point.omega[part, None]
-            pull += (precision * np.nan_to_num(resid)).T @ u
-        now = now + _solve(gram, pull - np.einsum("kab,kb->ka", gram, now))
+            gram += self._second_moments(state, precision, part)
+            u = np.hstack([self.pilot.x.values[part], state.mean[part]]) * state.omega[part, None]
+            right += (precision * np.nan_to_num(resid)).T @ u
+        now = now + _solve(gram, right - np.einsum("kab,kb->ka", gram, now))
         return replace(coef, beta=now[:, :p], loadings=now[:, p:])
 
-    def _realign_factors(self, coef: Factors, point: FactorState) -> Factors:
+    def _realign_factors(self, coef: Factors, state: FactorState) -> Factors:
         """Fit ``A f - B x`` as the independent factors, then fold A and B into V and β.
 
         This is parameter expansion (Liu, Rubin and Wu, 1998). Where the factors are strong, plain
@@ -192,15 +193,15 @@ class FactorLikelihood:
         common, weights = coef.common, np.repeat(self.weights[:, None], r, axis=1)
         mix, shift = np.eye(r), np.zeros((r, p))
         for _ in range(3):
-            grams = self._second_moments(point, weights * np.exp(-z @ common.T), slice(None))
+            grams = self._second_moments(state, weights * np.exp(-z @ common.T), slice(None))
             for a, gram in enumerate(grams):
                 slopes = np.linalg.solve(gram[:p, :p], gram[:p, p:])
                 cofactor = np.linalg.inv(mix)[:, a]
                 row = np.linalg.solve(gram[p:, p:] - gram[p:, :p] @ slopes, cofactor)
                 mix[a] = row * np.sqrt(self.weights.sum() / (row @ cofactor))
                 shift[a] = slopes @ mix[a]
-            squares = point.omega[:, None] * (point.mean @ mix.T - x @ shift.T) ** 2
-            squares += np.einsum("nab,ba->na", mix @ point.cov, mix.T)
+            squares = state.omega[:, None] * (state.mean @ mix.T - x @ shift.T) ** 2
+            squares += np.einsum("nab,ba->na", mix @ state.cov, mix.T)
             common = _variance_step(z, squares, weights, self.penalties[1], common)
         loadings = coef.loadings @ np.linalg.inv(mix)
         return Factors(coef.beta + loadings @ shift, loadings, coef.own, common)
@@ -213,7 +214,7 @@ def _grams(u: Array, weights: Array) -> Array:
         return np.array([(u.T * column) @ u for column in weights.T])
     total = np.zeros((k, m * m))
     for part in chunks(len(u), m * m):
-        total += weights[part].T @ (u[part, :, None] * u[part, None, :]).reshape(-1, m * m)
+        total += weights[part].T @ row_products(u[part], u[part])
     return total.reshape(k, m, m)
 
 
@@ -224,7 +225,7 @@ def _solve(grams: Array, right: Array) -> Array:
 
 
 def _variance_step(z: Array, squares: Array, weights: Array, penalty: Array, gamma: Array) -> Array:
-    """One Newton step, halved until it climbs, on a gamma GLM for each column of `squares`."""
+    """One Newton step, halved until it gains, on a gamma GLM for each column of `squares`."""
     parts = list(chunks(len(z), len(gamma)))
 
     def loss(coef: Array, which: Array | slice) -> Array:

@@ -3,24 +3,25 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from numbers import Real
 from typing import ClassVar
 
 import numpy as np
 
-from ...core.arrays import Array, chunks, row_products
+from ...core.arguments import counted
+from ...core.arrays import Array, Tables, chunks, row_products
 from ...core.basis import Basis
+from ...core.mean_design import MeanDesign
 from ...core.parallel import Workers
 from ...core.rows import Rows
 from ...elliptical import LowRankMoments
 from ...elliptical.family import em_weights, is_gaussian
-from ...exceptions import ArgumentError, FormulaError
-from ..cholesky.model import role_of, tie_unit_leverage_rows
+from ...exceptions import ArgumentError
 from ..protocol import Covariance, CovarianceFit, Curvature, FittedCovariance, check_formula
 from ..shared.ceiling import ceiling_notes, ceilings, warn_of_runaway
-from ..shared.long_tails import Transform, basis_on, choose_transform, transform_notes, transformed
+from ..shared.long_tails import Transform, transform_notes, transformed
 from ..shared.penalty import bounded, choose_strength, ridge
 from ..shared.pilot import Pilot, require_rows
+from ..shared.terms import PredictorTerms, role_of
 from .likelihood import FactorLikelihood, Factors, factor_moments, principal_start
 
 #: The summary lists the loadings of this many outputs.
@@ -60,19 +61,16 @@ class LowRank(Covariance):
 
     def __post_init__(self) -> None:
         check_formula("scale", self.scale)
-        rank = self.rank
-        if isinstance(rank, bool) or not isinstance(rank, Real) or rank < 1 or rank % 1:
-            raise ArgumentError(f"rank must be a whole number from 1 up; got {rank!r}.")
-        object.__setattr__(self, "rank", int(rank))
+        object.__setattr__(self, "rank", counted(self.rank, "rank"))
 
-    def _follows_mean(self) -> bool:
+    def follows_mean(self) -> bool:
         return self.scale is None
 
-    def _formulas(self) -> dict[str, str]:
+    def formulas(self) -> dict[str, str]:
         return {"scale": self.scale or ""} if role_of("scale", self.scale) == "scale" else {}
 
-    def _fit(
-        self, rows: Rows, center: Array | None, df: float | None, workers: Workers
+    def estimate(
+        self, rows: Rows, mean: MeanDesign, df: float | None, workers: Workers
     ) -> CovarianceFit:
         role, k, weights = role_of("scale", self.scale), rows.y.shape[1], rows.unit_weights()
         if self.rank >= k:
@@ -80,32 +78,24 @@ class LowRank(Covariance):
                 f"LowRank({self.rank}) needs more than {self.rank} outputs, and there are {k}. "
                 "Lower the rank, or use mvc.LogCholesky()."
             )
-        p = len(rows.names("mean")) if center is None else 0
-        require_rows(rows, p + self.rank + (1 if self.scale is None else len(rows.names(role))))
-        pilot = Pilot.of(rows, center, df)
-        z, design, terms = pilot.basis(rows, role), rows.design(role), rows.names(role)
-        if not z.size:
-            raise FormulaError(f"scale={self.scale!r} has no terms. Use '~ 1' for a constant.")
+        q = 1 if self.scale is None else len(rows.names(role))
+        require_rows(rows, len(mean.terms) + self.rank + q)
+        pilot = Pilot.of(rows, mean, df)
+        scale = PredictorTerms.of(rows, role, pilot)
         scores, loadings, rest = principal_start(pilot, self.rank)
         own = np.nanmean(rest**2, axis=0) + 0.05
         rest /= np.sqrt(own - 0.05 + 1e-12)
-        strengths, default = (0.0, 0.0), self.scale is None and z.size > 1
-        transform: Transform = ()
+        strengths, default = (0.0, 0.0), self.scale is None and scale.basis.size > 1
         if default:
-            errors = np.hstack([rest, scores])
-            transform = choose_transform(design, z.kept, terms, pilot.x.values, errors, weights)
-            del errors
-        if transform:
-            design = transformed(design, transform)
-            z = basis_on(design, z.kept)
-        form = ridge(design, z)
+            scale = scale.under(scale.choose_transform(pilot.x, np.hstack([rest, scores]), weights))
+        z, form = scale.basis, ridge(scale.design, scale.basis)
         if default:
             strengths = (
                 choose_strength(rest**2, z, form, weights),
                 choose_strength(scores**2, z, form, weights),
             )
         del rest
-        tie = tie_unit_leverage_rows(terms, design, z)
+        tie = scale.tie_unit_leverage_rows()
         penalties = strengths[0] * form + tie, strengths[1] * form + tie
         start = Factors(
             np.zeros((k, pilot.x.size)),
@@ -133,19 +123,16 @@ class LowRank(Covariance):
                 ceiling = ceilings(eta, squares, weights)
             else:
                 owners = [*map(repr, rows.outputs), *(f"factor {a + 1}" for a in range(self.rank))]
-                warn_of_runaway(gamma, z, design, terms, squares, weights, owners)
+                warn_of_runaway(gamma, scale, squares, weights, owners)
         free = k * self.rank - self.rank - (self.rank * (self.rank - 1) / 2) * (z.size == 1)
         for count, penalty in zip((k, self.rank), penalties):
             free += count * np.sum(1 / (1 + 2 * np.linalg.eigvalsh(penalty) / len(rows)))
         fitted = FittedLowRank(
             role, pilot.sd, loadings[:, order], gamma @ z.to_design.T,
             np.stack([eta.min(axis=1), eta.max(axis=1)]), end.state.df, strengths,
-            float(free + (df is None)), transform, ceiling,
+            float(free + (df is None)), scale.transform, ceiling,
         )  # fmt: skip
-        if center is not None:
-            return CovarianceFit(fitted, end.history, end.converged)
-        beta = pilot.x.to_design @ (pilot.coef + coef.beta.T * pilot.sd)
-        return CovarianceFit(fitted, end.history, end.converged, beta, pilot.x.kept)
+        return pilot.result(fitted, end, coef.beta.T * pilot.sd)
 
 
 @dataclass(frozen=True, eq=False)
@@ -191,12 +178,12 @@ class FittedLowRank(FittedCovariance):
         notes += transform_notes(self.transform) + ceiling_notes(self.ceiling, self.eta_range[1])
         return f"low rank ({self.loadings.shape[1]})", notes
 
-    def tables(self, rows: Rows) -> dict[str, dict[str, dict[str, float]]]:
+    def tables(self, rows: Rows) -> Tables:
         k, r = self.loadings.shape
         factors, terms = [f"factor {a + 1}" for a in range(r)], rows.names(self.role)
         typical = np.exp(self.gamma @ self._design(rows).mean(axis=0) / 2)
         values = np.column_stack([self.loadings * typical[k:], typical[:k]]) * self.sd[:, None]
-        title = "Loadings at the average predictors" + f" (first {_SHOWN})" * (k > _SHOWN)
+        title = "Loadings at the average predictors" + (f" (first {_SHOWN})" if k > _SHOWN else "")
         names = rows.outputs[:_SHOWN]
         tables = {title: {c: dict(zip(names, v)) for c, v in zip([*factors, "own sd"], values.T)}}
         if len(terms) > 1:
@@ -209,8 +196,8 @@ class FittedLowRank(FittedCovariance):
     def free_parameters(self) -> float:
         return self.free
 
-    def curvature(self, rows: Rows, center: Array, joint: bool) -> Curvature:
-        x, weights = Basis.of(rows.design("mean")), rows.unit_weights()
+    def curvature(self, rows: Rows, center: Array, mean: MeanDesign) -> Curvature:
+        x, weights = Basis.of(mean.values), rows.unit_weights()
         (k, r), p = self.loadings.shape, x.size
 
         def spread(values: Array, part: slice) -> Array:
@@ -218,27 +205,27 @@ class FittedLowRank(FittedCovariance):
 
         def pieces(part: slice) -> tuple[Array, Array, Array, Array, Array]:
             """With Σ⁻¹ = diag(precision) - shared shared': those two, Σ⁻¹r, ω and d²."""
-            law = self.moments(rows.take(part), center[part], Workers())
-            mean, root, seen = law.factors(rows.y[part])
-            error = rows.y[part] - center[part] - mean @ law.loadings.T
-            precision = ~np.isnan(error) / law.own
-            shared = precision[:, :, None] * (law.loadings @ root)
-            omega = em_weights(seen.d2, seen.dim, self.df) * weights[part]
-            return precision, shared, precision * np.nan_to_num(error), omega, seen.d2
+            moments = self.moments(rows.take(part), center[part], Workers())
+            factors, root, distances = moments.factors(rows.y[part])
+            error = rows.y[part] - center[part] - factors @ moments.loadings.T
+            precision = ~np.isnan(error) / moments.own
+            shared = precision[:, :, None] * (moments.loadings @ root)
+            omega = em_weights(distances.d2, distances.dim, self.df) * weights[part]
+            return precision, shared, precision * np.nan_to_num(error), omega, distances.d2
 
         def scores(part: slice) -> Array:
-            _, _, pull, omega, _ = pieces(part)
-            return spread(pull * omega[:, None], part)
+            _, _, score, omega, _ = pieces(part)
+            return spread(score * omega[:, None], part)
 
         information = np.zeros((k * p, k * p))
         diagonal = np.einsum("jajb->jab", information.reshape(k, p, k, p))
         for part in chunks(len(rows), k * p * (r + 1), size=1 << 22):
-            precision, shared, pull, omega, d2 = pieces(part)
+            precision, shared, score, omega, d2 = pieces(part)
             weighted = spread(precision * omega[:, None], part).T @ x.values[part]
             diagonal += weighted.reshape(k, p, p)
             columns = [shared[:, :, a] for a in range(r)]
             if not is_gaussian(self.df):
-                columns.append(pull * np.sqrt(2 / (self.df + d2))[:, None])
+                columns.append(score * np.sqrt(2 / (self.df + d2))[:, None])
             stack = np.vstack([spread(c * np.sqrt(omega)[:, None], part) for c in columns])
             information -= stack.T @ stack
         return Curvature(information, None, scores, [x.to_design[x.kept]] * k)

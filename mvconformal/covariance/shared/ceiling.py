@@ -7,14 +7,14 @@ slope that suits the other rows can carry theirs to any height.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 import numpy as np
 
 from ...core.arrays import Array
-from ...core.basis import Basis
 from ...exceptions import IdentificationWarning, warn
 from .penalty import MARGIN
+from .terms import PredictorTerms
 
 #: The gain in log-likelihood at which a cap is used, and at which a written scale is reported.
 _CAP_GAIN, _WARNING_GAIN = 4.0, 5.0
@@ -68,15 +68,10 @@ def ceiling_notes(ceiling: Array | None, highest: Array) -> list[str]:
 
 
 def warn_of_runaway(
-    coef: Array,
-    z: Basis,
-    design: Array,
-    terms: Sequence[str],
-    squares: Array,
-    weights: Array,
-    owners: Iterable[str],
+    coef: Array, scale: PredictorTerms, squares: Array, weights: Array, owners: Iterable[str]
 ) -> None:
-    """Warn if the log-variances with ``coef (k, ·)`` on `z` go far beyond ``squares (k, n)``."""
+    """Warn if log-variances with ``coef (k, ·)`` on `scale` go far beyond ``squares (k, n)``."""
+    z, design = scale.basis, scale.design
     for gamma, errors, owner in zip(coef, squares, owners):
         eta = z.values @ gamma
         # Heavy tails also lift a variance above most of its residuals, but not far above all.
@@ -86,7 +81,7 @@ def warn_of_runaway(
         excess = (eta.max() - cap) / 2
         if gain > _WARNING_GAIN and excess > math.log(_RUNAWAY):
             lift = (z.to_design @ gamma) * (design[eta.argmax()] - np.median(design, axis=0))
-            term = terms[int(lift.argmax())]
+            term = scale.names[int(lift.argmax())]
             warn(
                 f"The fitted variance of {owner} runs away along {term}: in some training rows the "
                 f"standard deviation is {math.exp(min(excess, 700)):.3g} times what the residuals "

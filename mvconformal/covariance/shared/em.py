@@ -1,21 +1,21 @@
-"""The E-step, and the loop that climbs a likelihood without ever stepping down."""
+"""The E-step, and the loop that maximises a likelihood without ever lowering it."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Generic, Protocol, TypeVar
+from typing import Generic, TypeVar
 
 import numpy as np
 
-from ...core.arrays import Array, chunks, observed, take_rows
+from ...core.arrays import Array, chunks, complete_rows, take_rows
 from ...core.parallel import Workers
 from ...elliptical import DenseMoments, Distances
 from ...elliptical.family import em_weights
 
 MAX_ITERATIONS = 500
 
-#: The climb ends when a step gains less than this a row. Coefficients are then good to about
+#: EM stops when a step gains less than this a row. Coefficients are then good to about
 #: 1e-5 of a residual standard deviation.
 GAIN_PER_ROW = 1e-11
 
@@ -39,23 +39,23 @@ class Completed:
 def complete(moments: DenseMoments, y: Array) -> Completed:
     """The E-step: the conditioning that gives revealed sets, applied to each row's own gaps."""
     n, k = y.shape
-    incomplete = np.flatnonzero(~observed(y))
+    incomplete = np.flatnonzero(~complete_rows(y))
     gaps: Array | slice = incomplete
     resid = y.T - moments.center.T
     # Where most rows have gaps, picking them out costs more than it saves.
     if 2 * len(incomplete) > n:
         gaps = slice(None)
-        law, distances = moments.regress(y)
+        given, distances = moments.regress(y)
     else:
         whole = np.where(np.isnan(y), moments.center, y) if len(incomplete) else y
         distances = moments.measure(whole)
-        law, partial = moments.take(gaps).regress(take_rows(y, gaps))
+        given, partial = moments.take(gaps).regress(take_rows(y, gaps))
         distances.d2[gaps], distances.dim[gaps] = partial.d2, partial.dim
         distances.logdet[gaps] = partial.logdet
-    resid[:, gaps] = law.center.T - moments.center.T[:, gaps]
-    cov = np.empty((k, k, len(law)))
-    for part in chunks(len(law), k * k):
-        root = law.root[:, :, part]
+    resid[:, gaps] = given.center.T - moments.center.T[:, gaps]
+    cov = np.empty((k, k, len(given)))
+    for part in chunks(len(given), k * k):
+        root = given.root[:, :, part]
         for j in range(k):
             cov[j, : j + 1, part] = np.einsum("mn,kmn->kn", root[j], root[: j + 1])
             cov[:j, j, part] = cov[j, :j, part]
@@ -63,21 +63,20 @@ def complete(moments: DenseMoments, y: Array) -> Completed:
     return Completed(resid, omega, gaps, cov, distances)
 
 
-class State(Protocol):
-    """Parameters, with the objective there and whatever the M-step needs."""
+@dataclass(frozen=True, eq=False)
+class EMState:
+    """Parameters, with the objective there. A subclass adds what its M-step needs."""
 
-    @property
-    def theta(self) -> Array: ...
-    @property
-    def objective(self) -> float: ...
+    theta: Array
+    objective: float
 
 
-S = TypeVar("S", bound=State)
+S = TypeVar("S", bound=EMState)
 
 
 @dataclass(frozen=True)
 class EMResult(Generic[S]):
-    """Where a climb ended, and the objective along the way."""
+    """Where EM stopped, and the objective along the way."""
 
     state: S
     history: tuple[float, ...]
@@ -88,7 +87,6 @@ def run_em(
     expect: Callable[[Array], S],
     improve: Callable[[S], Array],
     start: Array,
-    *,
     tolerance: float,
     units: Array | None,
     workers: Workers,
@@ -129,7 +127,7 @@ def run_em(
 
 
 def _attempt(expect: Callable[[Array], S], theta: Array) -> S | None:
-    """The state at an extrapolated point, which may be too wild to have one."""
+    """The state at an extrapolated point, which may be too far out to have one."""
     try:
         with np.errstate(all="ignore"):
             return expect(theta)

@@ -1,4 +1,4 @@
-"""The default scale's terms: the mean's, with long-tailed columns drawn in by an arcsinh.
+"""The default scale's terms: the mean's, with long-tailed columns compressed by an arcsinh.
 
 A log-variance that is linear in income makes the variance exponential in it. In the arcsinh, which
 is a logarithm that is defined everywhere, the variance grows as a power.
@@ -99,7 +99,7 @@ def _left_out_losses(
 ) -> Array:
     """Each row's leave-one-out loss (models, n), under each design and penalty of the variance.
 
-    Least-squares errors mislead here: a few noisy rows spoil the mean for the quiet ones, and a far
+    Least-squares errors mislead here: a few noisy rows spoil the mean for the others, and a far
     row draws the mean to itself. So the mean is refitted under the first model's weights.
     """
     (z, penalty), squares = models[0], errors**2 + 1e-8
@@ -125,7 +125,7 @@ def extra_shrinkage(transform: Transform, x: Basis) -> float:
     """A factor on the chosen strength, where long-tailed terms meet a mean with few rows a term.
 
     The choice holds the mean fixed. But a mean fitted with the variances bends toward the far rows
-    that they call quiet, which then look quieter still.
+    that they call precise, which then look more precise still.
     """
     return 1 + _FEW_ROWS * x.size / len(x.values) if transform else 1.0
 

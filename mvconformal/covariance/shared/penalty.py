@@ -35,17 +35,6 @@ def ridge(design: Array, basis: Basis) -> Array:
     return slopes.T @ slopes
 
 
-def unit_leverage_rows(basis: Basis) -> Array:
-    """Rows that alone decide a coefficient, such as the only row of a level."""
-    return np.flatnonzero(basis.leverages() > 1 - 1e-8)
-
-
-def anchor(basis: Basis, rows: Array) -> Array:
-    """A quadratic form that ties the linear predictor of `rows` to its average over all rows."""
-    offsets = basis.values[rows] - basis.constant()
-    return 2.0 * offsets.T @ offsets
-
-
 def bounded(
     eta: Array, low: Array | float, high: Array | float, ceiling: Array | None = None
 ) -> Array:
@@ -127,7 +116,7 @@ def gamma_glm(
     coef = coef + move
     eta = z @ coef
     # One Newton step from the full fit takes a row out.
-    reach = np.einsum("nq,nq->n", z @ solve_positive(hessian, np.eye(len(coef))), z)
-    left_out = eta + reach * slope / np.maximum(1 - reach * curvature, 1e-8)
+    spread = np.einsum("nq,nq->n", z @ solve_positive(hessian, np.eye(len(coef))), z)
+    left_out = eta + spread * slope / np.maximum(1 - spread * curvature, 1e-8)
     left_out = np.clip(left_out, eta.min() - MARGIN, eta.max() + MARGIN)
     return coef, 0.5 * weights * (left_out + squares * np.exp(-left_out))

@@ -7,11 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...core.arrays import Array, cross, observed, take_rows
+from ...core.arrays import Array, complete_rows, cross, take_rows
 from ...core.basis import Basis, independent_columns, named_basis, triangular_factor
-from ...core.rows import MEAN_TERMS, Rows
+from ...core.mean_design import MeanDesign
+from ...core.rows import Rows
 from ...exceptions import DataError, IdentificationWarning, warn
-from .wild_values import clipped, resistant_fit, wild_cells
+from ..protocol import CovarianceFit, FittedCovariance
+from .em import EMResult, S
+from .outliers import clip_outliers, outlying_cells, resistant_fit
 
 _TRANSFORM = "Leave it off the left side; get_prediction(transform=...) gives sets for"
 
@@ -28,12 +31,13 @@ def require_rows(rows: Rows, parameters: int) -> None:
 
 @dataclass(frozen=True, eq=False)
 class Pilot:
-    """``resid (n, k)`` about a given center, or after least squares with ``coef (m, k)`` on `x`.
+    """``resid (n, k)`` about the mean's offset, after least squares with ``coef (m, k)`` on `x`.
 
     Starting values, floors and tolerances follow `clipped` and its root mean square ``sd (k,)``.
-    It is `resid` itself, except that under Student's t wild values are drawn in.
+    It is `resid` itself, except that under Student's t outliers are clipped.
     """
 
+    mean: MeanDesign
     x: Basis
     coef: Array
     resid: Array
@@ -41,58 +45,58 @@ class Pilot:
     sd: Array
 
     @classmethod
-    def of(cls, rows: Rows, center: Array | None, df: float | None) -> Pilot:
-        """Fit the linear mean output by output, unless a `center` is given."""
-        weights, seen = rows.unit_weights(), ~np.isnan(rows.y)
-        if center is None:
-            x = named_basis(rows, "mean")
-            coef, resid = _least_squares(x.values, rows, seen)
-        else:
-            x = Basis.of(np.empty((len(rows), 0)))
-            coef, resid = np.empty((0, rows.y.shape[1])), np.asfortranarray(rows.y - center)
-        calm, y = resid, rows.y
-        wild = [] if df == math.inf else _wild_outputs(y, resid)
-        if len(wild):
-            calm, y = resid.copy(order="F"), y.copy(order="F")
-        for j in wild:
-            own = seen[:, j]
-            given = 0.0 if center is None else center[own, j]
+    def of(cls, rows: Rows, mean: MeanDesign, df: float | None) -> Pilot:
+        """Fit the mean output by output."""
+        weights, observed = rows.unit_weights(), ~np.isnan(rows.y)
+        x = named_basis(mean.values, mean.terms, "mean")
+        coef, resid = _least_squares(x.values, rows, mean.offset)
+        clipped, y = resid, rows.y
+        outlying = [] if df == math.inf else _outputs_with_outliers(y, resid)
+        if len(outlying):
+            clipped, y = resid.copy(order="F"), y.copy(order="F")
+        for j in outlying:
+            own = observed[:, j]
             values, design = rows.y[own, j], take_rows(x.values, own)
-            if (fit := resistant_fit(design, values, given, weights[own])) is not None:
+            if (
+                fit := resistant_fit(design, values, mean.offset[own, j], weights[own])
+            ) is not None:
                 coef[:, j], fitted, spread = fit
                 resid[own, j] = values - fitted
-                calm[own, j] = clipped(resid[own, j], spread)
-                y[own, j] = fitted + calm[own, j]
-        sd = np.sqrt(weights @ np.where(seen, calm, 0.0) ** 2 / (weights @ seen))
+                clipped[own, j] = clip_outliers(resid[own, j], spread)
+                y[own, j] = fitted + clipped[own, j]
+        sd = np.sqrt(weights @ np.where(observed, clipped, 0.0) ** 2 / (weights @ observed))
         rounding = 1e-14 * np.nanmax(np.abs(y), axis=0)
-        for j in np.flatnonzero(sd <= rounding + 1e-12 * np.nanstd(y, axis=0)).tolist():
+        if (exact := sd <= rounding + 1e-12 * np.nanstd(y, axis=0)).any():
+            j = int(exact.argmax())
             raise DataError(
-                f"The mean fits the output '{rows.outputs[j]}' exactly in its {seen[:, j].sum()} "
-                f"training rows, so there is no error to model. {_TRANSFORM} combinations of the "
-                "others."
+                f"The mean fits the output '{rows.outputs[j]}' exactly in its "
+                f"{observed[:, j].sum()} training rows, so there is no error to model. "
+                f"{_TRANSFORM} combinations of the others."
             )
-        return cls(x, coef, resid, calm, sd)
+        return cls(mean, x, coef, resid, clipped, sd)
 
-    def basis(self, rows: Rows, role: str) -> Basis:
-        """The basis of a design, which is the mean's own if the design is."""
-        same = self.x.size and rows.design(role) is rows.design("mean") and role == MEAN_TERMS
-        return self.x if same else named_basis(rows, role)
-
-
-def _wild_outputs(y: Array, resid: Array) -> list[int]:
-    """Many wild values spread into all residuals, and a steep mean hides one among the outputs."""
-    return np.flatnonzero(wild_cells(y).any(axis=0) | wild_cells(resid).any(axis=0)).tolist()
+    def result(self, fitted: FittedCovariance, end: EMResult[S], shift: Array) -> CovarianceFit:
+        """A finished fit, whose likelihood moved `coef` by ``shift (m, k)``."""
+        coef = self.x.to_design @ (self.coef + shift)
+        return CovarianceFit(fitted, end.history, end.converged, coef, self.x.kept)
 
 
-def _least_squares(x: Array, rows: Rows, seen: Array) -> tuple[Array, Array]:
-    weights, k = rows.unit_weights(), seen.shape[1]
-    coef, resid = np.zeros((x.shape[1], k)), rows.y.copy(order="F")
+def _outputs_with_outliers(y: Array, resid: Array) -> list[int]:
+    """Many outliers spread into all residuals, and a steep mean hides one among the outputs."""
+    return np.flatnonzero(
+        outlying_cells(y).any(axis=0) | outlying_cells(resid).any(axis=0)
+    ).tolist()
+
+
+def _least_squares(x: Array, rows: Rows, offset: Array) -> tuple[Array, Array]:
+    weights, observed = rows.unit_weights(), ~np.isnan(rows.y)
+    coef, resid = np.zeros((x.shape[1], observed.shape[1])), np.subtract(rows.y, offset, order="F")
     if not x.shape[1]:
         return coef, resid
-    whole = seen.all(axis=0)
-    batches = [np.flatnonzero(whole)] if whole.any() else []
-    for batch in batches + [np.array([j]) for j in np.flatnonzero(~whole)]:
-        used = weights * seen[:, batch[0]]
+    complete = observed.all(axis=0)
+    batches = [np.flatnonzero(complete)] if complete.any() else []
+    for batch in batches + [np.array([j]) for j in np.flatnonzero(~complete)]:
+        used = weights * observed[:, batch[0]]
         values, vectors = np.linalg.eigh(cross(x, used, x))
         known = values > 1e-12 * values[-1]
         if not known.all():
@@ -128,11 +132,11 @@ def check_varying(rows: Rows) -> None:
 
 
 def check_dependence(rows: Rows, role: str) -> None:
-    """Refuse outputs that are collinear given a design, and warn of pairs never seen together."""
-    seen, names = ~np.isnan(rows.y), np.array(rows.outputs, object)
-    whole = observed(rows.y)
-    if not whole.any():
-        first, second = np.nonzero(np.triu(seen.T.astype(float) @ seen == 0))
+    """Refuse outputs that are collinear given a design, and warn of pairs never both observed."""
+    observed, names = ~np.isnan(rows.y), np.array(rows.outputs, object)
+    complete = complete_rows(rows.y)
+    if not complete.any():
+        first, second = np.nonzero(np.triu(observed.T.astype(float) @ observed == 0))
         if len(first):
             pairs = "; ".join(f"'{a}' and '{b}'" for a, b in zip(names[first], names[second]))
             warn(
@@ -142,34 +146,34 @@ def check_dependence(rows: Rows, role: str) -> None:
                 IdentificationWarning,
             )
     design, y = rows.design(role), rows.y
-    if not whole.all():
-        design, y = take_rows(design, whole), take_rows(y, whole)
+    if not complete.all():
+        design, y = take_rows(design, complete), take_rows(y, complete)
     if (message := _collinearity(design, y, names)) is None:
         return
-    # Outputs that are wild in the same row look collinear, since that row outweighs all others.
-    calm = ~wild_cells(y).any(axis=1)
-    if calm.all() or len(y[calm]) < design.shape[1] + len(names):
+    # Outputs with outliers in the same row look collinear, since that row outweighs all others.
+    ordinary = ~outlying_cells(y).any(axis=1)
+    if ordinary.all() or len(y[ordinary]) < design.shape[1] + len(names):
         raise DataError(message)
-    if (message := _collinearity(design[calm], y[calm], names)) is not None:
+    if (message := _collinearity(design[ordinary], y[ordinary], names)) is not None:
         raise DataError(message)
 
 
-def refuse_wild_rows(rows: Rows, pilot: Pilot) -> None:
-    """Refuse a Gaussian covariance that a few wild rows make singular."""
-    whole = observed(rows.y)
-    standard = take_rows(pilot.resid, whole) / pilot.sd
+def refuse_outlying_rows(rows: Rows, pilot: Pilot) -> None:
+    """Refuse a Gaussian covariance that a few outlying rows make singular."""
+    complete = complete_rows(rows.y)
+    standard = take_rows(pilot.resid, complete) / pilot.sd
     if len(standard) < pilot.x.size + len(pilot.sd):
         return
     if np.linalg.eigvalsh(standard.T @ standard / len(standard))[0] > 1e-12:
         return
-    y = take_rows(rows.y, whole)
-    wild = wild_cells(y)
-    outputs = np.flatnonzero(wild[wild.sum(axis=1) > 1].any(axis=0))
+    y = take_rows(rows.y, complete)
+    outlying = outlying_cells(y)
+    outputs = np.flatnonzero(outlying[outlying.sum(axis=1) > 1].any(axis=0))
     if len(outputs):
         far = [y[np.abs(y[:, j] - np.median(y[:, j])).argmax(), j] for j in outputs]
         listed = ", ".join(f"'{rows.outputs[j]}' = {v:g}" for j, v in zip(outputs[:8], far))
         raise DataError(
-            f"Wild values in the same rows ({listed}) outweigh all other rows, so the covariance "
+            f"Outliers in the same rows ({listed}) outweigh all other rows, so the covariance "
             "is singular. Correct them, set them to NaN, or use family=mvc.StudentT()."
         )
 
@@ -185,12 +189,14 @@ def _collinearity(design: Array, y: Array, names: Array) -> str | None:
     size, rounding = np.linalg.norm(upper, axis=0), 1e-14 * np.abs(y).max(axis=0)
     kept = independent_columns(upper, 1e-6 * size + rounding)
     # An output with no residual at all is the pilot's to report.
-    for j in np.setdiff1d(np.flatnonzero(size > rounding + 1e-12 * y.std(axis=0)), kept):
-        earlier = kept[kept < j]
-        share = np.linalg.lstsq(upper[:, earlier] / size[earlier], upper[:, j], rcond=None)[0]
-        others = ", ".join(f"'{name}'" for name in names[earlier[np.abs(share) > 1e-5 * size[j]]])
-        return (
-            f"The output '{names[j]}' is a linear combination of {others} (and perhaps of the "
-            f"predictors), so the covariance is singular. {_TRANSFORM} such combinations."
-        )
-    return None
+    dependent = np.setdiff1d(np.flatnonzero(size > rounding + 1e-12 * y.std(axis=0)), kept)
+    if not len(dependent):
+        return None
+    j = dependent[0]
+    earlier = kept[kept < j]
+    share = np.linalg.lstsq(upper[:, earlier] / size[earlier], upper[:, j], rcond=None)[0]
+    others = ", ".join(f"'{name}'" for name in names[earlier[np.abs(share) > 1e-5 * size[j]]])
+    return (
+        f"The output '{names[j]}' is a linear combination of {others} (and perhaps of the "
+        f"predictors), so the covariance is singular. {_TRANSFORM} such combinations."
+    )

@@ -12,22 +12,21 @@ from scipy import sparse
 
 from ...core.arrays import Array, to_bits
 from ...core.parallel import Workers
-from ...core.rows import Rows
 from ...core.trees import Trees, bag, grow, single
-from ..protocol import Covariance, CovarianceFit
-from .smoother import Neighbourhoods, Sample, fit_smoother
+from .smoother import FIRST_SHRINKAGE, Neighbourhoods, Sample, Smoother
 
 #: The table of leaves holds about this many numbers at most, which sets the smallest leaf.
 _TABLE = 60_000_000
 
 
 @dataclass(frozen=True)
-class Forest(Covariance):
+class Forest(Smoother):
     """A non-parametric covariance: the average of residual products over a forest's leaves.
 
     Extra trees are grown on the predictors and the fitted mean, to tell large residuals from
     small. Unlike `Kernel`, they ignore the predictors that do not matter. The size of a leaf, and
-    the shrinkage toward a scaled global matrix, are chosen by out-of-bag likelihood.
+    the shrinkage toward a scaled global matrix, are chosen by out-of-bag likelihood, so it takes
+    no parameters.
 
     Examples
     --------
@@ -38,13 +37,8 @@ class Forest(Covariance):
     (442, 2, 2)
     """
 
-    def _fit(
-        self, rows: Rows, center: Array | None, df: float | None, workers: Workers
-    ) -> CovarianceFit:
-        assert center is not None
-        return CovarianceFit(
-            fit_smoother("mean", rows, center, df, workers, partial(_plant, workers))
-        )
+    def _neighbourhoods(self, sample: Sample, products: Array, workers: Workers) -> Leaves:
+        return _grow_forest(sample, products, workers)
 
 
 def _targets(sample: Sample, products: Array, rng: np.random.Generator) -> Array:
@@ -65,7 +59,7 @@ def _targets(sample: Sample, products: Array, rng: np.random.Generator) -> Array
     return to_bits(logs, 16)
 
 
-def _plant(workers: Workers, sample: Sample, products: Array) -> Leaves:
+def _grow_forest(sample: Sample, products: Array, workers: Workers) -> Leaves:
     """Grow each tree on half of the rows, and prune to the size with the best likelihood."""
     n, x = len(products), single(sample.features)
     count = int(np.clip(2_000_000 / n, 40, 72)) // 2 * 2
@@ -75,9 +69,8 @@ def _plant(workers: Workers, sample: Sample, products: Array) -> Leaves:
         inside = bag(n, sample.units, number, [workers.seed])
         rng = np.random.default_rng([workers.seed, number, 1])
         targets = np.ascontiguousarray(_targets(sample, products[inside], rng))
-        grown = grow(
-            x[inside], targets, sample.weights[inside], 0.5, leaf, int(rng.integers(2**31))
-        )
+        seed = int(rng.integers(2**31))
+        grown = grow(x[inside], targets, sample.weights[inside], 0.5, leaf, seed)
         return grown, grown.tree_.apply(x).astype(np.int32), inside
 
     grown = workers.run([partial(tree, number) for number in range(count)], "Growing the forest")
@@ -91,7 +84,7 @@ def _plant(workers: Workers, sample: Sample, products: Array) -> Leaves:
             parts.append(trees)
         return Leaves(Trees.join(parts), cells, in_bag, 2 * smallest)
 
-    rows, best, shrinkage, smallest = sample.tuning_rows(), None, (2.0, 1.0), 2 * leaf
+    rows, best, shrinkage, smallest = sample.tuning_rows(), None, FIRST_SHRINKAGE, 2 * leaf
     while True:
         candidate = pruned(smallest)
         weights = candidate.weights(sample.features[rows], rows)

@@ -14,17 +14,13 @@ from sklearn.neighbors import NearestNeighbors
 
 from ...core.arrays import Array
 from ...core.parallel import Workers
-from ...core.rows import Rows
 from ...exceptions import ArgumentError
-from ..protocol import Covariance, CovarianceFit, check_formula
-from .smoother import Neighbourhoods, Sample, fit_smoother
-
-#: No kernel reaches further than this many distinct rows, so memory is linear in the rows.
-MAX_NEIGHBOURS = 512
+from ..protocol import check_formula
+from .smoother import FIRST_SHRINKAGE, Neighbourhoods, Sample, Smoother
 
 
 @dataclass(frozen=True)
-class Kernel(Covariance):
+class Kernel(Smoother):
     """A non-parametric covariance: the weighted average of nearby residual products.
 
     The average is shrunk toward a scaled global matrix, by as much as leave-one-out likelihood
@@ -52,7 +48,8 @@ class Kernel(Covariance):
     on: str | None = None
     bandwidth: float | str = "auto"
 
-    _neighbours: ClassVar[int] = MAX_NEIGHBOURS
+    #: No kernel reaches further than this many distinct rows, so memory is linear in the rows.
+    _neighbours: ClassVar[int] = 512
 
     def __post_init__(self) -> None:
         check_formula("on", self.on)
@@ -60,17 +57,10 @@ class Kernel(Covariance):
         if not (0 < float(width) < math.inf if isinstance(width, Real) else width == "auto"):
             raise ArgumentError(f'bandwidth must be "auto" or a positive number; got {width!r}.')
 
-    def _formulas(self) -> dict[str, str]:
+    def formulas(self) -> dict[str, str]:
         return {} if self.on is None else {"on": self.on}
 
-    def _fit(
-        self, rows: Rows, center: Array | None, df: float | None, workers: Workers
-    ) -> CovarianceFit:
-        assert center is not None
-        role = "mean" if self.on is None else "on"
-        return CovarianceFit(fit_smoother(role, rows, center, df, workers, self._locate))
-
-    def _locate(self, sample: Sample, products: Array) -> Tricube:
+    def _neighbourhoods(self, sample: Sample, products: Array, workers: Workers) -> Tricube:
         # Equal rows form one cell, so that no search has to choose among them.
         points, cell = np.unique(sample.features, axis=0, return_inverse=True)
         widest = Tricube(points, cell.ravel(), min(self._neighbours, len(points)), math.inf)
@@ -78,17 +68,15 @@ class Kernel(Covariance):
             return replace(widest, reach=float(self.bandwidth))
         rows, table = sample.tuning_rows(), widest.pool(products)
         distance, neighbour = widest.search(sample.features[rows])
-        best, best_score, shrinkage = widest, -math.inf, (2.0, 1.0)
+        best, best_score, shrinkage = widest, -math.inf, FIRST_SHRINKAGE
         count, worse = widest.count, 0
         while worse < 2:
             candidate = replace(widest, count=count)
             weights = candidate.weigh(distance[:, :count], neighbour[:, :count])
             sums = sample.sums(candidate, weights, table, products, rows)
             score, shrinkage = sample.tune(rows, sums, shrinkage)
-            worse += 1
             # Where the global matrix is doing all the work, a narrower kernel may yet help.
-            if score > best_score - 1.0:
-                worse = 0
+            worse = 0 if score > best_score - 1.0 else worse + 1
             if score > best_score:
                 best, best_score = candidate, score
             if count <= 2:

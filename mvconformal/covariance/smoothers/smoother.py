@@ -5,14 +5,13 @@ the global matrix. With a row's total weight m and weighted sum of products S,
 
     s = (tr(S)/k + b) / (m + b),    Σ = (S + a s I) / (m + a),
 
-where a and b count imaginary rows that vouch for the global shape and the global size.
+where a and b count imaginary rows that have the global shape and the global size.
 """
 
 from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -21,13 +20,14 @@ import numpy as np
 from scipy import linalg, sparse
 
 from ...core.arrays import Array, chunks, take_rows
+from ...core.mean_design import MeanDesign
 from ...core.parallel import Workers
 from ...core.rows import Rows
 from ...core.scaling import Scaling
 from ...elliptical import DenseMoments
 from ...elliptical.family import best_df
 from ..cholesky.model import RoughCholesky
-from ..protocol import FittedCovariance
+from ..protocol import Covariance, CovarianceFit, FittedCovariance
 from ..shared.em import complete
 
 #: Training rows whose residuals are averaged. A cap keeps the time linear in the rows.
@@ -36,6 +36,8 @@ MAX_REFERENCE = 100_000
 _TUNING_ROWS = 4000
 #: Local E-steps, with missing outputs or Student's t.
 _PASSES = 4
+#: Where the search for (a, b) starts.
+FIRST_SHRINKAGE = (2.0, 1.0)
 
 
 class Neighbourhoods(ABC):
@@ -105,7 +107,6 @@ class Features:
 class Sample:
     """The reference rows: ``resid (n, k)``, ``features (n, d)``, and the global factor (k, k)."""
 
-    positions: Array
     resid: Array
     features: Array
     weights: Array
@@ -119,13 +120,9 @@ class Sample:
         """The weighted sums of the cells' `table` for `rows`, each without its own unit."""
         return weights @ table - around.own_part(weights, products, rows, self.units)
 
-    def global_law(self) -> DenseMoments:
-        """The same law for every row."""
-        return DenseMoments(np.zeros(self.resid.shape), self.df, self.root[:, :, None])
-
-    def products(self, law: DenseMoments) -> Array:
-        """The E-step under `law`: each row's weight, then its packed whitened products."""
-        data, k = complete(law, self.resid), len(self.root)
+    def products(self, moments: DenseMoments) -> Array:
+        """The E-step under `moments`: each row's weight, then its packed whitened products."""
+        data, k = complete(moments, self.resid), len(self.root)
         inverse = linalg.solve_triangular(self.root, np.eye(k), lower=True)
         white, (a, b) = inverse @ data.resid, np.tril_indices(k)
         products = data.omega * white[a] * white[b]
@@ -145,8 +142,8 @@ class Sample:
 
         def score(point: tuple[float, float]) -> float:
             if point not in scores:
-                law = shrunk(sums, point, self.root, zero, self.df)
-                scores[point] = float(weights @ law.measure(resid).log_density())
+                moments = shrunk(sums, point, self.root, zero, self.df)
+                scores[point] = float(weights @ moments.measure(resid).log_density())
             return scores[point]
 
         best = start
@@ -164,7 +161,7 @@ class Sample:
 def shrunk(
     sums: Array, shrinkage: tuple[float, float], root: Array, center: Array, df: float
 ) -> DenseMoments:
-    """The laws that follow from ``sums (n, 1 + k(k+1)/2)`` of weights and products."""
+    """The moments that follow from ``sums (n, 1 + k(k+1)/2)`` of weights and products."""
     k, (a, b) = len(root), shrinkage
     mass, lower, diagonal = np.maximum(sums[:, 0], 0.0), np.tril_indices(k), np.arange(k)
     local = np.zeros((len(sums), k, k))
@@ -197,9 +194,8 @@ class FittedSmoother(FittedCovariance):
     def training_moments(self, rows: Rows, center: Array, workers: Workers) -> DenseMoments:
         order = np.argsort(self.positions)
         own = order[np.searchsorted(self.positions, rows.positions, sorter=order) % len(order)]
-        return self._smooth(
-            rows, center, np.where(self.positions[own] == rows.positions, own, -1), workers
-        )
+        own = np.where(self.positions[own] == rows.positions, own, -1)
+        return self._smooth(rows, center, own, workers)
 
     def _smooth(
         self, rows: Rows, center: Array, own: Array | None, workers: Workers
@@ -225,62 +221,54 @@ class FittedSmoother(FittedCovariance):
         ]
 
 
-def fit_smoother(
-    role: str,
-    rows: Rows,
-    center: Array,
-    df: float | None,
-    workers: Workers,
-    locate: Callable[[Sample, Array], Neighbourhoods],
-) -> FittedSmoother:
-    """Fit a smoother, whose neighbourhoods `locate` finds from the sample and its products."""
-    if len(rows) > MAX_REFERENCE:
-        chosen = rows.sample(MAX_REFERENCE, workers.seed)
-        rows, center = rows.take(chosen), take_rows(center, chosen)
-    overall = RoughCholesky(scale="~ 1")._fit(rows, center, df, workers.serial()).covariance
-    law = overall.moments(rows, center, workers)
-    assert isinstance(law, DenseMoments)
-    features = Features.learn(role, rows, center)
-    sample = Sample(
-        rows.positions, rows.y - center, features.of(rows, center), rows.unit_weights(),
-        law.root[:, :, 0], overall.df, rows.units(),
-    )  # fmt: skip
-    products = sample.products(sample.global_law())
-    neighbourhoods = locate(sample, products)
-    tuning = sample.tuning_rows()
-    weights = neighbourhoods.weights(sample.features[tuning], tuning)
-    table = neighbourhoods.pool(products)
-    sums = sample.sums(neighbourhoods, weights, table, products, tuning)
-    shrinkage = sample.tune(tuning, sums, (2.0, 1.0))[1]
+class Smoother(Covariance):
+    """What `Kernel` and `Forest` share: all but the choice of neighbourhoods."""
 
-    if df != math.inf or np.isnan(rows.y).any():
-        parts = list(chunks(len(rows), 1, size=4096))
-        numbers, zero = np.arange(len(rows)), np.zeros(rows.y.shape)
-        tasks = [partial(neighbourhoods.weights, sample.features[p], numbers[p]) for p in parts]
-        nearby = workers.run(tasks, "Neighbours")
-        for _ in range(_PASSES):
-            sums = np.vstack(
-                [
-                    sample.sums(neighbourhoods, w, table, products, numbers[p])
-                    for w, p in zip(nearby, parts)
-                ]
-            )
-            law = shrunk(sums, shrinkage, sample.root, zero, sample.df)
-            if df is None:
-                seen = law.measure(sample.resid)
-                sample = replace(sample, df=best_df(seen.d2, seen.dim, sample.weights))
-            products = sample.products(replace(law, df=sample.df))
-            table = neighbourhoods.pool(products)
-            sums = sample.sums(neighbourhoods, weights, table, products, tuning)
-            shrinkage = sample.tune(tuning, sums, shrinkage)[1]
-    return FittedSmoother(
-        features,
-        neighbourhoods,
-        rows.positions,
-        products,
-        table,
-        sample.root,
-        shrinkage,
-        sample.df,
-        sample.units,
-    )
+    @abstractmethod
+    def _neighbourhoods(self, sample: Sample, products: Array, workers: Workers) -> Neighbourhoods:
+        """Which rows are near, judged by the sample's `products` under the global matrix."""
+
+    def estimate(
+        self, rows: Rows, mean: MeanDesign, df: float | None, workers: Workers
+    ) -> CovarianceFit:
+        center = mean.offset
+        if len(rows) > MAX_REFERENCE:
+            chosen = rows.sample(MAX_REFERENCE, workers.seed)
+            rows, center = rows.take(chosen), take_rows(center, chosen)
+        overall = RoughCholesky(scale="~ 1").estimate_about(rows, center, df, workers.serial())
+        zero = np.zeros(rows.y.shape)
+        moments = overall.moments(rows, zero, workers)
+        assert isinstance(moments, DenseMoments)
+        # A smoother has at most one formula, which is for its features.
+        features = Features.learn(next(iter(self.formulas()), "mean"), rows, center)
+        sample = Sample(
+            rows.y - center, features.of(rows, center), rows.unit_weights(),
+            moments.root[:, :, 0], overall.df, rows.units(),
+        )  # fmt: skip
+        products = sample.products(moments)
+        around = self._neighbourhoods(sample, products, workers)
+        tuning, table = sample.tuning_rows(), around.pool(products)
+        weights = around.weights(sample.features[tuning], tuning)
+        sums = sample.sums(around, weights, table, products, tuning)
+        shrinkage = sample.tune(tuning, sums, FIRST_SHRINKAGE)[1]
+
+        if df != math.inf or np.isnan(rows.y).any():
+            parts = [np.arange(part.start, part.stop) for part in chunks(len(rows), 1, size=4096)]
+            tasks = [partial(around.weights, sample.features[part], part) for part in parts]
+            nearby = list(zip(workers.run(tasks, "Neighbours"), parts))
+            for _ in range(_PASSES):
+                sums = np.vstack([sample.sums(around, w, table, products, p) for w, p in nearby])
+                moments = shrunk(sums, shrinkage, sample.root, zero, sample.df)
+                if df is None:
+                    distances = moments.measure(sample.resid)
+                    best = best_df(distances.d2, distances.dim, sample.weights)
+                    sample = replace(sample, df=best)
+                products = sample.products(replace(moments, df=sample.df))
+                table = around.pool(products)
+                sums = sample.sums(around, weights, table, products, tuning)
+                shrinkage = sample.tune(tuning, sums, shrinkage)[1]
+        fitted = FittedSmoother(
+            features, around, rows.positions, products, table,
+            sample.root, shrinkage, sample.df, sample.units,
+        )  # fmt: skip
+        return CovarianceFit(fitted)

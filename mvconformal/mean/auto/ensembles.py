@@ -26,11 +26,11 @@ class ExtraTrees:
     share: float
     leaf: int
 
-    def _grow(
+    def grow_forest(
         self, problem: Problem, batch: Sequence[int], held: Array, count: int, key: int
     ) -> tuple[Averaged, Array, Array]:
         """The trees, and the mean and variance over them of the predictions for `held`."""
-        rows = np.flatnonzero(problem.seen(batch) & ~held)
+        rows = np.flatnonzero(problem.observed_rows(batch) & ~held)
         rng = np.random.default_rng([problem.seed, key, batch[0]])
         x, y, new = single(problem.x[rows]), problem.y[rows][:, batch], single(problem.x[held])
         parts, total, squares = [], 0.0, 0.0
@@ -55,9 +55,8 @@ class ExtraTrees:
         for setting in (cls(1 / 3, 1), cls(1.0, 2), cls(2 / 3, 8)):
             mean, variance = np.zeros((2, held.sum(), problem.y.shape[1]))
             for batch in problem.batches(outputs):
-                _, mean[:, batch], variance[:, batch] = setting._grow(
-                    problem, batch, held, _PILOT_TREES, 0
-                )
+                forest = setting.grow_forest(problem, batch, held, _PILOT_TREES, 0)
+                _, mean[:, batch], variance[:, batch] = forest
             # So few trees add noise that the full forest will not have.
             squares = (problem.y[held] - mean) ** 2
             error = np.nanmean(squares - variance * (1 / _PILOT_TREES - 0.5 / _TREES), axis=0)
@@ -66,7 +65,7 @@ class ExtraTrees:
             found.append((np.log(error + 1e-300).mean() + 0.03 * setting.share, setting, mean))
         _, setting, mean = min(found, key=lambda trial: trial[0])
         for batch in problem.batches(outputs):
-            mean[:, batch] += 2 * setting._grow(problem, batch, held, 2 * _PILOT_TREES, 1)[1]
+            mean[:, batch] += 2 * setting.grow_forest(problem, batch, held, 2 * _PILOT_TREES, 1)[1]
         return setting, mean[:, outputs] / 3
 
     def jobs(self, problem: Problem, outputs: Sequence[int]) -> list[Job]:
@@ -78,7 +77,7 @@ class ExtraTrees:
 
     def _job(self, problem: Problem, batch: Sequence[int], fold: int, count: int) -> Piece:
         held = problem.folds == fold
-        model, predicted, _ = self._grow(problem, batch, held, count, fold + 1)
+        model, predicted, _ = self.grow_forest(problem, batch, held, count, fold + 1)
         return Piece(tuple(batch), model, np.flatnonzero(held), predicted)
 
 
@@ -91,19 +90,16 @@ class Boosted:
     def predict(self, features: Array) -> Array:
         return self.estimator.predict(single(features))[:, None]
 
-    def _for_saving(self) -> Averaged | Boosted:
+    def for_saving(self) -> Averaged | Boosted:
         """As plain arrays, which no later scikit-learn can fail to read, if its insides allow."""
         try:
-            parts, level = [], self.estimator._baseline_prediction.item()
-            for (tree,) in self.estimator._predictors:
-                nodes = tree.nodes
-                pair, splits = (
-                    np.column_stack([nodes["left"], nodes["right"]]),
-                    nodes["is_leaf"] == 0,
-                )
-                trees = Trees.of_nodes(pair, splits, nodes["feature_idx"], nodes["num_threshold"])[
-                    0
-                ]
+            # scikit-learn has no public access to its trees. The probe below guards both reads.
+            parts, level = [], self.estimator._baseline_prediction.item()  # noqa: SLF001
+            for (tree,) in self.estimator._predictors:  # noqa: SLF001
+                nodes, splits = tree.nodes, tree.nodes["is_leaf"] == 0
+                pair = np.column_stack([nodes["left"], nodes["right"]])
+                columns, cuts = nodes["feature_idx"], nodes["num_threshold"]
+                trees = Trees.of_nodes(pair, splits, columns, cuts)[0]
                 values = nodes["value"][~splits, None] * self.estimator.n_iter_ + level
                 parts.append(Averaged(trees, values))
             plain = Averaged.join(parts)
@@ -116,11 +112,9 @@ class Boosted:
 def _boost(
     problem: Problem, j: int, on_linear: bool, held: Array, rounds: int, rate: float, key: int
 ) -> Any:
-    rows = problem.sample(_BOOSTING_ROWS, problem.seen([j]) & ~held)
-    weights, target = (
-        problem.weights[rows],
-        problem.y[rows, j] - on_linear * problem.linear[rows, j],
-    )
+    rows = problem.sample(_BOOSTING_ROWS, problem.observed_rows([j]) & ~held)
+    weights = problem.weights[rows]
+    target = problem.y[rows, j] - on_linear * problem.linear[rows, j]
     estimator = HistGradientBoostingRegressor(
         learning_rate=rate,
         max_iter=rounds,

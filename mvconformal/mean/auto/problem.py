@@ -50,7 +50,7 @@ class Problem:
         rows = np.arange(len(self)) if among is None else np.flatnonzero(among)
         return rows[np.argsort(self.rank[rows])[:count]]
 
-    def seen(self, batch: Sequence[int]) -> Array:
+    def observed_rows(self, batch: Sequence[int]) -> Array:
         """The rows on which a batch of outputs trains."""
         return ~np.isnan(self.y[:, batch[0]])
 

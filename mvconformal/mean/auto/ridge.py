@@ -34,10 +34,10 @@ def ridge(features: Array, y: Array, weights: Array, folds: Array | None) -> Rid
     n, strengths = len(y), _STRENGTHS * len(y)
     shift, level = weights @ features / n, weights @ y / n
     features, y = features - shift, y - level
-    gram, pull = cross(features, weights, features), cross(features, weights, y)
+    gram, xty = cross(features, weights, features), cross(features, weights, y)
     values, vectors = linalg.eigh(gram, driver="evd")
     shrink = 1 / (np.maximum(values, 0.0)[:, None] + strengths)
-    spectral = (vectors.T @ pull)[:, None] * shrink[:, :, None]
+    spectral = (vectors.T @ xty)[:, None] * shrink[:, :, None]
     resid = np.empty((n, *spectral.shape[1:]))
     if folds is None or len(np.unique(folds)) < 2:
         for part in chunks(n, 1, size=4096):
@@ -51,7 +51,7 @@ def ridge(features: Array, y: Array, weights: Array, folds: Array | None) -> Rid
             # The other folds' own means follow from this fold's, since all are centred.
             own, own_level = -w @ x / rest, -w @ y[held] / rest
             values, turn = linalg.eigh(gram - cross(x, w, x) - rest * np.outer(own, own))
-            inner = turn.T @ (pull - cross(x, w, y[held]) - rest * np.outer(own, own_level))
+            inner = turn.T @ (xty - cross(x, w, y[held]) - rest * np.outer(own, own_level))
             inner = inner[:, None] / (np.maximum(values, 0.0)[:, None] + strengths)[:, :, None]
             resid[held] = (y[held] - own_level)[:, None] - np.tensordot((x - own) @ turn, inner, 1)
     errors = np.einsum("n,nsk,nsk->sk", weights, resid, resid) / n
@@ -99,7 +99,7 @@ class Linear:
 
     @staticmethod
     def _job(problem: Problem, batch: Sequence[int]) -> Piece:
-        rows = problem.sample(2_000_000 // (len(batch) + 8), problem.seen(batch))
+        rows = problem.sample(2_000_000 // (len(batch) + 8), problem.observed_rows(batch))
         fit = _fit(problem, problem.x[rows], rows, batch)
         return _piece(problem, batch, Plane(fit.coef, fit.intercept), rows, fit)
 
@@ -160,9 +160,10 @@ class KernelRidge:
     bandwidth: float
     smooth: bool
 
-    def _expand(
+    def expand(
         self, problem: Problem, rows: Array, batch: Sequence[int], count: int
     ) -> tuple[KernelExpansion, Ridge]:
+        """The fit on `rows`, the first `count` of which are the landmarks."""
         x = problem.x[rows]
         spread = np.sqrt(x.var(axis=0) @ self.relevance**2) or 1.0
         stretch = self.relevance / (spread * self.bandwidth)
@@ -182,10 +183,12 @@ class KernelRidge:
     ) -> tuple[KernelRidge, Array]:
         """Choose the features' relevance, the kernel and its bandwidth by left-out error."""
         batches, d = problem.batches(outputs), problem.x.shape[1]
-        rows = [problem.sample(_PILOT[0], problem.seen(batch) & ~held) for batch in batches]
+        rows = [
+            problem.sample(_PILOT[0], problem.observed_rows(batch) & ~held) for batch in batches
+        ]
 
         def measure(kernel: KernelRidge) -> tuple[float, KernelRidge, list[Array]]:
-            fits = [kernel._expand(problem, r, b, _PILOT[1]) for r, b in zip(rows, batches)]
+            fits = [kernel.expand(problem, r, b, _PILOT[1]) for r, b in zip(rows, batches)]
             error = np.log(np.concatenate([fit.errors for _, fit in fits]) + 1e-300).mean()
             slopes = [
                 model.relevance(problem.x[r[:300]], fit.errors + 1e-300)
@@ -214,8 +217,8 @@ class KernelRidge:
 
         predicted = np.empty((held.sum(), problem.y.shape[1]))
         for batch in batches:
-            train = problem.sample(len(problem), problem.seen(batch) & ~held)
-            model = kernel._expand(problem, train, batch, 2 * _PILOT[1])[0]
+            train = problem.sample(len(problem), problem.observed_rows(batch) & ~held)
+            model = kernel.expand(problem, train, batch, 2 * _PILOT[1])[0]
             predicted[:, batch] = model.predict(problem.x[held])
         return kernel, predicted[:, outputs]
 
@@ -226,6 +229,6 @@ class KernelRidge:
         return [partial(self._job, problem, batch, max(count, 2 * _PILOT[1])) for batch in batches]
 
     def _job(self, problem: Problem, batch: Sequence[int], count: int) -> Piece:
-        rows = problem.sample(_FULL[0], problem.seen(batch))
-        model, fit = self._expand(problem, rows, batch, count)
+        rows = problem.sample(_FULL[0], problem.observed_rows(batch))
+        model, fit = self.expand(problem, rows, batch, count)
         return _piece(problem, batch, model, rows, fit)

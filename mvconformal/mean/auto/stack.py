@@ -1,4 +1,4 @@
-"""Race the learners on a pilot sample, fit those that help, and weigh them on out-of-fold error."""
+"""Screen the learners on a pilot sample, fit those that help, and weigh them by held-out error."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
-from ...core.arrays import Array, chunks, to_bits
+from ...core.arrays import Array, Tables, chunks, to_bits
 from ...core.parallel import Workers
 from ...core.rows import Rows
 from ...core.scaling import Scaling
@@ -26,9 +26,9 @@ NAMES = ("linear", "extra trees", "boosting", "kernel ridge")
 _BOOSTING = NAMES.index("boosting")
 _TRIALS: tuple[Trial, ...] = (ExtraTrees.trial, Boosting.trial, KernelRidge.trial)
 
-#: The race is run on this many rows and outputs. With fewer rows than `_FEWEST`, there is none.
+#: Screening uses this many rows and outputs. With fewer rows than `_FEWEST`, there is none.
 _PILOT_ROWS, _PILOT_OUTPUTS, _FEWEST = 6000, 4, 40
-#: A learner stays in the race if the squared error is this much larger without it. Boosting, which
+#: A learner is kept if the squared error is this much larger without it. Boosting, which
 #: costs as much again for each output, must earn more where there are many.
 _WORTH = 0.01
 
@@ -37,7 +37,7 @@ _WORTH = 0.01
 class AutoMean(Mean):
     """The specification behind ``mean="auto"``."""
 
-    def _fit(self, rows: Rows, workers: Workers) -> tuple[FittedStack, Array]:
+    def estimate(self, rows: Rows, workers: Workers) -> tuple[FittedStack, Array]:
         raw, (n, k) = rows.predictors(), rows.y.shape
         for name, count in zip(rows.outputs, (~np.isnan(rows.y)).sum(axis=0)):
             if count < 3:
@@ -59,19 +59,19 @@ class AutoMean(Mean):
         _collect(held_out, pieces)
         # Rounded, so that no tree's choice of split hangs on the outputs' units.
         y, linear = (to_bits(values, 30) for values in (problem.y, held_out[0]))
-        problem = replace(problem, x=scaling.tamed(raw), y=y, linear=linear)
+        problem = replace(problem, x=scaling.compressed(raw), y=y, linear=linear)
         errors, pilot = np.full((2, len(NAMES), k), np.nan)
-        learners = _race(problem, pilot, workers) if len(scaling.used) else []
+        learners = _screen(problem, pilot, workers) if len(scaling.used) else []
         pieces += _fit_all(problem, learners, workers)
         _collect(held_out, pieces)
 
         weights, center = np.zeros((len(NAMES), k)), np.empty((n, k), order="F")
         for j in range(k):
             ran = np.flatnonzero(~np.isnan(held_out[:, 0, j]))
-            predicted, seen = held_out[ran, :, j].T, problem.seen([j])
-            y, mass = problem.y[seen, j], problem.weights[seen]
-            errors[ran, j] = mass @ (predicted[seen] - y[:, None]) ** 2 / mass.sum()
-            weights[ran, j] = _weigh(predicted[seen], y, mass)
+            predicted, observed = held_out[ran, :, j].T, problem.observed_rows([j])
+            y, mass = problem.y[observed, j], problem.weights[observed]
+            errors[ran, j] = mass @ (predicted[observed] - y[:, None]) ** 2 / mass.sum()
+            weights[ran, j] = _weigh(predicted[observed], y, mass)
             center[:, j] = predicted @ weights[ran, j]
         members = _members(pieces, weights)
         errors, pilot = np.sqrt(errors) * unit, np.sqrt(pilot) * unit
@@ -125,46 +125,44 @@ def _weigh(predicted: Array, y: Array, mass: Array) -> Array:
     weights = np.where(weights < 0.005, 0.0, weights)
     gain = mass * ((y - predicted[:, 0]) ** 2 - (y - predicted @ weights) ** 2)
     share = gain.sum() / (mass @ (y - predicted[:, 0]) ** 2 + 1e-300)
-    # The weights were fitted to these rows, so the t statistic must be a large one. One wild row
+    # The weights were fitted to these rows, so the t statistic must be a large one. One outlier
     # can hide a large gain from it.
     clear = gain.sum() > 2.5 * np.sqrt(len(gain)) * gain.std() or share > 0.1 + 30 / len(gain)
     return weights if clear else np.eye(len(weights))[0]
 
 
-def _race(
+def _screen(
     problem: Problem, errors: Array, workers: Workers
 ) -> list[tuple[int, Learner, list[int]]]:
     """The learners worth a full fit, with their outputs. Pilot errors are written to `errors`."""
-    folds, seen = np.unique(problem.folds), ~np.isnan(problem.y)
-    counts = np.array([seen[problem.folds == fold].sum(axis=0) for fold in folds])
+    folds, observed = np.unique(problem.folds), ~np.isnan(problem.y)
+    counts = np.array([observed[problem.folds == fold].sum(axis=0) for fold in folds])
     able = np.flatnonzero(counts.sum(axis=0) - counts.max(axis=0) >= 0.8 * _FEWEST)
     if not len(able):
         return []
     probes = able[np.unique(np.linspace(0, len(able) - 1, _PILOT_OUTPUTS).astype(int))]
     # The rarest outputs first, so that the pilot has enough of each.
     rows = np.unique(
-        [row for j in probes for row in problem.sample(2 * _FEWEST, seen[:, j])]
+        [row for j in probes for row in problem.sample(2 * _FEWEST, observed[:, j])]
         + list(problem.sample(_PILOT_ROWS))
     )
     pilot = problem.take(rows)
-    inside = np.array([seen[rows][pilot.folds == fold][:, probes].sum(axis=0) for fold in folds])
+    probed = observed[rows][:, probes]
+    inside = np.array([probed[pilot.folds == fold].sum(axis=0) for fold in folds])
     fair = np.minimum(inside, inside.sum(axis=0) - inside)
     fold = int(fair.min(axis=1).argmax())
     probes, held = probes[fair[fold] > 1], pilot.folds == folds[fold]
     if not len(probes):
         return []
-    pilot = replace(pilot, y=np.where(np.isin(np.arange(seen.shape[1]), probes), pilot.y, 0.0))
+    pilot = replace(pilot, y=np.where(np.isin(np.arange(observed.shape[1]), probes), pilot.y, 0.0))
     tasks = [partial(trial, pilot, held, probes.tolist()) for trial in _TRIALS]
-    trials = workers.run(tasks, "Racing the learners")
+    trials = workers.run(tasks, "Screening the learners")
     predicted = np.stack([pilot.linear[held][:, probes], *(p for _, p in trials)], axis=2)
     helps = np.zeros((len(NAMES), len(probes)), bool)
     for place, j in enumerate(probes):
-        known = seen[rows[held], j]
-        table, y, mass = (
-            predicted[known, place],
-            pilot.y[held, j][known],
-            pilot.weights[held][known],
-        )
+        known = observed[rows[held], j]
+        table, y = predicted[known, place], pilot.y[held, j][known]
+        mass = pilot.weights[held][known]
         errors[:, j] = mass @ (table - y[:, None]) ** 2 / mass.sum()
         staying = list(range(len(NAMES)))
         for i in (_BOOSTING, 3, 1):
@@ -227,7 +225,7 @@ class FittedStack(FittedMean):
         raw, total = rows.predictors(), np.zeros(rows.y.shape)
         quiet = workers if len(rows) > 200 else workers.serial()
         for part in chunks(len(rows), 1, size=1 << 17):
-            features = self.scaling.tamed(raw[part]), self.scaling.plain(raw[part])
+            features = self.scaling.compressed(raw[part]), self.scaling.plain(raw[part])
             tasks = [partial(m.model.predict, features[m.linear]) for m in self.members]
             for member, predicted in zip(self.members, quiet.run(tasks, "Predicting the mean")):
                 total[part, member.batch] += predicted * member.weights
@@ -236,16 +234,14 @@ class FittedStack(FittedMean):
     def describe(self) -> tuple[str, list[str]]:
         return "auto", [
             "The learners are weighted by non-negative least squares on out-of-fold predictions. "
-            "One that lost a race on a pilot sample was not fitted to all rows, and has weight 0. "
+            "One that did not help on a pilot sample was not fitted to all rows, and has weight 0. "
             "An error that is not known is nan. Compare errors only within a table."
         ]
 
-    def tables(
-        self, outputs: Sequence[str], alpha: float
-    ) -> dict[str, dict[str, dict[str, float]]]:
+    def tables(self, outputs: Sequence[str], alpha: float) -> Tables:
         errors, pilot = self.errors, self.pilot_errors
         if pilot is None:
-            # Only the linear learner, and those with a weight, are sure to have seen all rows.
+            # Only the linear learner, and those with a weight, are sure to have used all rows.
             errors = np.vstack([errors[:1], np.where(self.weights > 0, errors, np.nan)[1:]])
         titles = {
             "Mean: weight of each learner": self.weights,

@@ -1,4 +1,4 @@
-"""A start for Student's t that wild values cannot spoil."""
+"""A start for Student's t that outliers cannot spoil."""
 
 from __future__ import annotations
 
@@ -6,25 +6,27 @@ import numpy as np
 
 from ...core.arrays import Array, cross
 
-#: In robust standard deviations: the distance at which a value is wild, and where it is clipped.
-_WILD, _CLIP = 30.0, 5.0
+#: In robust standard deviations: how far out an outlier lies, and where it is clipped.
+_OUTLIER, _CLIP = 30.0, 5.0
 _MAD_TO_SD = 1.4826
 _PASSES = 40
 
 
-def wild_cells(values: Array) -> Array:
+def outlying_cells(values: Array) -> Array:
     """``values (n, k) -> (n, k)``: which lie very far from their column's median. NaN does not."""
-    wild = np.zeros(values.shape, bool)
+    outlying = np.zeros(values.shape, bool)
     for j, column in enumerate(values.T):
-        seen = ~np.isnan(column)
-        distance = np.abs(column[seen] - np.median(column[seen])) if seen.any() else column[seen]
+        observed = ~np.isnan(column)
+        if not observed.any():
+            continue
+        distance = np.abs(column[observed] - np.median(column[observed]))
         # Ties at the median are left out: in a column of mostly zeros they leave no spread.
         if (apart := distance[distance > 0]).size:
-            wild[seen, j] = distance > _WILD * _MAD_TO_SD * np.median(apart)
-    return wild
+            outlying[observed, j] = distance > _OUTLIER * _MAD_TO_SD * np.median(apart)
+    return outlying
 
 
-def clipped(resid: Array, spread: float) -> Array:
+def clip_outliers(resid: Array, spread: float) -> Array:
     """Residuals within a few times their robust standard deviation."""
     return np.clip(resid, -_CLIP * spread, _CLIP * spread)
 
@@ -42,20 +44,19 @@ def resistant_fit(
         return None
     # The median, moved up past the p rows that any fit can pass through.
     middle = min((untied.sum() + x.shape[1]) // 2, untied.sum() - 1)
-    coef, pull, spread = np.zeros(x.shape[1]), weights, np.inf
+    rounding = 1e-11 * np.median(np.abs(y[untied] - np.median(y))) + 1e-13 * abs(np.median(y))
+    coef, robust, spread = np.zeros(x.shape[1]), weights, np.inf
     for _ in range(_PASSES):
-        # From zero each time: a correction to a wild estimate would keep its rounding.
-        coef, inverse = 0 * coef, np.linalg.pinv(cross(x, pull, x), hermitian=True)
+        # From zero each time: a correction to a huge estimate would keep its rounding.
+        coef, inverse = 0 * coef, np.linalg.pinv(cross(x, robust, x), hermitian=True)
         for _ in range(2):
-            coef += inverse @ ((pull * (target - x @ coef)) @ x)
+            coef += inverse @ ((robust * (target - x @ coef)) @ x)
         fitted = offset + x @ coef
         size = np.abs(y - fitted)
         spread, before = _MAD_TO_SD * float(np.partition(size[untied], middle)[middle]), spread
-        if spread <= 1e-11 * np.median(np.abs(y[untied] - np.median(y))) + 1e-13 * abs(
-            np.median(y)
-        ):
+        if spread <= rounding:
             return None
         if spread > 0.95 * before:
             break
-        pull = weights / (1 + (size / (2 * spread)) ** 2)
+        robust = weights / (1 + (size / (2 * spread)) ** 2)
     return coef, fitted, spread
