@@ -17,6 +17,22 @@ import mvconformal as mvc
 
 ALARMS = ("training rows, so", "copies of", "trained this fit", "in row order", "a code", "totals")
 FORMULAS = ["a ~ 1", "a ~ g", "a ~ x", "a + b ~ 1", "a + b ~ g", "a + b ~ x + z", "a + b ~ x + g"]
+KINDS = ["continuous", "rounded", "counts", "mostly zeros"]
+KINDS += ["proportions", "rates", "means of items", "log counts", "prices"]
+
+
+def on_a_grid(kind: str, latent: np.ndarray, size: np.ndarray, rng: np.random.Generator):
+    """Discrete outputs whose steps are not their last digit, and may depend on a row's `size`."""
+    level = np.exp(np.clip(latent, -8, 8) / 2)
+    if kind == "proportions":
+        return rng.binomial(size, level / (1 + level)) / size
+    if kind == "rates":
+        return rng.poisson(size * level) / size
+    if kind == "means of items":
+        return 1 + rng.binomial(4 * size, level / (1 + level)) / size
+    if kind == "log counts":
+        return np.log((1 + rng.poisson(5 * level)) / size)
+    return np.ceil(3 * level) * size - 0.01
 
 
 def exchangeable(kind: str, n: int, rng: np.random.Generator, like: int) -> pd.DataFrame:
@@ -34,6 +50,10 @@ def exchangeable(kind: str, n: int, rng: np.random.Generator, like: int) -> pd.D
     elif kind == "mostly zeros":
         zero, whole = rng.random((2, n)) < law.choice([0.6, 0.85]), law.random() < 0.5
         a, b = np.where(zero, 0, np.ceil(np.abs([a, b]) * 3) if whole else np.abs([a, b]))
+    elif kind in KINDS[4:]:
+        size = rng.integers(1, law.choice([4, 10, 50]), n)
+        a, b = np.round(on_a_grid(kind, np.array([a, b]), size, rng), law.choice([3, 15]))
+        x, z = size, (z > 0).astype(int)
     frame = pd.DataFrame({"x": x, "z": z, "a": a, "b": b})
     if kind == "rounded":
         frame = frame.round({name: int(law.integers(4)) for name in frame})
@@ -60,9 +80,9 @@ def false_alarms(kind: str, seed: int) -> set[str]:
 def cost(frame: pd.DataFrame, formula: str) -> float:
     """The time of a default fit, over that of one with the checks taken out."""
     off = {
-        "mvconformal.model.warn_of_odd_values": lambda *_: None,
-        "mvconformal.model.own_caveats": lambda *_: [],
-        "mvconformal.estimation.training.serial_correlation_note": lambda *_: None,
+        "mvconformal.estimation.fitting.warn_of_odd_values": lambda *_: None,
+        "mvconformal.estimation.fitting.own_caveats": lambda *_: [],
+        "mvconformal.estimation.state.serial_correlation_note": lambda *_: None,
     }
     seconds: dict[bool, list[float]] = {True: [], False: []}
     for checked in [True, False] * 7:
@@ -78,7 +98,7 @@ def cost(frame: pd.DataFrame, formula: str) -> float:
 if __name__ == "__main__":
     repeats = int(sys.argv[1]) if len(sys.argv) > 1 else 1000
     print("| data | with any false alarm | time with checks / without |\n| --- | --- | --- |")
-    for kind in ("continuous", "rounded", "counts", "mostly zeros"):
+    for kind in KINDS:
         found = [false_alarms(kind, seed) for seed in range(repeats)]
         large = (exchangeable(kind, 100_000, np.random.default_rng(0), like) for like in range(3))
         ratios = [cost(frame, "a + b ~ x + z + g") for frame in large]

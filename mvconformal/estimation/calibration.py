@@ -177,11 +177,14 @@ def of_separate_data(
             "their predictors and an output. At least 1 is needed."
         )
     calibration = assemble(batches, strata, _left_out(sum(p.empty for p in batches)))
-    caveats = _overlap(training, _labels(batches), calibration.fingerprints)
+    labels = _labels(batches)
+    caveats = _overlap(training, labels, calibration.fingerprints)
     for caveat in caveats:
         warn(caveat.sentence, GuaranteeWarning)
     if not caveats:
-        caveats = _copies_in_separate_data(training, calibration)
+        caveats = _copies_across(training, calibration) or _copies_within(
+            training, calibration, labels
+        )
     return replace(calibration, caveats=(*caveats, *calibration.caveats))
 
 
@@ -194,8 +197,7 @@ def own_caveats(training: Training, held: Array, held_center: Array) -> list[Cav
     screen, positions = training.screen, np.concatenate([training.positions, held])
     units = None if screen.groups is None else screen.groups[positions]
     if screen.time is not None:
-        # Stale values on neighbouring dates stay together, as a group's do.
-        units = screen.time[positions] * _TIME_BLOCKS // (screen.time.max() + 1)
+        units = _time_blocks(screen.time)[positions]
         units[len(training.positions) :] += _TIME_BLOCKS
     centers = np.concatenate([training.fit.center[:, 0], held_center[:, 0]])
     frame, compared = training.frame, training.compared
@@ -204,7 +206,23 @@ def own_caveats(training: Training, held: Array, held_center: Array) -> list[Cav
     return _left_out(int(screen.empty.sum())) + copies
 
 
-def _copies_in_separate_data(training: Training, calibration: Calibration) -> list[Caveat]:
+def _copies_within(
+    training: Training, calibration: Calibration, labels: pd.DataFrame
+) -> list[Caveat]:
+    """Copies among separate calibration rows count as more evidence than they are."""
+    prints, units = calibration.fingerprints, calibration.labels.groups
+    if "time" in labels:
+        units = _time_blocks(pd.factorize(labels["time"], sort=True)[0])
+    key = prints.columns.get(training.compared.key, np.zeros(len(prints)))
+    return _copies(prints.take, key, units, calibration.centers()[:, 0])
+
+
+def _time_blocks(time: Array) -> Array:
+    """Stale values on neighbouring dates stay together, as a group's do."""
+    return time * _TIME_BLOCKS // (time.max() + 1)
+
+
+def _copies_across(training: Training, calibration: Calibration) -> list[Caveat]:
     """A frame with copies that the user split at random shares rows as if by chance."""
     known, new = training.known_rows.prints, calibration.fingerprints
     if not shares_rows(known, new):

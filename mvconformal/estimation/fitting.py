@@ -24,7 +24,7 @@ from .calibration import (
     own_caveats,
     refuse_continuous_strata,
 )
-from .checks.odd_values import warn_of_odd_values
+from .checks.odd_values import warn_of_codes_in_parts, warn_of_odd_values
 from .checks.scarcity import warn_of_rare_calibration
 from .cov_type import CovType, aligned
 from .cross_validation import cross_validate
@@ -51,7 +51,7 @@ def fit(spec: Specification, options: FitOptions, held: Array | None = None) -> 
     positions, held = np.flatnonzero(usable & ~held), np.flatnonzero(usable & held)
     options = replace(options, cov_kwds=aligned(options.cov_kwds, frame))
     cov_type = CovType.of(options.cov_type, options.cov_kwds, spec, positions)
-    warn_of_odd_values(spec.schema, frame, usable)
+    warn_of_odd_values(spec.schema, frame, spec.screen)
     training = Training.run(spec, positions, options.workers)
     options, calibration = _calibration(training, options, held)
     state = FitState(training, options, cov_type, held, calibration, perf_counter() - start)
@@ -67,7 +67,10 @@ def calibrate(state: FitState, data: Any, strata: str | None) -> FitState:
     if asked.source != "frame":
         state.training.schema.frame(data)  # refuses what is no frame
     options, calibration = _calibration(state.training, asked, state.held)
-    return _with_warnings(replace(state, options=options, calibration=calibration))
+    state = replace(state, options=options, calibration=calibration)
+    if note := state.serial_correlation_note(trained=False):
+        warn(note, GuaranteeWarning)
+    return _with_warnings(state)
 
 
 def with_cov_type(state: FitState, name: str, cov_kwds: Mapping[str, Any]) -> FitState:
@@ -105,9 +108,10 @@ def _calibration(
         batches = partitions.gathered(
             partial(read, model.serial(), training.compared, strata), data
         )
+        warn_of_codes_in_parts(schema, training.frame, [batch.fingerprints for batch in batches])
     else:
         data = snapshot(schema.frame(data))
-        warn_of_odd_values(schema, data, schema.screen(data).usable)
+        warn_of_odd_values(schema, data, schema.screen(data))
         batches = [read(model, training.compared, strata, data)]
     return replace(options, calibration=data), of_separate_data(training, batches, strata)
 

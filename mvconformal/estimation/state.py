@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..conformal import Calibration, Caveat
 from ..core.arrays import Array
+from ..mean import FittedLinear
 from .checks.serial import serial_correlation_note
 from .cov_type import CovType
 from .cross_validation import fold_numbers
@@ -75,10 +76,20 @@ class FitState:
         remedy = "groups=" if kind == "cluster" else "time="
         return [Caveat("dependent errors", {"cov_type": kind, "remedy": remedy})]
 
-    def serial_correlation_note(self) -> str | None:
-        """A sentence, if the rows look like a series or clusters that the user did not declare."""
-        rows, center = self.training.rows, self.training.fit.center
+    def serial_correlation_note(self, trained: bool = True) -> str | None:
+        """A sentence, if the rows look like a series or clusters that the user did not declare.
+
+        Separate calibration data are looked at, and unless `trained` is false the training rows.
+        """
+        rows, fit, held = self.training.rows, self.training.fit, self.calibration
         declared = self.cov_type.kind in ("cluster", "HAC") and self.options.cov_type is not None
         if declared or rows.time is not None:
             return None
-        return serial_correlation_note(rows.y, center, rows.groups, rows.outputs)
+        note = None
+        if trained:
+            design = None if isinstance(fit.mean, FittedLinear) else rows.predictors()
+            note = serial_correlation_note(rows.y, fit.center, rows.groups, rows.outputs, design)
+        if note or held is None or self.options.source != "frame":
+            return note
+        note = serial_correlation_note(held.y, held.centers(), held.labels.groups, rows.outputs)
+        return note and f"In the calibration data: {note}"

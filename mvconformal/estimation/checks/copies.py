@@ -134,10 +134,20 @@ def _outputs_tie_too_often(
     nearby = is_among(combined(y, cell + 1), rows) | is_among(rows, combined(y, cell + 1))
     steps = (_one_step_apart(distinct, name, cell) for name in list(distinct.outputs)[:3])
     misses = max(int((nearby & rare).sum()), *steps)
-    if len(tied) <= 3 * misses:
+    if len(tied) <= 3 * misses or _ties_favour_common_values(distinct, counts > 1, rare):
         return False
     prior = expected_ties(distinct, tied, counts.sum() ** 2 / 2)
     return beyond_chance(len(tied), misses + prior, 1.0)
+
+
+def _ties_favour_common_values(distinct: Fingerprints, tied: Array, rare: Array) -> bool:
+    """Chance ties rows whose values other rows have too, whereas any row may be copied."""
+    common = np.min([multiplicities(keys(v)) for v in distinct.outputs.values()], axis=0)
+    ranks, tied = stats.rankdata(common[rare]) / rare.sum(), tied[rare]
+    if tied.all():
+        return False
+    error = ranks.std() * np.sqrt(1 / tied.sum() + 1 / (~tied).sum())
+    return bool(ranks[tied].mean() - ranks[~tied].mean() > max(0.15, 3 * error))
 
 
 def _one_step_apart(distinct: Fingerprints, name: str, cell: Array) -> int:
@@ -155,7 +165,26 @@ def _one_step_apart(distinct: Fingerprints, name: str, cell: Array) -> int:
         # The logs of counts have many digits, and their step shows only in the gaps.
         gaps = np.diff(levels, append=np.inf)
         step = np.maximum(step, ndimage.minimum_filter1d(gaps, 21))
+    place = _places_on_grids(levels, level, cell[order])
     order = np.argsort(rest, kind="stable")
     values, rest, step = values[order], rest[order], step[level[order]]
     near = np.diff(values) <= 1.5 * np.maximum(step[1:], step[:-1])
+    if place is not None:
+        near |= np.diff(place[order]) == 1
     return int((near & (rest[1:] == rest[:-1])).sum())
+
+
+def _places_on_grids(levels: Array, level: Array, cell: Array) -> Array | None:
+    """Each row's rank among its cell's values, if cells have grids of their own, as k/n has.
+
+    On a grid, rows that differ otherwise share a value, or it lies midway between its neighbours.
+    One continuous value in ten does the latter.
+    """
+    points, place, counts = np.unique(
+        cell * len(levels) + level, return_inverse=True, return_counts=True
+    )
+    cells, gaps = points // len(levels), np.diff(levels[points % len(levels)])
+    inner = cells[2:] == cells[:-2]
+    regular = (np.abs(np.diff(gaps)) < 0.1 * (gaps[1:] + gaps[:-1])) | (counts[1:-1] > 1)
+    shared = np.sum(np.bincount(level) > 1) > 0.1 * len(levels) + 1
+    return place if shared or regular[inner].sum() > 0.25 * inner.sum() + 1 else None

@@ -21,13 +21,17 @@ FALSE_ALARM = 1e-4
 
 
 def _numbers(header: Header, name: str) -> Array:
-    """A column as floats (n,), in which a hash stands for each level of text."""
+    """A column as floats (n,), in which a hash stands for each level of text that is no number."""
     column = header.read([name])[name]
     if column.kind != "text":
         return column.numbers
     found = column.categories()
-    hashes = pd.util.hash_array(np.array(found.levels, object), categorize=False)
-    return np.append(hashes.astype(float), np.nan)[found.codes]
+    levels = np.array(found.levels, object)
+    # A file turns "01" into 1, and "True" into True, and to a formula they are the same level.
+    parsed = np.select([levels == "True", levels == "False"], [1, 0], levels)
+    numbers = pd.to_numeric(parsed, errors="coerce").astype(float)
+    hashes = pd.util.hash_array(levels, categorize=False).astype(float)
+    return np.append(np.where(np.abs(numbers) < 1e11, numbers, hashes), np.nan)[found.codes]
 
 
 @dataclass(frozen=True)

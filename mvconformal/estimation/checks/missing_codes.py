@@ -69,16 +69,27 @@ def _codes_at_top(column: Array, sign: int) -> list[float]:
         # How far the other values' own tail reaches.
         depth = edge - min(rest[int(0.9 * (len(rest) - 1))], largest[-taken - 3 :][0])
         only_negative = sign < 0 and edge <= 0 < codes[0]
+        # Amounts have wide steps among their largest values, which say nothing of a negative one.
+        amounts = only_negative and len(largest) > 20
+        if not amounts and codes[0] - edge <= 1.001 * _widest_step(largest[:-taken], sign):
+            continue
         reach = 0.75 if only_negative else 1.5 if customary else 3.0
         if codes[0] - edge > reach * depth or (customary and only_negative and codes[0] >= 7):
             return codes.tolist()
     return []
 
 
+def _widest_step(levels: Array, sign: int) -> float:
+    """Between the sorted `levels`, less any codes at their other end."""
+    lowest = levels[: min(_MOST_CODES, len(levels) - 2)]
+    codes = np.cumprod([abs(value) >= 7 and _is_customary(sign * value) for value in lowest])
+    return float(np.diff(levels[int(codes.sum()) :]).max())
+
+
 def _stands_out(codes: Array, share: float, rest: Array) -> bool:
-    """Whether one value is more than a designed level, or the size of a panel's largest firm."""
+    """Whether one value is more than a designed level, a share of 1, or a panel's largest firm."""
     counts = np.unique(rest, return_counts=True)[1]
-    if len(codes) > 1 or len(counts) < 10:
+    if len(codes) > 1 or len(counts) < 10 or (codes[0] == 1 and rest[0] >= 0):
         return False
     is_round = abs(codes[0]) < 100 * last_place(codes)[0]
     return bool(is_round or share > 2 * np.median(counts) / len(rest))

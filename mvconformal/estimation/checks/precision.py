@@ -14,6 +14,7 @@ _SHORT = 12
 #: From so many digits on, a number may be a float32 that was written out.
 _FLOAT32_DIGITS = 8
 _SAMPLE = 256
+WAYS = ("rounded", "float32", "truncated")
 
 
 def spaced(n: int, count: int = _SAMPLE) -> slice:
@@ -49,10 +50,14 @@ def _as_float32(values: Array) -> Array:
 
 @dataclass(frozen=True)
 class Precision:
-    """At most so many decimals and significant digits. The default is a float64's."""
+    """At most so many decimals and significant digits. The default is a float64's.
+
+    On the `way` there, a number may have been a float32, or have had its last digits cut off.
+    """
 
     decimals: float = np.inf
     digits: float = np.inf
+    way: str = "rounded"
 
     @classmethod
     def of(cls, column: Array) -> Precision:
@@ -60,7 +65,8 @@ class Precision:
         values = pd.unique(column[spaced(len(column))])
         values = values[np.isfinite(values) & (values != 0)]
         digits = _digits(values)
-        single = (digits > _FLOAT32_DIGITS) & (_as_float32(values) == values)
+        single = np.abs(_as_float32(values) - values) <= 10.0**-_SHORT * np.abs(values)
+        single &= digits > _FLOAT32_DIGITS
         if single.any():
             values[single] = _as_float32(values[single]).astype(str).astype(float)
             digits = _digits(values)
@@ -74,14 +80,19 @@ class Precision:
             return cls(digits=_FLOAT32_DIGITS)
         return cls(float(decimals), float(most))
 
-    def coarser(self, other: Precision) -> Precision:
+    def coarser(self, other: Precision, way: str) -> Precision:
         """What two columns have in common."""
-        return Precision(min(self.decimals, other.decimals), min(self.digits, other.digits))
+        return Precision(min(self.decimals, other.decimals), min(self.digits, other.digits), way)
 
     def round(self, values: Array) -> Array:
         """`values` at this precision."""
+        if self.way == "float32":
+            values = _as_float32(values).astype(float)
         if abs(self.decimals) < 30:
-            values = np.round(np.clip(values, -1e250, 1e250), int(self.decimals))
+            values, scale = np.clip(values, -1e250, 1e250), 10.0**self.decimals
+            if self.way == "truncated":
+                values = np.trunc(values * scale * (1 + 1e-14)) / scale
+            values = np.round(values, int(self.decimals))
         if self.digits < _FLOAT32_DIGITS:
             unit = 10.0 ** (_exponent(values) + 1 - self.digits)
             return np.rint(values / unit) * unit

@@ -23,7 +23,7 @@ from .fingerprints import (
     is_among,
     multiplicities,
 )
-from .precision import Precision, keys, spaced
+from .precision import WAYS, Precision, keys, spaced
 
 _SENT = 5000
 
@@ -86,9 +86,12 @@ def _matching(known: Fingerprints, new: Fingerprints) -> Iterator[dict[str, Prec
     if _any_equal(old, fresh, exact):
         yield exact
     found = {name: (known.precisions[name], new.precisions[name]) for name in exact}
-    coarser = {name: ours.coarser(theirs) for name, (ours, theirs) in found.items()}
-    if any(ours != theirs for ours, theirs in found.values()) and _any_equal(old, fresh, coarser):
-        yield coarser
+    if all(ours == theirs for ours, theirs in found.values()):
+        return
+    for way in WAYS:
+        coarser = {name: ours.coarser(theirs, way) for name, (ours, theirs) in found.items()}
+        if _any_equal(old, fresh, coarser):
+            yield coarser
 
 
 def _any_equal(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -18,15 +18,24 @@ _EXACT, _CLOSE = 1e-6, 1e-3
 _ROWS, _BLOCKS = 3000, 12
 
 
-def warn_of_totals(columns: Mapping[str, Array], used: Array, index: pd.Index) -> None:
-    """Name a row, among those `used`, that is the sum of the others, or of a block beside it."""
+def warn_of_totals(
+    columns: Mapping[str, Array], used: Array, index: pd.Index, labels: Sequence[Array]
+) -> None:
+    """Name a row, among those `used`, that is the sum of the others, or of a block beside it.
+
+    Each of `labels` has codes (n,), -1 where missing, that may be a panel's units or its dates.
+    """
+    panels = [_Levels(codes) for codes in labels]
     found: dict[str, dict[int, int]] = {}
     for name, values in columns.items():
         if np.isnan(values.sum()):
             values = np.nan_to_num(values)
         # Where signs differ, a sum is an ordinary value, which some row equals by chance.
         one_sign = values.min(initial=0) == 0 or values.max(initial=0) == 0
-        rows = _grand_total(values, _CLOSE if one_sign else _EXACT)
+        tolerance = _CLOSE if one_sign else _EXACT
+        rows = _grand_total(values, tolerance)
+        for levels in panels:
+            rows |= levels.total_level(values, tolerance) | levels.total_in_each(values, tolerance)
         if one_sign:
             rows |= dict.fromkeys(_subtotals(values[:_ROWS]), 0.0)
             rows |= {len(values) - 1 - row: 0.0 for row in _subtotals(values[: -_ROWS - 1 : -1])}
@@ -49,6 +58,38 @@ def warn_of_totals(columns: Mapping[str, Array], used: Array, index: pd.Index) -
         "decide the estimates. Drop such rows before the fit.",
         DataWarning,
     )
+
+
+class _Levels:
+    """The rows of a frame by a label, in any order."""
+
+    def __init__(self, codes: Array) -> None:
+        self.codes = codes.astype(np.intp) + 1
+        self.sizes = np.bincount(self.codes, minlength=1)
+        some = np.flatnonzero((self.sizes >= 4) & (self.sizes <= _ROWS))[:_BLOCKS]
+        self.count, self.rows = len(some), np.flatnonzero(np.isin(self.codes, some))
+
+    def total_level(self, values: Array, tolerance: float) -> dict[int, float]:
+        """The first rows of a unit, such as "World", that is the sum of the other units."""
+        found = _grand_total(np.bincount(self.codes, values, minlength=1), tolerance)
+        return {
+            int(row): error
+            for level, error in found.items()
+            # A level with half of the rows has half of every sum.
+            if self.sizes[level] <= len(values) / 4
+            for row in np.flatnonzero(self.codes == level)[:_BLOCKS]
+        }
+
+    def total_in_each(self, values: Array, tolerance: float) -> dict[int, float]:
+        """Rows that are the sum of the others of their date, if most dates have one."""
+        values, codes = values[self.rows], self.codes[self.rows]
+        half, filled = np.bincount(codes, values)[codes] / 2, np.bincount(codes, values != 0)[codes]
+        with np.errstate(all="ignore"):
+            errors = np.abs(values / half - 1)
+        found = np.flatnonzero((errors <= tolerance) & (filled >= 4))
+        if len(set(codes[found])) <= self.count / 2 or len(set(values[found])) < 2:
+            return {}
+        return dict(zip(self.rows[found].tolist(), errors[found]))
 
 
 def _grand_total(values: Array, tolerance: float) -> dict[int, float]:

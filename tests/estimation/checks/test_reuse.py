@@ -206,3 +206,49 @@ def test_nor_are_replicates_of_a_design_with_awkward_ties(n, kind, formula):
     }[kind]
     shuffled = data.sample(frac=1, random_state=0)
     assert fit(formula, shuffled).guarantee == "finite-sample"
+
+
+@pytest.mark.parametrize("scale", [1, 1e3, 1e6])
+@pytest.mark.parametrize(
+    "file",
+    [
+        lambda d: FILES["json"](as_float32(d)),
+        lambda d: through_csv(as_float32(d), float_format="%.10f"),
+        lambda d: through_csv(as_float32(d), float_format="%.4f"),
+        lambda d: np.trunc(d * 1e4) / 1e4,
+    ],
+)
+def test_training_rows_are_known_after_two_roundings_or_truncation(train, file, scale):
+    data = train.drop(columns="g") * scale
+    with pytest.warns(GuaranteeWarning, match="(19[0-9]|200) of the 200 calibration rows are"):
+        assert fit(FORMULA, data, file(data[:200])).guarantee == "none"
+
+
+def test_a_category_of_digits_is_the_same_as_text_and_as_numbers(train):
+    text = train.assign(zip=(train.index % 4 + 10001).astype(str))
+    for first, second in [(text, through_csv(text)), (through_csv(text), text)]:
+        with pytest.warns(GuaranteeWarning, match="400 of the 400"):
+            fit(FORMULA + " + C(zip)", first, second)
+
+
+@pytest.mark.parametrize("formula", ["a + b ~ n", "a + b ~ n + d", "a ~ n"])
+@pytest.mark.parametrize("size", [40, 1500])
+@pytest.mark.parametrize("kind", ["shares", "rates", "prices"])
+def test_outputs_whose_grid_depends_on_the_cell_are_no_copies(kind, size, formula):
+    rng = np.random.default_rng(0)
+    n, means = rng.integers(1, 10, size), np.array([[0.4], [0.7]])
+    a, b = {
+        "shares": rng.binomial(n, means) / n,
+        "rates": rng.poisson(n * means) / n,
+        "prices": n * rng.poisson(10 * means, (2, size)) + 0.99,
+    }[kind]
+    data = pd.DataFrame({"n": n, "d": rng.integers(2, size=size), "a": a, "b": b})
+    assert fit(formula, data).guarantee == "finite-sample"
+
+
+def test_copies_within_separate_data_weaken_the_guarantee_unless_grouped(train):
+    tripled = pd.concat([draw(100, 5).assign(unit=range(1000, 1100))] * 3, ignore_index=True)
+    with pytest.warns(GuaranteeWarning, match="200 of the 300 rows are copies"):
+        assert fit(FORMULA, train, tripled).guarantee == "approximate"
+    grouped = fit(FORMULA, train.assign(unit=train.index), tripled, groups="unit")
+    assert grouped.guarantee == "finite-sample"

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from cases import FORMULA, draw, hide
 from scipy import signal
+from sklearn.neighbors import KNeighborsRegressor
 
 import mvconformal as mvc
 from mvconformal.estimation.checks.serial import serial_correlation_note
@@ -51,3 +52,30 @@ def test_independent_rows_are_rarely_taken_for_a_series(n, k):
     rng, names = np.random.default_rng(0), ["y"] * k
     draws = (rng.standard_cauchy((n, k)) * (rng.random((n, k)) < 0.2) for _ in range(300))
     assert sum(bool(serial_correlation_note(y, 0 * y, None, names)) for y in draws) <= 2
+
+
+@pytest.mark.parametrize("calibration", [0.25, "cv"])
+def test_a_flexible_mean_does_not_hide_a_random_walk(calibration):
+    def fit(data):
+        mean = KNeighborsRegressor(2)
+        return mvc.mvreg("y2 ~ t", data, mean=mean, covariance="constant").fit(calibration)
+
+    walk = series(400, 0).assign(y2=lambda d: d["y2"].cumsum())
+    with pytest.warns(GuaranteeWarning, match="'y2'.* follow each other"):
+        fit(walk)
+    assert "follow each other" not in str(fit(walk.sample(frac=1, random_state=0)).summary())
+
+
+def test_a_linear_fit_shows_the_clusters_that_a_mean_has_learned():
+    rng = np.random.default_rng(0)
+    x, level = rng.normal(size=(2, 40, 1)).repeat(10, axis=1)
+    y = x + level + 0.3 * rng.normal(size=(400, 1))
+    assert serial_correlation_note(y, x + level, None, ["y"]) is None
+    assert "about a linear fit" in serial_correlation_note(y, x + level, None, ["y"], x)
+
+
+def test_separate_calibration_data_are_checked(res, train):
+    later = draw(300, 9).assign(y2=lambda d: d["y2"].cumsum())
+    for call in (res.calibrate, mvc.mvreg(FORMULA, train).fit):
+        with pytest.warns(GuaranteeWarning, match="calibration data: The residuals of 'y2'"):
+            assert "follow each other" in str(call(later).summary())

@@ -1,10 +1,13 @@
 """Codes for missing, and rows of totals, are named and left as they are."""
 
+from decimal import Decimal
+
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from cases import FORMULA, draw
+from dask import dataframe
 
 import mvconformal as mvc
 from mvconformal.exceptions import DataWarning
@@ -92,3 +95,41 @@ def test_a_row_of_totals_is_named(table):
 def test_a_total_that_is_dropped_anyway_is_not_named():
     table = with_total(amounts()).assign(x1=lambda d: d["x1"].drop("Total"))
     assert fit(FORMULA, table).nobs == 60
+
+
+@pytest.mark.parametrize("levels", [[-1, 0, 1], [-2, 0, 2], [-3, -1, 1, 3], [-9, 0, 9], [-1, 0, 5]])
+def test_a_step_like_the_others_is_not_far(train, levels):
+    assert fit("y1 ~ x2", train.assign(x2=np.resize(levels, 400))).nobs == 400
+
+
+def test_codes_at_both_ends_do_not_hide_each_other(train):
+    with pytest.warns(DataWarning, match="'x2' is -99 or 99 in 160 rows"):
+        fit("y1 ~ x2", train.assign(x2=np.resize([1, 2, 3, -99, 99], 400)))
+
+
+@pytest.mark.parametrize("kind", [float, Decimal])
+def test_a_code_is_found_among_objects(train, kind):
+    values = train["y1"].mask(train.index % 10 == 0, -999)
+    with pytest.warns(DataWarning, match="'y1' is -999 in 40 rows"):
+        fit(FORMULA, train.assign(y1=pd.Series(map(kind, values), dtype=object)))
+
+
+def test_a_code_is_counted_over_the_partitions_of_a_dask_frame(res, test):
+    coded = test.assign(x1=test["x1"].mask(test.index % 10 == 0, -999))
+    with pytest.warns(DataWarning, match="'x1' is -999 in 6 rows"):
+        res.calibrate(dataframe.from_pandas(coded, npartitions=6))
+
+
+@pytest.mark.filterwarnings("ignore:The residuals of")
+@pytest.mark.parametrize(
+    ("terms", "labels"),
+    [("", {"groups": "unit"}), ("", {"time": "year"}), (" + unit", {}), (" + C(year)", {})],
+)
+def test_a_panels_totals_are_found_by_its_units_or_its_dates(terms, labels):
+    panel = amounts(120).assign(year=np.arange(120) % 10)
+    world = panel.groupby("year", as_index=False).sum().assign(unit="World")
+    panel["unit"] = np.repeat(list("abcdefghijkl"), 10)
+    mvc.mvreg(FORMULA + terms, panel, covariance="constant", **labels).fit(None)
+    both = pd.concat([panel, world], ignore_index=True)
+    with pytest.warns(DataWarning, match="row 120 looks like a row of totals.*more rows"):
+        mvc.mvreg(FORMULA + terms, both, covariance="constant", **labels).fit(None)
