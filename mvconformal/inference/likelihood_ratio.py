@@ -1,72 +1,46 @@
-"""`anova`: likelihood-ratio tests of nested fits."""
+"""Likelihood-ratio tests of nested fits."""
 
 from __future__ import annotations
 
 import math
-from itertools import pairwise
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from ..core.basis import Basis
-from ..exceptions import ArgumentTypeError, IdentificationWarning, NotAvailableError, warn
-from ..mean import Prefit
-from ..results.estimates import Estimates
+from ..exceptions import IdentificationWarning, NotAvailableError, warn
+from .parameters import Parameters
 from .pvalues import likelihood_ratio_reference
-from .wald import terms_of
+from .standard_errors import Inference
 
 
-def anova(*fits: Estimates) -> pd.DataFrame:
-    """Likelihood-ratio tests of two or more nested fits, from the smallest up.
+def likelihood_ratio_table(fits: Sequence[Inference]) -> pd.DataFrame:
+    """A row for each fit, from the smallest up, tested against the row above."""
+    for number, fit in enumerate(fits, 1):
+        _check_likelihood(fit, number)
+    ordered = sorted(enumerate(fits, 1), key=lambda pair: _count(pair[1].parameters))
+    rows, small = {}, None
+    for number, fit in ordered:
+        large = fit.parameters
+        row: dict[str, object] = {"npar": _count(large), "logLik": large.llf}
+        row |= {name: large.criterion(name) for name in ("AIC", "BIC")}
+        row |= {"statistic": np.nan, "df": np.nan, "p.value": np.nan, "terms": "", "assumes": ""}
+        rows[f"model {number}"] = row if small is None else row | _test(small, fit)
+        small = large
+    return pd.DataFrame(list(rows.values()), index=list(rows))
 
-    The test assumes the family. Under skewed or heavy-tailed errors, a test of variance terms
-    rejects far too often: use `ConformalResults.wald_test` with robust errors there. Fits that are
-    on different rows, not nested, penalised, non-parametric, weighted or robust are refused.
 
-    Where χ² would reject too often, the p-value is corrected for the sample's size: by Rao's F
-    for Wilks' lambda if only the means differ, and otherwise by a factor like Bartlett's.
-
-    Returns
-    -------
-    DataFrame
-        A row for each fit, tested against the row above. ``terms`` lists what it adds.
-
-    Examples
-    --------
-    >>> import mvconformal as mvc
-    >>> data = mvc.datasets.diabetes()
-    >>> small = mvc.mvreg("cbind(glucose, ldl) ~ age", data, covariance="constant").fit()
-    >>> mvc.anova(small, small.update(". ~ . + bmi"))["terms"].iloc[1]
-    'mean: bmi'
-    """
-    if len(fits) < 2 or not all(isinstance(res, Estimates) for res in fits):
-        raise ArgumentTypeError(
-            "mvc.anova takes two or more fits. For one fit's terms, call res.anova()."
-        )
-    for number, res in enumerate(fits, 1):
-        _check_likelihood(res, number)
-    ordered = sorted(enumerate(fits, 1), key=lambda pair: _count(pair[1]))
-    rows = [
-        {"npar": _count(res), "logLik": res.llf, "AIC": res.aic, "BIC": res.bic}
-        | dict.fromkeys(("statistic", "df", "p.value"), np.nan)
-        | {"terms": "", "assumes": ""}
-        for _, res in ordered
-    ]
-    for row, ((_, small), (_, large)) in zip(rows[1:], pairwise(ordered)):
-        _check_nested(small, large)
-        ratio, df = max(2 * (large.llf - small.llf), 0.0), _count(large) - _count(small)
-        gaussian = large._trained.spec.procedure.df == math.inf
-        found = likelihood_ratio_reference(
-            small._inference, large._inference, large._errors, ratio, df
-        )
-        if found.doubt:
-            warn(found.doubt, IdentificationWarning)
-        row |= {"statistic": ratio, "df": df, "p.value": found.f.pvalue}
-        row |= {
-            "terms": _added(small, large),
-            "assumes": "Gaussian errors" if gaussian else "Student's t errors",
-        }
-    return pd.DataFrame(rows, index=[f"model {number}" for number, _ in ordered])
+def _test(small: Parameters, inference: Inference) -> dict[str, object]:
+    large = inference.parameters
+    _check_nested(small, large)
+    ratio, df = max(2 * (large.llf - small.llf), 0.0), _count(large) - _count(small)
+    found = likelihood_ratio_reference(small, inference, ratio, df)
+    if found.doubt:
+        warn(found.doubt, IdentificationWarning)
+    family = "Gaussian" if large.training.spec.procedure.df == math.inf else "Student's t"
+    row = {"statistic": ratio, "df": df, "p.value": found.f.pvalue}
+    return row | {"terms": _added(small, large), "assumes": f"{family} errors"}
 
 
 def _refusal(reason: str) -> NotAvailableError:
@@ -76,62 +50,56 @@ def _refusal(reason: str) -> NotAvailableError:
     )
 
 
-def _count(res: Estimates) -> int:
+def _count(parameters: Parameters) -> int:
     """The parameters, with an estimated df counted even where it stopped at its limit."""
-    free_df = res._trained.spec.procedure.df is None
-    return len(res.params) + (free_df and "df" not in res.params)
+    free_df = parameters.training.spec.procedure.df is None
+    return len(parameters) + (free_df and "df" not in parameters.values)
 
 
-def _check_likelihood(res: Estimates, number: int) -> None:
-    inference = res._inference
+def _check_likelihood(inference: Inference, number: int) -> None:
+    parameters, covariance = inference.parameters, inference.training.spec.procedure.covariance
     problems = {
-        "has sampling weights, and so only a pseudo-likelihood": res._trained.schema.weights,
-        "has a non-parametric mean": not (
-            inference.linear or isinstance(inference.fit.mean, Prefit)
-        ),
-        "has a non-parametric covariance": not res._trained.spec.procedure.covariance.parametric,
-        "has a low-rank covariance, whose parameters are not identified": not inference.cholesky,
+        "has sampling weights, and so only a pseudo-likelihood": parameters.weighted,
+        "has a non-parametric mean": not (parameters.linear or parameters.given_mean),
+        "has a non-parametric covariance": not covariance.parametric,
+        "has a low-rank covariance, whose parameters are not identified": not parameters.cholesky,
         "is penalised, as the default covariance is (write its scale formula, or use "
-        "mvc.Constant())": inference.penalised,
-        f"has robust errors ({res.cov_type}), which say that the likelihood is not trusted": (
-            res.cov_type != "nonrobust"
-        ),
-        "did not converge": not res.converged,
+        "mvc.Constant())": parameters.penalised,
+        f"has robust errors ({inference.errors.kind}), which say that the likelihood is not "
+        "trusted": not inference.plain,
+        "did not converge": not parameters.fit.converged,
     }
-    for problem in (text for text, found in problems.items() if found):
-        raise _refusal(f"model {number} {problem}")
+    if found := [text for text, present in problems.items() if present]:
+        raise _refusal(f"model {number} {found[0]}")
 
 
-def _check_nested(small: Estimates, large: Estimates) -> None:
-    inner, outer = small._trained.rows, large._trained.rows
-    if small.output_names != large.output_names:
+def _check_nested(small: Parameters, large: Parameters) -> None:
+    inner, outer = small.rows, large.rows
+    if inner.outputs != outer.outputs:
         raise _refusal("the fits have different left sides")
     if not np.array_equal(inner.y, outer.y, equal_nan=True):
         raise _refusal(
-            f"the fits are on different rows ({len(inner)} and {len(outer)} trained). Drop the "
+            f"the fits are on different rows ({len(inner)} and {len(outer)} training). Drop the "
             "rows with a missing predictor first, and keep the split by using update()"
         )
-    inner_df, outer_df = small._trained.spec.procedure.df, large._trained.spec.procedure.df
+    inner_df, outer_df = small.training.spec.procedure.df, large.training.spec.procedure.df
     if inner_df != outer_df and (outer_df is not None or inner_df == math.inf):
         raise _refusal("the families are not nested, or meet only in the limit")
-    if not (small._inference.linear and large._inference.linear) and not np.array_equal(
-        small._trained.fit.center, large._trained.fit.center
-    ):
+    if not (small.linear and large.linear or np.array_equal(small.fit.center, large.fit.center)):
         raise _refusal("the means are not nested")
-    parts, wholes = small._inference.designs, large._inference.designs
     for component, name in {"logvar": "scale", "dependence": "dependence", "mean": "mean"}.items():
-        if component in parts and component in wholes:
-            part, whole = Basis.of(parts[component]).values, Basis.of(wholes[component]).values
+        pairs = zip(small.blocks_of(component), large.blocks_of(component))
+        for own, other in {(a.terms, b.terms): (a, b) for a, b in pairs}.values():
+            part, whole = Basis.of(small.design(own)).values, Basis.of(large.design(other)).values
             if np.abs(part - whole @ (whole.T @ part / len(part))).max(initial=0.0) > 1e-5:
                 raise _refusal(f"the fits are not nested, in their {name} terms")
     if _count(small) == _count(large):
         raise _refusal("the fits are the same model")
 
 
-def _added(small: Estimates, large: Estimates) -> str:
-    def terms(res: Estimates) -> list[tuple[str, str]]:
-        blocks = (block for block, _ in res._inference.blocks)
-        return [(block.component, term) for block in blocks for term in terms_of(res, block)]
+def _added(small: Parameters, large: Parameters) -> str:
+    def terms(fit: Parameters) -> list[tuple[str, str]]:
+        return [(b.component, term) for b in fit.blocks for term in fit.formula_terms(b)]
 
     known, added = set(terms(small)), dict[str, list[str]]()
     for component, term in dict.fromkeys(terms(large)):

@@ -1,140 +1,176 @@
-"""Parameters, their covariance, and the likelihood of a fit, each computed when asked for."""
+"""The parameters and the likelihood of a fit: what does not depend on its `cov_type`."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from ..core.arrays import Array, cross
-from ..core.basis import Basis
+from ..core.arrays import Array
 from ..core.parallel import one_thread
+from ..core.rows import INTERCEPT
 from ..covariance.cholesky.model import FittedCholesky
 from ..covariance.protocol import Curvature, ParameterBlock
-from ..estimation.cov_type import CovType
+from ..elliptical.family import is_gaussian
 from ..estimation.training import Training
-from ..exceptions import IdentificationWarning, NotAvailableError, TooLargeError, warn
+from ..exceptions import NotAvailableError, TooLargeError
 from ..mean import FittedLinear, Prefit
-from .pvalues import small_sample_note
-from .wald_laws import WaldLaws
 
 #: The covariance of the parameters is a dense matrix, and several are held at once.
 MAX_PARAMETERS = 10_000
 
 
-class Inference:
-    """The estimates of a fit, for any choice of standard errors."""
+@dataclass(frozen=True, kw_only=True)
+class PlacedBlock(ParameterBlock):
+    """A block, `where` it stands among the parameters, and its `columns` of `designs`."""
 
-    def __init__(self, trained: Training) -> None:
-        self.trained, self.fit = trained, trained.fit
+    values: Array = field(compare=False)
+    where: slice = field(compare=False)
+    columns: Array | slice = field(compare=False)
+
+
+class Parameters:
+    """The estimates of a fit. Each is computed when first asked for, and shared by its results."""
+
+    def __init__(self, training: Training) -> None:
+        self.training, self.fit, self.rows = training, training.fit, training.rows
         self.linear = isinstance(self.fit.mean, FittedLinear)
+        self.given_mean = isinstance(self.fit.mean, Prefit)
         #: Whether the covariance that is used is the one whose likelihood was maximised.
         self.joint = self.fit.likelihood is self.fit.covariance
         likelihood = self.fit.likelihood
-        self.cholesky = likelihood if isinstance(likelihood, FittedCholesky) else None
+        cholesky = likelihood if isinstance(likelihood, FittedCholesky) else None
+        #: The covariance, if its coefficients are among the parameters.
+        self.cholesky = cholesky if self.joint else None
         #: n/(n - p) where the fit is R's ``lm``, and otherwise None.
-        self.inflation = None if self.cholesky is None else self.cholesky.inflation
+        self.inflation = None if cholesky is None else cholesky.inflation
         self.penalised = likelihood.penalised
-        self._nested: dict[CovType, Array] = {}
+        self.weighted = training.schema.weights is not None
+
+    def __len__(self) -> int:
+        return len(self.values)
 
     @cached_property
-    def _estimates(self) -> list[tuple[ParameterBlock, Array]]:
-        rows, mean = self.trained.rows, self.fit.mean
-        estimates = []
+    def mean_columns(self) -> Array:
+        """The columns of the mean's design that have a coefficient in some equation."""
+        return self.fit.mean.kept if isinstance(self.fit.mean, FittedLinear) else np.zeros(0, int)
+
+    @cached_property
+    def blocks(self) -> list[PlacedBlock]:
+        """Each linear predictor: those of the mean, then those of the covariance."""
+        rows, mean, end, blocks = self.rows, self.fit.mean, 0, []
+        estimates: list[tuple[ParameterBlock, Array, Array | slice]] = []
         if isinstance(mean, FittedLinear):
-            terms = tuple(rows.names("mean")[i] for i in mean.kept)
-            for name, coef in zip(rows.outputs, mean.coef[mean.kept].T):
-                estimates.append((ParameterBlock("mean", name, name, terms, "mean"), coef))
-        return estimates + self.fit.covariance.parameters(rows)
+            for name, kept, coef in zip(rows.outputs, [mean.kept] * len(rows.outputs), mean.coef.T):
+                terms = tuple(rows.names("mean")[i] for i in kept)
+                block = ParameterBlock("mean", name, name, terms, "mean")
+                estimates.append((block, coef[kept], np.searchsorted(self.mean_columns, kept)))
+        estimates += [(*own, slice(None)) for own in self.fit.covariance.parameters(rows)]
+        for block, values, columns in estimates:
+            where, end = slice(end, end + len(values)), end + len(values)
+            blocks.append(PlacedBlock(**vars(block), values=values, where=where, columns=columns))
+        return blocks
+
+    def blocks_of(self, component: str) -> list[PlacedBlock]:
+        """The blocks of one component."""
+        return [block for block in self.blocks if block.component == component]
+
+    @property
+    def mean_count(self) -> int:
+        """The number of the mean's coefficients, which come first."""
+        return sum(len(block.terms) for block in self.blocks_of("mean"))
 
     @cached_property
-    def blocks(self) -> list[tuple[ParameterBlock, slice]]:
-        """Each linear predictor, and where its parameters stand."""
-        ends = np.cumsum([len(values) for _, values in self._estimates], dtype=int).tolist()
-        return [(b, slice(end - len(v), end)) for (b, v), end in zip(self._estimates, ends)]
-
-    @cached_property
-    def params(self) -> pd.Series:
+    def values(self) -> pd.Series:
         """All parameters, by name."""
-        names = pd.Series([n for block, _ in self.blocks for n in block.names()], dtype=object)
+        names = pd.Series([name for block in self.blocks for name in block.names()], dtype=object)
         # An output "a" with a term "b:c" would share its name with an output "a:b" and "c".
         repeat = names.groupby(names).cumcount()
         unique = [f"{name}#{i + 1}" if i else name for name, i in zip(names, repeat)]
-        return pd.Series(np.concatenate([[], *(v for _, v in self._estimates)]), index=unique)
+        return pd.Series(np.concatenate([[], *(b.values for b in self.blocks)]), index=unique)
+
+    def formula_terms(self, block: ParameterBlock) -> list[str]:
+        """The formula's term behind each of a block's parameters."""
+        if block.role in ("", INTERCEPT):
+            return list(block.terms)
+        designs = self.training.reader.designs
+        design = designs.get(block.role, designs["mean"])
+        owner = {design.columns[i]: term for term, own in design.term_columns.items() for i in own}
+        return [owner.get(column, column) for column in block.terms]
+
+    def no_coefficients(self, wanted: str) -> NotAvailableError:
+        """The error for asking a black-box mean for what only coefficients can give."""
+        available = "its out-of-fold error in summary(), predict(), diagnose(), mvc.compare()"
+        if self.fit.mean.estimators(self.rows.outputs):
+            available += ", the fitted objects in mean_estimators"
+        if len(self):
+            available += ", tests of the covariance's parameters in params"
+        return NotAvailableError(
+            f"The mean is a black box ({self.fit.mean.describe()[0]}) with no coefficients "
+            f'here, so there is no {wanted}. Use mean="linear" for that. Available: {available}.'
+        )
+
+    # The training rows
+
+    def labelled(self, values: Array) -> pd.DataFrame:
+        """A copy of ``values (n, k)``, with the rows' index and the outputs' names."""
+        index = self.training.frame.index[self.training.positions]
+        return pd.DataFrame(values, index=index, columns=list(self.rows.outputs), copy=True)
 
     @cached_property
     def designs(self) -> dict[str, Array]:
-        """For each component, its design in the training rows, with a column for each term."""
-        rows, mean, designs = self.trained.rows, self.fit.mean, {}
-        if isinstance(mean, FittedLinear):
-            designs["mean"] = rows.design("mean")[:, mean.kept]
-        if self.cholesky and self.joint:
-            pairs = zip(self.cholesky.designs(rows), self.cholesky.kept)
+        """For each component, the columns that its blocks use."""
+        designs = {"mean": self.rows.design("mean")[:, self.mean_columns]} if self.linear else {}
+        if self.cholesky:
+            pairs = zip(self.cholesky.designs(self.rows), self.cholesky.kept)
             designs["logvar"], designs["dependence"] = (design[:, kept] for design, kept in pairs)
-        return designs | {"family": np.ones((len(rows), 1))}
+        return designs | {"family": np.ones((len(self.rows), 1))}
+
+    def design(self, block: PlacedBlock) -> Array:
+        """(n, terms): a column for each of the block's parameters."""
+        return self.designs[block.component][:, block.columns]
 
     @cached_property
     def observed(self) -> dict[str, Array]:
-        """For each block's response, a mask of the training rows that have it."""
-        rows = self.trained.rows
+        """For each block's response, a mask of the rows that have it."""
+        rows = self.rows
         return dict(zip(rows.outputs, ~np.isnan(rows.y).T)) | {"": np.ones(len(rows), bool)}
+
+    @property
+    def resid(self) -> Array:
+        """(n, k); NaN where an output is missing."""
+        return self.rows.y - self.fit.center
 
     @cached_property
     def innovations(self) -> Array:
-        """(n, k): each training residual, standardised given the observed ones before it."""
-        return self.trained.own_moments.innovations(self.trained.rows.y)
+        """(n, k): each residual, standardised given the observed ones before it."""
+        return self.training.own_moments.innovations(self.rows.y)
 
-    def nested(self, errors: CovType) -> Array:
-        """A mask of the parameters that rest on one cluster, date or row: they have no sandwich."""
-        if errors.kind == "nonrobust":
-            return np.zeros(len(self.params), bool)
-        if errors not in self._nested:
-            pairs, found = errors.pairs(len(self.trained.rows)), {}
-            mask = np.zeros(len(self.params), bool)
-            for block, where in self.blocks:
-                observed = self.observed[block.response]
-                key = block.component, np.packbits(observed).tobytes()
-                if key not in found:
-                    found[key] = pairs.nested_columns(self.designs[block.component], observed)
-                mask[where] = found[key]
-            self._nested[errors] = mask
-        return self._nested[errors]
+    @property
+    def df_resid(self) -> int:
+        """Rows less the coefficients of the longest linear mean equation."""
+        return len(self.rows) - max((len(b.terms) for b in self.blocks_of("mean")), default=0)
 
-    def nested_note(self, errors: CovType, among: Array | slice = slice(None)) -> str:
-        """Why some of the parameters `among` all have no standard error; empty if that is none."""
-        terms = np.array([term for block, _ in self.blocks for term in block.terms], object)
-        names = list(dict.fromkeys(terms[among][self.nested(errors)[among]]))
-        if not names:
-            return ""
-        more = f" and {len(names) - 4} more" if len(names) > 4 else ""
-        return (
-            f"The coefficients of {', '.join(names[:4])}{more} rest on a single {errors.unit}, so "
-            f"their {errors.kind} standard errors cannot be estimated, and are NaN. The others "
-            'are not affected. Only cov_type="nonrobust" can test these.'
-        )
-
-    def notes(self, errors: CovType, among: slice = slice(None)) -> list[str]:
-        """Sentences for a summary, on the standard errors that cannot be had or trusted."""
-        notes = self.nested_note(errors, among), small_sample_note(WaldLaws(self, errors), among)
-        return list(filter(None, notes))
+    # The likelihood
 
     @cached_property
     def curvature(self) -> Curvature:
         """The derivatives of the likelihood behind the parameters."""
-        if len(self.params) > MAX_PARAMETERS:
+        if len(self) > MAX_PARAMETERS:
             raise TooLargeError(
-                f"Standard errors for {len(self.params):,} parameters would exhaust memory: the "
+                f"Standard errors for {len(self):,} parameters would exhaust memory: the "
                 f"limit is {MAX_PARAMETERS:,}. Use fewer terms or outputs. Sets are not affected."
             )
         with one_thread():
-            rows, center = self.trained.rows, self.fit.center
+            rows, center = self.rows, self.fit.center
             return self.fit.likelihood.curvature(rows, center, self.fit.mean.design(rows, center))
 
     @cached_property
-    def _bread(self) -> tuple[Array, Array]:
+    def bread(self) -> tuple[Array, Array]:
         """The inverse of the penalised information, and the directions (P, m) where it has none."""
         matrix, penalty = self.curvature.information, self.curvature.penalty
         matrix = matrix if penalty is None else matrix + penalty
@@ -150,139 +186,58 @@ class Inference:
         vectors, known = vectors * scale[:, None], values > 1e-12
         return (vectors[:, known] / values[known]) @ vectors[:, known].T, vectors[:, ~known]
 
-    def _reported(self, matrix: Array) -> Array:
+    def reported(self, matrix: Array) -> Array:
         """The rows of `matrix`, mapped from the likelihood's coordinates to the parameters."""
         maps = self.curvature.to_params
-        parts = [to @ matrix[where] for to, (_, where) in zip(maps, self.blocks)]
-        return np.vstack(parts)
-
-    def cov(self, errors: CovType) -> pd.DataFrame:
-        """The covariance of `params`."""
-        index, n = self.params.index, len(self.trained.rows)
-        if not len(index):
-            return pd.DataFrame(index=index, columns=index, dtype=float)
-        (bread, flat), penalty = self._bread, self.curvature.penalty
-        sizes = np.array([len(block.terms) for block, _ in self.blocks])
-        if errors.kind == "nonrobust":
-            inner = bread
-            factor = np.array(
-                [(b.component == "mean" and self.inflation) or 1.0 for b, _ in self.blocks]
-            )
-        else:
-            meat = errors.meat(self._scores(errors.kind), n, len(bread))
-            inner = bread @ (meat if penalty is None else meat + penalty) @ bread
-            factor = self._corrections(errors, sizes)
-        root = np.sqrt(np.repeat(factor, sizes))
-        matrix = self._reported(self._reported(inner).T) * root * root[:, None]
-        unknown = ~(np.diag(matrix) >= 0)
-        if flat.size:
-            plain = np.diag(self._reported(self._reported(bread).T))
-            unknown |= (self._reported(flat) ** 2).sum(axis=1) > 1e-6 * plain
-        nested = self.nested(errors)
-        unknown &= ~nested
-        if unknown.any():
-            cause = "The likelihood is flat in" if flat.size else "Too few clusters for"
-            warn(
-                f"{cause} {', '.join(index[unknown][:8])}: their standard errors are NaN. Use a "
-                "simpler model, or more data.",
-                IdentificationWarning,
-            )
-        matrix[unknown | nested], matrix[:, unknown | nested] = np.nan, np.nan
-        return pd.DataFrame((matrix + matrix.T) / 2, index=index, columns=index)
-
-    def _corrections(self, errors: CovType, sizes: Array) -> Array:
-        """For each block, the small-sample factor from the rows in which its output is observed."""
-        seen, factors = self.observed, np.empty(len(self.blocks))
-        responses = [block.response for block, _ in self.blocks]
-        for name in dict.fromkeys(responses):
-            own = np.array(responses) == name
-            factors[own] = errors.correction(seen[name], sizes[own])
-            errors.warn_if_rare(name, seen[name], int(sizes[own].max()))
-        return factors
-
-    def _scores(self, kind: str) -> Callable[[slice], Array]:
-        """Each row's score; under HC2 and HC3, with the mean's part raised by its leverage."""
-        if kind not in ("HC2", "HC3"):
-            return self.curvature.scores
-        rows = self.trained.rows
-        x, weights = Basis.of(rows.design("mean")).values, rows.unit_weights()
-        leverage = np.empty(rows.y.shape)
-        for j, own in enumerate(weights * ~np.isnan(rows.y).T):
-            leverage[:, j] = own * np.einsum("np,np->n", x @ np.linalg.pinv(cross(x, own, x)), x)
-        if leverage.max() > 1 - 1e-9:
-            raise NotAvailableError(
-                f"{kind} is not defined where a row has leverage 1 (a level with one row). Use "
-                '"HC1", or merge rare levels.'
-            )
-        raised = (1 - leverage) ** (-0.5 if kind == "HC2" else -1.0)
-
-        def scores(part: slice) -> Array:
-            values = self.curvature.scores(part)
-            values[:, : x.shape[1] * len(rows.outputs)] *= raised[part].repeat(x.shape[1], axis=1)
-            return values
-
-        return scores
-
-    def df_inference(self, errors: CovType) -> float:
-        """The degrees of freedom of tests and intervals; infinite for the normal law."""
-        exact = self.inflation is not None and self.joint
-        if not (exact if errors.use_t is None else errors.use_t):
-            return np.inf
-        groups = errors.group_count()
-        return float(self.df_resid if groups is None else groups - 1)
-
-    @property
-    def df_resid(self) -> int:
-        """Training rows less the coefficients of one linear mean equation."""
-        mean = self.fit.mean
-        return len(self.trained.positions) - (
-            len(mean.kept) if isinstance(mean, FittedLinear) else 0
-        )
+        return np.vstack([to @ matrix[block.where] for to, block in zip(maps, self.blocks)])
 
     @cached_property
     def llf(self) -> float:
         """The log-likelihood of the training rows' observed outputs."""
-        rows, moments = self.trained.rows, self.trained.own_moments
+        moments = self.training.own_moments
         if self.joint and self.inflation is not None:
             moments = moments.scaled(np.array([1 / self.inflation]))
-        return float(rows.unit_weights() @ moments.measure(rows.y).log_density())
+        return float(self.rows.unit_weights() @ moments.measure(self.rows.y).log_density())
 
-    @cached_property
+    @property
     def edf(self) -> float:
         """The effective number of parameters; NaN for a flexible mean or covariance."""
-        if not (self.linear or isinstance(self.fit.mean, Prefit)):
-            return np.nan
-        return self._effective_count
+        return self._effective_count if self.linear or self.given_mean else np.nan
 
     @cached_property
     def _effective_count(self) -> float:
-        count = len(self.params) + self.fit.covariance.free_parameters()
-        if self.penalised and self.joint and self.cholesky:
-            count -= np.sum(self._bread[0] * self.curvature.penalty)
+        count = len(self) + self.fit.covariance.free_parameters()
+        if self.penalised and self.cholesky:
+            count -= np.sum(self.bread[0] * self.curvature.penalty)
         return float(count)
 
     @cached_property
     def covariance_parameters(self) -> float:
         """The effective number of parameters of the likelihood's covariance, for each output."""
-        k = len(self.trained.rows.outputs)
-        if not self.joint:
-            return (k + 1) / 2
-        means = sum(len(block.terms) for block, _ in self.blocks if block.component == "mean")
-        return (self._effective_count - means) / k
+        k = len(self.rows.outputs)
+        return (self._effective_count - self.mean_count) / k if self.joint else (k + 1) / 2
 
-    @cached_property
+    @property
     def variance_slopes(self) -> float:
         """The effective number of slopes in the covariance, for each output."""
-        if self.cholesky is None or not self.joint:
-            return 0.0
-        k = len(self.trained.rows.outputs)
-        return max(self.covariance_parameters - (k + 1) / 2, 0.0)
+        constant = (len(self.rows.outputs) + 1) / 2
+        return max(self.covariance_parameters - constant, 0.0) if self.cholesky else 0.0
 
-    def criterion(self, name: str, cost: float) -> float:
-        """``-2 llf + cost * edf``."""
-        if self.trained.schema.weights is not None:
+    def criterion(self, name: str) -> float:
+        """``"AIC"`` or ``"BIC"``."""
+        if self.weighted:
             raise NotAvailableError(
                 f"With sampling_weights this is a pseudo-likelihood, which has no {name}. "
                 "Compare models with wald_test, or on test rows with mvc.compare."
             )
-        return -2 * self.llf + cost * self.edf
+        return -2 * self.llf + (2.0 if name == "AIC" else math.log(len(self.rows))) * self.edf
+
+    def covariance_factor(self) -> float:
+        """The outputs' covariance over their scatter matrix."""
+        df = self.fit.covariance.df
+        if df <= 2:
+            raise NotAvailableError(
+                f"Student's t with df = {df:.3g} has no covariance. get_prediction(new).cov holds "
+                "its scatter matrix; or fix df above 2 with mvc.StudentT(df)."
+            )
+        return 1.0 if is_gaussian(df) else df / (df - 2)

@@ -1,4 +1,4 @@
-"""Koenker's statistic for several outputs, and its law over permutations of the residuals."""
+"""Koenker's statistic for several outputs, and its distribution over permuted residuals."""
 
 from __future__ import annotations
 

@@ -8,25 +8,29 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import stats
 
 from ..core.arrays import Array
 from ..elliptical.family import is_gaussian
-from ..estimation.cov_type import CovType
-from .small_sample import LEVEL, FStatistic, WaldLaw, critical_chi2, trace_f, wilks_f
-from .wald_laws import Tested, WaldLaws, estimation_cost, ranks, split_by_component
-
-if TYPE_CHECKING:
-    from .parameters import Inference
+from .parameters import Parameters
+from .small_sample import LEVEL, FStatistic, WaldDistribution, critical_chi2, trace_f, wilks_f
+from .standard_errors import Inference
+from .wald_distribution import (
+    ComponentConstraints,
+    WaldDistributions,
+    estimation_cost,
+    ranks,
+    split_by_component,
+)
 
 #: The largest size of a 5% test that is left alone: under the model's errors, under a sandwich,
 #: and for one constraint, whose test should agree with the table of coefficients.
 PLAIN_SIZE, SANDWICH_SIZE, SINGLE_SIZE = 0.06, 0.075, 0.10
 #: A correction is only rough if the textbook test had this size, or if so few rows are left.
 _ROUGH_SIZE, _ROUGH_SHARE = 0.4, 0.65
+_CORRECTED = "corrected for sample size"
 
 
 @dataclass(frozen=True)
@@ -38,16 +42,16 @@ class Reference:
     doubt: str = ""
 
 
-def _doubt(inference: Inference, errors: CovType, count: int) -> str:
-    rows = inference.trained.rows
-    units = f"{errors.pairs(len(rows)).units} {errors.unit}s"
-    if errors.kind == "nonrobust":
+def _doubt(inference: Inference, count: int) -> str:
+    parameters, errors = inference.parameters, inference.errors
+    units = f"{inference.pairs.units} {errors.unit}s"
+    if inference.plain:
         cause = (
-            f"{units} are too few for {count} constraint(s) among {len(inference.params)} "
-            f"parameters of {len(rows.outputs)} output(s)"
+            f"{units} are too few for {count} constraint(s) among {len(parameters)} "
+            f"parameters of {len(parameters.rows.outputs)} output(s)"
         )
         remedy = "Use fewer terms or outputs."
-        if inference.inflation is None:
+        if parameters.inflation is None:
             remedy += ' With complete Gaussian outputs, covariance="constant" has exact tests.'
     elif count > 1:
         cause = f"{units} are too few for {count} constraints under {errors.kind} errors"
@@ -60,25 +64,20 @@ def _doubt(inference: Inference, errors: CovType, count: int) -> str:
     )
 
 
-def tail_doubt(inference: Inference, errors: CovType, parts: list[Tested], count: int) -> str:
+def tail_doubt(inference: Inference, parts: list[ComponentConstraints], count: int) -> str:
     """Plain tests of a variance assume Gaussian tails. Says so if the residuals plainly lack them.
 
     Errors of kurtosis κ multiply the statistic by ``(κ - 1) / 2``, however many rows there are.
     """
     variances = next((part for part in parts if part.component == "logvar"), None)
-    if (
-        variances is None
-        or errors.kind != "nonrobust"
-        or not is_gaussian(inference.fit.covariance.df)
-    ):
+    parameters = inference.parameters
+    if variances is None or not inference.plain or not is_gaussian(parameters.fit.covariance.df):
         return ""
-    squares = inference.innovations[:, variances.places] ** 2
+    squares = parameters.innovations[:, variances.places] ** 2
     kurtosis = float(np.mean(np.nanmean(squares**2, axis=0) / np.nanmean(squares, axis=0) ** 2))
-    plain = kurtosis > 3 + 5 * np.sqrt(24 / np.isfinite(squares).sum())
-    if (
-        not plain
-        or stats.chi2.sf(critical_chi2(count, np.inf) * 2 / (kurtosis - 1), count) < SINGLE_SIZE
-    ):
+    heavy = kurtosis > 3 + 5 * np.sqrt(24 / np.isfinite(squares).sum())
+    critical = critical_chi2(count, np.inf)
+    if not heavy or stats.chi2.sf(critical * 2 / (kurtosis - 1), count) < SINGLE_SIZE:
         return ""
     return (
         "This test of variances assumes Gaussian errors, but the residuals have heavy tails "
@@ -96,13 +95,16 @@ def _linear_model(
         return Reference(f)
     if (trace or smaller > 2) and df - outputs > 3:
         critical = stats.f.isf(LEVEL, f.above, f.below) / trace_f(1.0, outputs, terms, df).value
-        if abs(WaldLaw(outputs * terms, outputs, df).size(critical) - LEVEL) < PLAIN_SIZE - LEVEL:
+        if (
+            abs(WaldDistribution(outputs * terms, outputs, df).size(critical) - LEVEL)
+            < PLAIN_SIZE - LEVEL
+        ):
             return Reference(f)
     return Reference(wilks_f(log_ratio(), outputs, terms, df), "Wilks' lambda")
 
 
 def wald_reference(
-    laws: WaldLaws,
+    distributions: WaldDistributions,
     matrix: Array,
     chi2: float,
     df: float,
@@ -113,11 +115,11 @@ def wald_reference(
 
     `log_ratio` gives ``-log Λ`` of a hypothesis on the means; for `trace`, see `_linear_model`.
     """
-    inference, errors, count = laws.inference, laws.errors, len(matrix)
-    law, (first, *others) = laws.of(matrix), split_by_component(inference, matrix)
-    tails = tail_doubt(inference, errors, [first, *others], count)
-    size, plain = law.size(critical_chi2(count, df)), errors.kind == "nonrobust"
-    least_squares = plain and inference.inflation is not None and not others
+    inference, parameters, count = distributions.inference, distributions.parameters, len(matrix)
+    matched, (first, *others) = distributions.of(matrix), split_by_component(parameters, matrix)
+    tails = tail_doubt(inference, [first, *others], count)
+    size, plain = matched.size(critical_chi2(count, df)), inference.plain
+    least_squares = plain and parameters.inflation is not None and not others
     # One output's dependence coefficients are those of a regression on the earlier outputs.
     exact = first.component == "dependence" and len(set(first.responses)) == 1
     sure = least_squares and (first.component == "mean" or exact)
@@ -127,25 +129,24 @@ def wald_reference(
     if sure and not exact:
         outputs, terms = map(len, ranks(first.weights))
         if outputs * terms == count:
-            found = _linear_model(chi2, outputs, terms, inference.df_resid, log_ratio, trace)
+            found = _linear_model(chi2, outputs, terms, parameters.df_resid, log_ratio, trace)
             return found if np.isfinite(df) else replace(found, method=found.method or "Hotelling")
     if sure:
-        rough = not exact and law.spare < 5
+        rough = not exact and matched.spare < 5
     else:
-        rough = size > _ROUGH_SIZE or law.scale < _ROUGH_SHARE or law.spare < 4
-    f = replace(law, df=max(law.df, law.outputs)).f(chi2) if law.spare < 1 else law.f(chi2)
-    return Reference(
-        f, "corrected for sample size", tails or (_doubt(inference, errors, count) if rough else "")
-    )
+        rough = size > _ROUGH_SIZE or matched.scale < _ROUGH_SHARE or matched.spare < 4
+    f = replace(matched, df=max(matched.df, matched.outputs)).f(chi2)
+    return Reference(f, _CORRECTED, tails or (_doubt(inference, count) if rough else ""))
 
 
 def likelihood_ratio_reference(
-    small: Inference, large: Inference, errors: CovType, ratio: float, count: int
+    small: Parameters, inference: Inference, ratio: float, count: int
 ) -> Reference:
     """Rao's F if only the means differ, and otherwise a factor like Bartlett's on χ²."""
-    k, usual = len(large.trained.rows.outputs), FStatistic(ratio / count, count, np.inf)
+    large = inference.parameters
+    k, usual = len(large.rows.outputs), FStatistic(ratio / count, count, np.inf)
     factors, counts, added, means = [], [], [], None
-    for tested in split_by_component(large, np.ones((1, len(large.params)))):
+    for tested in split_by_component(large, np.ones((1, len(large)))):
         name, blocks = tested.component, len(tested.places)
         before = small.designs[name].shape[1] if name in small.designs else 0
         terms = large.designs[name].shape[1] - before
@@ -157,45 +158,47 @@ def likelihood_ratio_reference(
             added.append(tested)
             if name == "mean" and terms * blocks == count and rows - used >= k:
                 means = wilks_f(ratio / rows, k, terms, rows - used)
-    tails = tail_doubt(large, errors, added, count)
+    tails = tail_doubt(inference, added, count)
     factor = 1 / np.average(np.reciprocal(factors), weights=counts) if counts else 1.0
     if stats.chi2.sf(factor * critical_chi2(count, np.inf), count) <= PLAIN_SIZE:
         return Reference(usual, doubt=tails)
     rough = factor < _ROUGH_SHARE and not (means and large.inflation)
     f = means or replace(usual, value=usual.value * factor)
-    return Reference(
-        f, "corrected for sample size", tails or (_doubt(large, errors, count) if rough else "")
-    )
+    return Reference(f, _CORRECTED, tails or (_doubt(inference, count) if rough else ""))
 
 
-def single_size(laws: WaldLaws, weights: Array) -> float:
+def single_size(distributions: WaldDistributions, weights: Array) -> float:
     """How often the t or z test of ``weights (P,) @ params`` rejects a true value at 5%."""
-    critical = critical_chi2(1, laws.inference.df_inference(laws.errors))
-    return laws.of(weights[None]).size(critical)
+    critical = critical_chi2(1, distributions.inference.df)
+    return distributions.of(weights[None]).size(critical)
 
 
-def small_sample_note(laws: WaldLaws, among: slice) -> str:
+def standard_error_notes(inference: Inference, among: slice = slice(None)) -> list[str]:
+    """Sentences for a summary, on the standard errors that cannot be had or trusted."""
+    return list(filter(None, [inference.nested_note(among), _small_sample_note(inference, among)]))
+
+
+def _small_sample_note(inference: Inference, among: slice) -> str:
     """Names the coefficients `among` all whose p-values are far too small; empty if none is."""
-    inference, names = laws.inference, []
-    places = np.arange(len(inference.params))
-    shown = np.isin(places, places[among]) & ~inference.nested(laws.errors)
-    for component in inference.designs:
-        blocks = [
-            (b, w) for b, w in inference.blocks if b.component == component and shown[w].any()
-        ]
+    parameters, distributions, names = inference.parameters, WaldDistributions(inference), []
+    places = np.arange(len(parameters))
+    shown = np.isin(places, places[among]) & ~inference.nested
+    for component in parameters.designs:
+        blocks = [block for block in parameters.blocks_of(component) if shown[block.where].any()]
         if not blocks:
             continue
         # The worst block is that of the rarest output, and then that of the last.
-        block, where = min(blocks[::-1], key=lambda own: inference.observed[own[0].response].sum())
-        order = where.start + np.argsort(-laws.concentration(component, block.response))
+        block = min(blocks[::-1], key=lambda own: parameters.observed[own.response].sum())
+        concentration = distributions.concentration(component, block.response)[block.columns]
+        order = block.where.start + np.argsort(-concentration)
         for place in order[shown[order]][:3]:
-            if single_size(laws, 1.0 * (places == place)) <= SINGLE_SIZE:
+            if single_size(distributions, 1.0 * (places == place)) <= SINGLE_SIZE:
                 break
-            names.append(inference.params.index[place])
+            names.append(parameters.values.index[place])
     if not names:
         return ""
     return (
-        f"Some coefficients, such as {', '.join(names[:4])}, rest on few {laws.errors.unit}s: a 5% "
-        f"test of them rejects more than {SINGLE_SIZE:.0%} of true values, and their intervals are "
-        "too short. wald_test() corrects its p-value for that."
+        f"Some coefficients, such as {', '.join(names[:4])}, rest on few {inference.errors.unit}s: "
+        f"a 5% test of them rejects more than {SINGLE_SIZE:.0%} of true values, and their "
+        "intervals are too short. wald_test() corrects its p-value for that."
     )

@@ -1,4 +1,4 @@
-"""The laws of test statistics in small samples, as F distributions.
+"""The distributions of test statistics in small samples, as F distributions.
 
 Everything is stated for a hypothesis ``L B M = C`` in a Gaussian linear model, with `outputs` the
 rank of M, `terms` the rank of L, and `df` residual degrees of freedom. Other tests are matched to
@@ -55,7 +55,7 @@ def trace_f(chi2: float, outputs: float, terms: float, df: float) -> FStatistic:
 
 
 @dataclass(frozen=True)
-class WaldLaw:
+class WaldDistribution:
     """``scale`` times a Wald statistic of `count` constraints is df × a Hotelling-Lawley trace."""
 
     count: int
@@ -64,8 +64,10 @@ class WaldLaw:
     scale: float = 1.0
 
     @classmethod
-    def matching(cls, count: int, of_trace: float, of_entries: float, scale: float) -> WaldLaw:
-        """The law whose estimated covariance varies as much as ours.
+    def matching(
+        cls, count: int, of_trace: float, of_entries: float, scale: float
+    ) -> WaldDistribution:
+        """The distribution whose estimated covariance varies as much as ours.
 
         With the true covariance of the constraints as the identity, `of_trace` is the variance of
         the estimate's trace, and `of_entries` the summed variance of its entries. These are
@@ -78,7 +80,7 @@ class WaldLaw:
 
     @property
     def spare(self) -> float:
-        """The denominator's degrees of freedom in Hotelling's F. Without any there is no law."""
+        """The denominator's degrees of freedom in Hotelling's F. Without any there is no test."""
         return self.df - self.outputs + 1
 
     def f(self, chi2: float) -> FStatistic:

@@ -3,98 +3,63 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from statsmodels.stats.contrast import ContrastResults
 
 from ..core.arrays import Array
 from ..core.basis import independent_columns, solve_positive
-from ..core.rows import INTERCEPT
-from ..covariance import LogCholesky
-from ..covariance.protocol import ParameterBlock
-from ..estimation.update import refit
+from ..estimation.cov_type import CovType
 from ..exceptions import (
     ArgumentError,
     FormulaError,
     IdentificationWarning,
-    MvconformalError,
     NotAvailableError,
-    quietly,
     warn,
 )
 from ..formula import linear_constraints
-from ..reporting.tables import Summary, Table
-from ..reporting.verbs import no_coefficients
+from .parameters import Parameters
 from .pvalues import SINGLE_SIZE, Reference, single_size, tail_doubt, wald_reference
 from .small_sample import FStatistic
-from .wald_laws import WaldLaws, split_by_component
-
-if TYPE_CHECKING:
-    from ..results.estimates import Estimates
+from .standard_errors import Inference
+from .wald_distribution import WaldDistributions, split_by_component
 
 _REFITTED = "The covariance was refitted without its penalty for this test."
 
 
-class JointTest(ContrastResults):
-    """statsmodels' result of a joint test, which says what was tested. `df` counts constraints.
-
-    It shows `chi2`, or else `f`. The p-value is that of `f`.
-    """
-
-    def __init__(
-        self, title: str, notes: list[str], df: int, f: FStatistic, chi2: float | None
-    ) -> None:
-        if chi2 is None:
-            super().__init__(F=f.value, df_num=df, df_denom=f.below)
-        else:
-            super().__init__(statistic=chi2, df_denom=df, distribution="chi2", dist_args=(df,))
-        self.pvalue, self.df, self._title, self._notes = f.pvalue, df, title, notes
-
-    def summary(self, *_: Any, **__: Any) -> Summary:
-        """The test, with its notes."""
-        df = f"{self.df}, {self.df_denom:g}" if self.distribution == "F" else str(self.df)
-        row = [f"{self.statistic:.4f}", df, f"{self.pvalue:.4g}"]
-        table = Table(self._title, ["", self.distribution, "df", "p-value"], [["", *row]])
-        return Summary([table], self._notes)
-
-    def __repr__(self) -> str:
-        return str(self)
+#: Text such as ``"y1:age = y2:age"``, a matrix of constraints, or a matrix and its values.
+Hypotheses: TypeAlias = str | Sequence[str] | ArrayLike | tuple[ArrayLike, ArrayLike]
 
 
-def without_penalty(res: Estimates) -> Estimates:
-    """The same model on the same rows, by plain maximum likelihood."""
-    spec, reason = res._trained.spec.procedure.covariance, "some rows decide their own variance"
-    fitted = res._inference.cholesky
-    assert isinstance(spec, LogCholesky) and fitted is not None
-    try:
-        with quietly():
-            plain = res._around(refit(res._state, fitted.without_penalty(spec)))
-        if plain.converged and not plain._inference.penalised:
-            return plain
-    except MvconformalError as error:
-        reason = str(error).rstrip(".")
-    raise NotAvailableError(
-        f"The covariance's coefficients are penalised, and a refit without the penalty has no "
-        f"maximum ({reason}). Write a scale formula with fewer terms, or use "
-        "test_heteroskedasticity()."
-    )
+@dataclass(frozen=True)
+class JointStatistic:
+    """A test of `count` constraints. It shows `chi2`, or else `f`. The p-value is that of `f`."""
+
+    title: str
+    notes: list[str]
+    count: int
+    f: FStatistic
+    chi2: float | None
 
 
-def _constraints(res: Estimates, hypotheses: Any) -> tuple[Array, Array]:
-    names = list(res.params.index)
+def _constraints(parameters: Parameters, hypotheses: Any) -> tuple[Array, Array]:
+    names = list(parameters.values.index)
     texts = [hypotheses] if isinstance(hypotheses, str) else hypotheses
     if not names:
-        raise no_coefficients(res, "coefficient test")
+        raise parameters.no_coefficients("coefficient test")
     if isinstance(texts, list | tuple) and all(isinstance(text, str) for text in texts):
         try:
             return linear_constraints(texts, names)
         except FormulaError:
-            outputs = "|".join(map(re.escape, res.output_names))
-            if not res._inference.linear and re.search(f"(?:{outputs}):", " ".join(texts)):
-                raise no_coefficients(res, "test of them") from None
+            outputs = "|".join(map(re.escape, parameters.rows.outputs))
+            if not parameters.linear and re.search(f"(?:{outputs}):", " ".join(texts)):
+                raise parameters.no_coefficients("test of them") from None
             raise
     pair = isinstance(hypotheses, tuple) and len(hypotheses) == 2 and np.ndim(hypotheses[0]) > 0
     matrix, values = hypotheses if pair else (hypotheses, 0.0)
@@ -108,58 +73,47 @@ def _constraints(res: Estimates, hypotheses: Any) -> tuple[Array, Array]:
     return matrix, np.broadcast_to(values, len(matrix))
 
 
-@dataclass(frozen=True, eq=False)
-class _Contrast:
-    """``matrix @ params`` and its covariance, from a fit `res` in which they are not penalised."""
+class _LinearCombinations:
+    """``matrix @ params`` and its covariance, from a fit in which they are not penalised."""
 
-    res: Estimates
-    matrix: Array
-    effect: Array
-    cov: Array
-    refitted: bool
-
-    @classmethod
-    def of(cls, res: Estimates, matrix: Array) -> _Contrast:
-        used, inference = np.flatnonzero(matrix.any(axis=0)), res._inference
-        names, involved = res.params.index[used], matrix[:, used]
-        means = sum(len(block.terms) for block, _ in inference.blocks if block.component == "mean")
-        refitted = bool(inference.penalised and used.max() >= means)
-        if refitted:
-            res = res._unpenalised
-            labelled = pd.DataFrame(involved, columns=names)
-            matrix = labelled.reindex(columns=res.params.index, fill_value=0.0).to_numpy()
-        cov = res._cov.reindex(index=names, columns=names).to_numpy()
-        spread = involved @ np.nan_to_num(cov) @ involved.T
-        spread[involved[:, np.isnan(np.diag(cov))].any(axis=1)] = np.nan
-        effect = involved @ np.nan_to_num(res.params.reindex(names).to_numpy())
-        return cls(res, matrix, effect, spread, refitted)
+    def __init__(self, inference: Inference, matrix: Array) -> None:
+        used, parameters = np.flatnonzero(matrix.any(axis=0)), inference.parameters
+        names, involved = parameters.values.index[used], matrix[:, used]
+        self.refitted = bool(parameters.penalised and used.max() >= parameters.mean_count)
+        if self.refitted:
+            inference, labelled = inference.unpenalised, pd.DataFrame(involved, columns=names)
+            parameters = inference.parameters
+            matrix = labelled.reindex(columns=parameters.values.index, fill_value=0.0).to_numpy()
+        self.inference, self.matrix = inference, matrix
+        cov = inference.cov.reindex(index=names, columns=names).to_numpy()
+        self.cov = involved @ np.nan_to_num(cov) @ involved.T
+        self.cov[involved[:, np.isnan(np.diag(cov))].any(axis=1)] = np.nan
+        self.effect = involved @ np.nan_to_num(parameters.values.reindex(names).to_numpy())
 
     def nested_note(self) -> str:
         """Names the coefficients in it that have no robust errors."""
-        return self.res._inference.nested_note(
-            self.res._errors, np.flatnonzero(self.matrix.any(axis=0))
-        )
+        return self.inference.nested_note(np.flatnonzero(self.matrix.any(axis=0)))
 
     def test(
-        self, values: Array, laws: WaldLaws, df: float, trace: bool
+        self, values: Array, distributions: WaldDistributions, df: float, trace: bool
     ) -> tuple[float, Reference]:
         """The joint statistic on the χ² scale, and its p-value; see `wald_reference`."""
-        res, gap = self.res, self.effect - values
-        enough = len(gap) < (res._errors.group_count() or np.inf)
+        errors, gap = self.inference.errors, self.effect - values
+        enough = len(gap) < (errors.group_count() or np.inf)
         chi2 = quadratic_form(gap, self.cov) if enough else np.nan
         if np.isnan(chi2):
-            raise _Singular(self.nested_note() or too_few(res, len(gap)))
-        return chi2, wald_reference(
-            laws, self.matrix, chi2, df, lambda: self._log_ratio(gap), trace
-        )
+            raise _Singular(self.nested_note() or too_few(errors, len(gap)))
+        log_ratio = partial(self._log_ratio, gap)
+        return chi2, wald_reference(distributions, self.matrix, chi2, df, log_ratio, trace)
 
     def _log_ratio(self, gap: Array) -> float:
         """``-log Λ`` under least squares, from the residuals with and without the constraints."""
-        resid, x = self.res.resid.to_numpy(), self.res._inference.designs["mean"]
-        means = slice(resid.shape[1] * x.shape[1])
-        cov = self.res._cov.to_numpy()[means, means]
+        parameters = self.inference.parameters
+        resid, means = parameters.resid, slice(parameters.mean_count)
+        cov = self.inference.cov.to_numpy()[means, means]
         shift = cov @ self.matrix[:, means].T @ solve_positive(self.cov, gap)
-        restricted = resid + x @ shift.reshape(resid.shape[1], -1).T
+        moved = [parameters.design(b) @ shift[b.where] for b in parameters.blocks_of("mean")]
+        restricted = resid + np.column_stack(moved)
         larger, smaller = (np.diag(np.linalg.qr(r, mode="r")) for r in (restricted, resid))
         return max(2 * float(np.log(np.abs(larger / smaller)).sum()), 0.0)
 
@@ -179,38 +133,35 @@ def quadratic_form(gap: Array, cov: Array) -> float:
     return float(((gap / unit) @ vectors) ** 2 @ (1 / values))
 
 
-def too_few(res: Estimates, count: int) -> str:
+def too_few(errors: CovType, count: int) -> str:
     """Why a joint test has no statistic."""
-    groups = res._errors.group_count()
+    groups = errors.group_count()
     cause = (
         "the data do not determine them all" if groups is None else f"there are {groups} clusters"
     )
     return f"The covariance of these {count} constraints is singular: {cause}. Test fewer at once."
 
 
-def t_test(res: Estimates, hypotheses: Any) -> ContrastResults:
+def t_test(inference: Inference, hypotheses: Hypotheses) -> ContrastResults:
     """Each hypothesis by itself."""
-    matrix, values = _constraints(res, hypotheses)
-    contrast = _Contrast.of(res, matrix)
+    matrix, values = _constraints(inference.parameters, hypotheses)
+    contrast = _LinearCombinations(inference, matrix)
     effect, sd = contrast.effect, np.sqrt(np.diag(contrast.cov))
-    t, df = (effect - values) / sd, res._df_inference
-    if res.use_t:
+    t, df = (effect - values) / sd, inference.df
+    if inference.use_t:
         result = ContrastResults(effect=effect, t=t, sd=sd, df_denom=df)
     else:
         result = ContrastResults(effect=effect, statistic=t, sd=sd, distribution="norm")
-    laws = WaldLaws(contrast.res._inference, contrast.res._errors)
-    parts = split_by_component(laws.inference, contrast.matrix)
-    for note in filter(
-        None, [contrast.nested_note(), tail_doubt(laws.inference, laws.errors, parts, 1)]
-    ):
+    distributions = WaldDistributions(contrast.inference)
+    parts = split_by_component(distributions.parameters, contrast.matrix)
+    for note in filter(None, [contrast.nested_note(), tail_doubt(contrast.inference, parts, 1)]):
         warn(note, IdentificationWarning)
-    sizes = np.array(
-        [single_size(laws, row) if s > 0 else 0 for row, s in zip(contrast.matrix, sd)]
-    )
+    sizes = np.zeros(len(sd))
+    sizes[sd > 0] = [single_size(distributions, row) for row in contrast.matrix[sd > 0]]
     if sizes.max() > SINGLE_SIZE:
         names = ", ".join(np.array(result.c_names)[sizes > SINGLE_SIZE][:8])
         warn(
-            f"There are too few {res._errors.unit}s behind {names}: a 5% test rejects up to "
+            f"There are too few {inference.errors.unit}s behind {names}: a 5% test rejects up to "
             f"{sizes.max():.0%} of true values. wald_test() corrects its p-value for that.",
             IdentificationWarning,
         )
@@ -219,21 +170,21 @@ def t_test(res: Estimates, hypotheses: Any) -> ContrastResults:
     return result
 
 
-def wald_test(res: Estimates, hypotheses: Any, use_f: bool | None) -> JointTest:
+def wald_test(inference: Inference, hypotheses: Hypotheses, use_f: bool | None) -> JointStatistic:
     """All hypotheses together. One that follows from the others is not counted."""
-    matrix, values = _constraints(res, hypotheses)
+    matrix, values = _constraints(inference.parameters, hypotheses)
     peaks = np.abs(matrix).max(axis=0)
     balanced = matrix[:, peaks > 0] / peaks[peaks > 0]
     kept = independent_columns(balanced.T, 1e-10 * np.linalg.norm(balanced, axis=1))
     implied = np.linalg.lstsq(balanced[kept].T, balanced.T, rcond=None)[0].T @ values[kept]
     if not np.allclose(implied, values, rtol=1e-8, atol=1e-10 * np.abs(values).max()):
         raise ArgumentError("These hypotheses contradict each other. Drop one.")
-    use_f = res.use_t if use_f is None else use_f
-    df = res._inference.df_inference(replace(res._errors, use_t=True)) if use_f else np.inf
-    contrast = _Contrast.of(res, matrix[kept])
-    laws = WaldLaws(contrast.res._inference, contrast.res._errors)
-    chi2, found = contrast.test(values[kept], laws, df, trace=False)
-    notes, f = [res._errors.describe(), *([_REFITTED] if contrast.refitted else [])], found.f
+    use_f = inference.use_t if use_f is None else use_f
+    df = inference.t_df if use_f else np.inf
+    contrast = _LinearCombinations(inference, matrix[kept])
+    distributions = WaldDistributions(contrast.inference)
+    chi2, found = contrast.test(values[kept], distributions, df, trace=False)
+    notes, f = [inference.errors.describe(), *([_REFITTED] if contrast.refitted else [])], found.f
     if found.method:
         notes.append(
             f"The p-value is that of F = {f.value:.4f} on {f.above:g} and {f.below:.4g} degrees of "
@@ -242,64 +193,55 @@ def wald_test(res: Estimates, hypotheses: Any, use_f: bool | None) -> JointTest:
     if found.doubt:
         warn(found.doubt, IdentificationWarning)
         notes.append(found.doubt)
-    return JointTest("Wald test", notes, len(kept), f, None if use_f else chi2)
+    return JointStatistic("Wald test", notes, len(kept), f, None if use_f else chi2)
 
 
-def terms_of(res: Estimates, block: ParameterBlock) -> list[str]:
-    """The formula's term behind each of a block's parameters."""
-    if block.role in ("", INTERCEPT):
-        return list(block.terms)
-    designs = res._trained.reader.designs
-    design = designs.get(block.role, designs["mean"])
-    owner = {design.columns[i]: term for term, own in design.term_columns.items() for i in own}
-    return [owner.get(column, column) for column in block.terms]
-
-
-def _term_places(res: Estimates) -> dict[tuple[str, str], list[int]]:
+def _term_places(parameters: Parameters) -> dict[tuple[str, str], list[int]]:
     """Where the parameters of each (component, term) stand. An intercept is no term."""
     places: dict[tuple[str, str], list[int]] = {}
     # A column of ones is known by its values: a predictor may be called "const" or "Intercept".
-    ones = {name: (design == 1).all(axis=0) for name, design in res._inference.designs.items()}
-    for block, where in res._inference.blocks:
-        for i, term in enumerate(terms_of(res, block)):
-            if not ones[block.component][i]:
-                places.setdefault((block.component, term), []).append(where.start + i)
+    ones = {name: (design == 1).all(axis=0) for name, design in parameters.designs.items()}
+    for block in parameters.blocks:
+        for i, term in enumerate(parameters.formula_terms(block)):
+            if not ones[block.component][block.columns][i]:
+                places.setdefault((block.component, term), []).append(block.where.start + i)
     return places
 
 
-def term_table(res: Estimates) -> pd.DataFrame:
+def term_table(inference: Inference) -> pd.DataFrame:
     """A row for each term of each component."""
-    places = _term_places(res)
-    if not places and not res._inference.linear:
-        raise no_coefficients(res, "test of its terms")
-    rows, problems, df, laws = [], [], res._df_inference, {}
+    places = _term_places(inference.parameters)
+    if not places and not inference.parameters.linear:
+        raise inference.parameters.no_coefficients("test of its terms")
+    rows, problems, df, distributions_of = [], [], inference.df, cache(WaldDistributions)
     for (component, term), own in places.items():
-        matrix = np.zeros((len(own), len(res.params)))
+        matrix = np.zeros((len(own), len(inference.parameters)))
         matrix[np.arange(len(own)), own] = 1.0
         chi2, f, notes = np.nan, FStatistic(np.nan, len(own), df), []
         try:
-            contrast = _Contrast.of(res, matrix)
+            contrast = _LinearCombinations(inference, matrix)
             notes += ["refitted without penalty"] if contrast.refitted else []
-            if contrast.refitted not in laws:
-                laws[contrast.refitted] = WaldLaws(contrast.res._inference, contrast.res._errors)
-            chi2, found = contrast.test(np.zeros(len(own)), laws[contrast.refitted], df, trace=True)
+            shared = distributions_of(contrast.inference)
+            chi2, found = contrast.test(np.zeros(len(own)), shared, df, trace=True)
             f = found.f
             notes += [found.method, "size not to be trusted" if found.doubt else ""]
             problems.append(found.doubt)
         except _Singular as error:
-            notes.append(f"rests on a single {res._errors.unit}" if contrast.nested_note() else "")
+            notes.append(
+                f"rests on a single {inference.errors.unit}" if contrast.nested_note() else ""
+            )
             problems.append(f"Some terms have no test. {error}")
         except NotAvailableError as error:
-            if not res._inference.linear:
+            if not inference.parameters.linear:
                 raise
             notes.append("penalised")
             problems.append(f"Some terms have no test. {error}")
         row = {"component": component, "term": term, "df": len(own), "statistic": chi2}
-        row |= {"F": f.value, "df.residual": f.below} if res.use_t else {}
+        row |= {"F": f.value, "df.residual": f.below} if inference.use_t else {}
         rows.append(row | {"p.value": f.pvalue, "note": "; ".join(filter(None, notes))})
     for problem in dict.fromkeys(filter(None, problems)):
         warn(problem, IdentificationWarning)
-    table = pd.DataFrame(
-        rows or None, columns=None if rows else ["component", "term", "df", "statistic", "p.value"]
-    )
-    return table if not rows or table["note"].ne("").any() else table.drop(columns="note")
+    if not rows:
+        return pd.DataFrame(columns=["component", "term", "df", "statistic", "p.value"])
+    table = pd.DataFrame(rows)
+    return table if table["note"].ne("").any() else table.drop(columns="note")

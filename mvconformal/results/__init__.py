@@ -1,7 +1,7 @@
 """What users hold: results, sets and diagnostics, with their inference and tables."""
 
-from ..inference.likelihood_ratio import anova
 from ..sets.ellipsoids import Ellipsoids
+from .anova import anova
 from .backtest import Backtest
 from .diagnostics import Diagnostics
 from .equation import Equation

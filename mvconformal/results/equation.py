@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 from types import SimpleNamespace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from ..conformal.quantile import check_alpha
 from ..core.basis import Basis
 from ..core.rows import INTERCEPT
 from ..exceptions import ArgumentError
+from ..inference.pvalues import standard_error_notes
+from ..inference.standard_errors import Inference
 from ..prediction.views import output_numbers
 from ..reporting.summary import coefficient_tables
 from ..reporting.tables import Summary
-from ..reporting.verbs import no_coefficients
-
-if TYPE_CHECKING:
-    from .estimates import Estimates
 
 
 class Equation:
@@ -37,9 +35,9 @@ class Equation:
     ['Intercept', 'age']
     """
 
-    def __init__(self, res: Estimates, name: str) -> None:
-        blocks = {block.label: (block, where) for block, where in res._inference.blocks}
-        outputs = tuple(res.output_names)
+    def __init__(self, inference: Inference, name: str) -> None:
+        parameters, outputs = inference.parameters, inference.state.outputs
+        blocks = {block.label: block for block in parameters.blocks}
         if name not in blocks:
             try:
                 name = outputs[output_numbers([name], outputs, "equation")[0]]
@@ -47,27 +45,30 @@ class Equation:
                 known = list(dict.fromkeys([*outputs, *filter(None, blocks)]))[:30]
                 raise ArgumentError(f"There is no equation {name!r}. There are {known}.") from None
             if name not in blocks:
-                raise no_coefficients(res, f"equation for {name!r}")
-        self._res, (self._block, self._where) = res, blocks[name]
+                raise parameters.no_coefficients(f"equation for {name!r}")
+        self._inference, self._block = inference, blocks[name]
         self._terms = list(self._block.terms)
-        self.params, self.bse, self.tvalues, self.pvalues = (
-            values.iloc[self._where].set_axis(self._terms)
-            for values in (res.params, res.bse, res.tvalues, res.pvalues)
-        )
-        self.cov_type, self.use_t = res.cov_type, res.use_t
+        table = inference.coefficients().iloc[self._block.where].set_axis(self._terms)
+        self.params, self.bse, self.tvalues, self.pvalues = (table[c].rename(None) for c in table)
+        self.cov_type, self.use_t = inference.errors.kind, inference.use_t
         self.model = SimpleNamespace(
             endog_names=name, exog_names=self._terms, data=SimpleNamespace(param_names=self._terms)
         )
         response = self._block.response or outputs[0]
-        seen = res.resid[response].notna().to_numpy()
+        observed = parameters.observed[response]
+        mean = self._block.component == "mean"
         role = self._block.role or INTERCEPT
+        design = parameters.design(self._block) if mean else parameters.rows.design(role)
         # As in statsmodels, indicators that add up to one count as a constant.
-        constant = Basis.of(res._trained.rows.design(role)).spans_constant()
-        self.nobs, self.df_model = int(seen.sum()), len(self._terms) - constant
+        constant = Basis.of(design).spans_constant()
+        self.nobs, self.df_model = int(observed.sum()), len(self._terms) - constant
         self.df_resid = self.nobs - len(self._terms)
-        if self._block.component == "mean":
-            self.fittedvalues, self.resid = res.fittedvalues[name][seen], res.resid[name][seen]
-            y, weights = self.fittedvalues + self.resid, res._trained.rows.unit_weights()[seen]
+        if mean:
+            self.fittedvalues, self.resid = (
+                parameters.labelled(values)[name][observed]
+                for values in (parameters.fit.center, parameters.resid)
+            )
+            y, weights = self.fittedvalues + self.resid, parameters.rows.unit_weights()[observed]
             y -= np.average(y, weights=weights) if constant else 0.0
             unexplained = float(weights @ self.resid**2 / (weights @ y**2))
             self.rsquared = 1 - unexplained
@@ -78,17 +79,15 @@ class Equation:
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Wald intervals, in the columns 0 and 1."""
-        return self._res.conf_int(alpha).iloc[self._where].set_axis(self._terms)
+        return self._inference.conf_int(alpha).iloc[self._block.where].set_axis(self._terms)
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance of `params`."""
-        block = self._res._cov.to_numpy()[self._where, self._where]
+        block = self._inference.cov.to_numpy()[self._block.where, self._block.where]
         return pd.DataFrame(block, index=self._terms, columns=self._terms, copy=True)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The equation's table of coefficients."""
-        tables = coefficient_tables(self._res, [(self._block, self._where)], alpha)
-        errors = self._res._errors
-        return Summary(
-            tables, [errors.describe(), *self._res._inference.notes(errors, self._where)]
-        )
+        inference, alpha = self._inference, check_alpha(alpha, of_sets=False)
+        notes = [inference.errors.describe(), *standard_error_notes(inference, self._block.where)]
+        return Summary(coefficient_tables(inference, [self._block], alpha), notes)

@@ -2,33 +2,31 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
-from functools import cached_property
 from types import SimpleNamespace
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from statsmodels.stats.contrast import ContrastResults
 
 from ..conformal.quantile import check_alpha
 from ..core.arrays import Array
-from ..elliptical.family import is_gaussian
-from ..estimation.cov_type import CovType
 from ..estimation.specification import Specification
 from ..estimation.state import FitState
 from ..estimation.training import Training
-from ..exceptions import NotAvailableError
-from ..inference import effects, score_tests, wald
-from ..inference.parameters import Inference
-from ..reporting import verbs
+from ..inference import margins, score_tests, wald
+from ..inference.parameters import Parameters
+from ..inference.standard_errors import Inference
+from ..inference.wald import Hypotheses
+from ..reporting import broom
+from ..reporting.joint_test import JointTest
 from .equation import Equation
 
 Results = TypeVar("Results", bound="Estimates")
 
 
-class Model(Protocol):
+class RegressionModel(Protocol):
     """What results know of their `ConformalRegression`, which imports them."""
 
     formula: str | None
@@ -41,20 +39,21 @@ class Model(Protocol):
 class Estimates:
     """The base of `ConformalResults`.
 
-    `new_model` makes the model of a refit. `inference` is shared by results of the same fit.
+    `new_model` makes the model of a refit. `parameters` are shared by results of the same fit.
     """
 
     def __init__(
         self,
         state: FitState,
-        model: Model,
-        new_model: Callable[[Specification], Model],
-        inference: Inference | None = None,
+        model: RegressionModel,
+        new_model: Callable[[Specification], RegressionModel],
+        parameters: Parameters | None = None,
     ) -> None:
         self._state, self._new_model = state, new_model
-        self._inference = inference or Inference(state.training)
+        self._inference = Inference(state, parameters)
+        self._parameters = self._inference.parameters
         # statsmodels' tables read the names off the model, which two fits can then not share.
-        names = list(self._inference.params.index)
+        names = list(self._parameters.values.index)
         if getattr(model.data, "param_names", names) != names:
             model = new_model(state.training.spec)
         self.model, model.data.param_names = model, names
@@ -65,119 +64,95 @@ class Estimates:
     def _around(self: Results, state: FitState) -> Results:
         """Results for `state`, which share what has been computed if the fit is the same."""
         if state.training is self._state.training:
-            return type(self)(state, self.model, self._new_model, self._inference)
+            return type(self)(state, self.model, self._new_model, self._parameters)
         return type(self)(state, self._new_model(state.training.spec), self._new_model)
 
     @property
-    def _trained(self) -> Training:
+    def _training(self) -> Training:
         return self._state.training
 
-    @property
-    def _errors(self) -> CovType:
-        return self._state.cov_type
-
-    @cached_property
-    def _unpenalised(self) -> Estimates:
-        return wald.without_penalty(self)
-
     def _covariance_factor(self) -> float:
-        df = self._trained.fit.covariance.df
-        if df <= 2:
-            raise NotAvailableError(
-                f"Student's t with df = {df:.3g} has no covariance. get_prediction(new).cov holds "
-                "its scatter matrix; or fix df above 2 with mvc.StudentT(df)."
-            )
-        return 1.0 if is_gaussian(df) else df / (df - 2)
+        return self._parameters.covariance_factor()
 
     # Estimates
 
     @property
     def output_names(self) -> list[str]:
         """The names of the outputs, as ``given`` and ``transform`` use them."""
-        return list(self._trained.schema.outputs.names)
+        return list(self._training.schema.outputs.names)
 
     @property
     def params(self) -> pd.Series:
         """The coefficients, named like ``y1:x``, ``logvar(y1):x`` and ``dep(y2|y1):Intercept``."""
-        return self._inference.params.copy()
-
-    @cached_property
-    def _cov(self) -> pd.DataFrame:
-        return self._inference.cov(self._errors)
+        return self._parameters.values.copy()
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance of `params`, under `cov_type`."""
-        return self._cov.copy()
+        return self._inference.cov.copy()
 
     @property
     def cov_type(self) -> str:
         """The kind of standard errors."""
-        return self._errors.kind
+        return self._state.cov_type.kind
 
     @property
     def bse(self) -> pd.Series:
         """The standard errors of `params`."""
-        return pd.Series(np.sqrt(np.diag(self._cov)), index=self._cov.index)
+        return self._inference.coefficients()["std.error"].rename(None)
 
     @property
     def tvalues(self) -> pd.Series:
         """`params` over `bse`."""
-        return self.params / self.bse
-
-    @property
-    def _df_inference(self) -> float:
-        return self._inference.df_inference(self._errors)
+        return self._inference.coefficients()["statistic"].rename(None)
 
     @property
     def use_t(self) -> bool:
-        """Whether tests and intervals use Student's t, as ``lm`` does, or else the normal law."""
-        return math.isfinite(self._df_inference)
+        """Whether tests and intervals use Student's t, as ``lm`` does, and not the normal."""
+        return self._inference.use_t
 
     @property
     def df_resid(self) -> int:
         """Training rows less the coefficients of one linear mean equation."""
-        return self._inference.df_resid
+        return self._parameters.df_resid
 
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values of `params`."""
-        tvalues = self.tvalues
-        return pd.Series(2 * stats.t.sf(tvalues.abs(), self._df_inference), index=tvalues.index)
+        return self._inference.coefficients()["p.value"].rename(None)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Wald intervals for `params`, in the columns 0 and 1, as in statsmodels."""
-        half = self.bse * stats.t.isf(check_alpha(alpha, of_sets=False) / 2, self._df_inference)
-        return pd.DataFrame({0: self.params - half, 1: self.params + half})
+        return self._inference.conf_int(alpha)
 
     @property
     def llf(self) -> float:
         """The log-likelihood of the training rows, without any penalty."""
-        return self._inference.llf
+        return self._parameters.llf
 
     @property
     def aic(self) -> float:
         """Akaike's criterion, counting every parameter as R does; NaN for a flexible model."""
-        return self._inference.criterion("AIC", 2.0)
+        return self._parameters.criterion("AIC")
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion; see `aic`."""
-        return self._inference.criterion("BIC", math.log(self.nobs))
+        return self._parameters.criterion("BIC")
 
     @property
     def converged(self) -> bool:
         """Whether the likelihood reached its maximum."""
-        return self._trained.fit.converged
+        return self._training.fit.converged
 
     @property
     def llf_history(self) -> Array:
         """The objective being maximised, penalty included, at each iteration."""
-        return np.array(self._trained.fit.history or [self.llf])
+        return np.array(self._training.fit.history or [self.llf])
 
     @property
-    def mean_estimators(self) -> dict[str, Any]:
+    def mean_estimators(self) -> dict[str, object]:
         """For each output, the fitted scikit-learn or statsmodels object behind its mean."""
-        return self._trained.fit.mean.estimators(self.output_names)
+        return self._training.fit.mean.estimators(self.output_names)
 
     # Rows
 
@@ -192,21 +167,17 @@ class Estimates:
     @property
     def nobs(self) -> int:
         """The number of training rows."""
-        return len(self._trained.positions)
-
-    def _on_training_rows(self, values: Array) -> pd.DataFrame:
-        index = self._trained.frame.index[self._trained.positions]
-        return pd.DataFrame(values, index=index, columns=self.output_names, copy=True)
+        return len(self._training.positions)
 
     @property
     def fittedvalues(self) -> pd.DataFrame:
         """The mean of the training rows; out of fold for a flexible mean."""
-        return self._on_training_rows(self._trained.fit.center)
+        return self._parameters.labelled(self._training.fit.center)
 
     @property
     def resid(self) -> pd.DataFrame:
         """The outputs of the training rows less `fittedvalues`."""
-        return self._on_training_rows(self._trained.rows.y - self._trained.fit.center)
+        return self._parameters.labelled(self._parameters.resid)
 
     @property
     def resid_standardized(self) -> pd.DataFrame:
@@ -215,11 +186,11 @@ class Estimates:
         Each column is standardised given the observed columns before it, so a row's sum of
         squares is its squared Mahalanobis distance.
         """
-        return self._on_training_rows(self._inference.innovations)
+        return self._parameters.labelled(self._parameters.innovations)
 
     # Tests and effects
 
-    def t_test(self, hypotheses: Any) -> Any:
+    def t_test(self, hypotheses: Hypotheses) -> ContrastResults:
         """Test linear hypotheses one by one.
 
         A hypothesis about a penalised covariance is tested on a refit without the penalty. A
@@ -234,9 +205,11 @@ class Estimates:
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        return wald.t_test(self, hypotheses)
+        return wald.t_test(self._inference, hypotheses)
 
-    def wald_test(self, hypotheses: Any, *, use_f: bool | None = None, scalar: bool = True) -> Any:
+    def wald_test(
+        self, hypotheses: Hypotheses, *, use_f: bool | None = None, scalar: bool = True
+    ) -> ContrastResults:
         """Test linear hypotheses jointly, with a p-value that allows for the sample's size.
 
         Under ``lm`` the F is exact for hypotheses on one or two outputs or terms, such as that all
@@ -265,7 +238,7 @@ class Estimates:
         >>> res.wald_test("glucose:age = 0, ldl:age = 0").df_denom
         439
         """
-        return wald.wald_test(self, hypotheses, use_f)
+        return JointTest(wald.wald_test(self._inference, hypotheses, use_f))
 
     def anova(self) -> pd.DataFrame:
         """A Wald test of each term over all outputs, given every other term.
@@ -275,23 +248,23 @@ class Estimates:
         which for ``lm`` is the Hotelling-Lawley test. As in `wald_test`, a p-value is corrected
         where the sample is too small for it, and the column ``note`` then says so.
         """
-        return wald.term_table(self)
+        return wald.term_table(self._inference)
 
-    def test_heteroskedasticity(self) -> Any:
+    def test_heteroskedasticity(self) -> ContrastResults:
         """A studentised score test that no log-variance depends on the predictors.
 
         The predictors are those of a written ``scale``, and otherwise the mean's. The test follows
         `cov_type`. With one output and plain errors it is Koenker's Breusch-Pagan test. In a small
         sample, the p-value may come from permutations of the residuals.
         """
-        return score_tests.heteroskedasticity(self)
+        return JointTest(score_tests.heteroskedasticity(self._inference))
 
-    def test_independence(self) -> Any:
+    def test_independence(self) -> ContrastResults:
         """A studentised score test that the outputs' errors are uncorrelated, under `cov_type`.
 
         It bears skewed and heavy-tailed errors, and pairs of outputs may outnumber the rows.
         """
-        return score_tests.independence(self)
+        return JointTest(score_tests.independence(self._inference))
 
     def margins(self, alpha: float = 0.05) -> pd.DataFrame:
         """The average effect of each predictor on each mean, standard deviation and correlation.
@@ -305,21 +278,21 @@ class Estimates:
             With the columns of `tidy`. ``component`` is ``"mean"``, ``"sd"`` or ``"corr"``. Under
             a penalty, ``note`` marks the effects that are shrunk, whose p-values are only a guide.
         """
-        return effects.margins(self, check_alpha(alpha, of_sets=False))
+        return margins.margins(self._inference, check_alpha(alpha, of_sets=False))
 
-    # R's verbs
+    # Tables
 
     def coef(self) -> pd.DataFrame:
         """The mean's coefficients, as terms × outputs. An aliased term has NaN, as in R."""
-        return verbs.coef(self)
+        return broom.coef(self._parameters)
 
     def tidy(self, conf_int: bool = False, alpha: float = 0.05) -> pd.DataFrame:
         """A row for each parameter, with broom's columns, ``response`` and ``component``."""
-        return verbs.tidy(self, check_alpha(alpha, of_sets=False) if conf_int else None)
+        return broom.tidy(self._inference, check_alpha(alpha, of_sets=False) if conf_int else None)
 
     def equation(self, name: str) -> Equation:
         """One equation with bare term names, to stand beside other fits in a table.
 
         `name` is an output, or the label of a block such as ``"logvar(y1)"``.
         """
-        return Equation(self, name)
+        return Equation(self._inference, name)

@@ -26,7 +26,8 @@ from ..prediction.evaluation import evaluate
 from ..prediction.new_rows import means
 from ..prediction.predictor import Predictor
 from ..prediction.views import view_of
-from ..reporting import pictures, verbs
+from ..reporting import broom, plot_data
+from ..reporting.simulation import simulate
 from ..reporting.summary import summarise
 from ..reporting.tables import Summary
 from ..sets.ellipsoids import Ellipsoids, dense_cov
@@ -73,13 +74,13 @@ class ConformalResults(Estimates):
         return self._state, None if self._state.calibration is None else self._predictor
 
     def _view(self, given: Names | None = None, transform: Transform | None = None) -> View:
-        return view_of(self._trained.schema.outputs.names, given, transform)
+        return view_of(self._training.schema.outputs.names, given, transform)
 
     def _level(self, alpha: float | None) -> float:
         return self.alpha if alpha is None else check_alpha(alpha)
 
     def _frame(self, data: Data) -> pd.DataFrame:
-        return self._trained.schema.frame(data)
+        return self._training.schema.frame(data)
 
     @within_memory
     def _apply(self, task: Callable[..., Any], data: Data, view: View | None) -> Any:
@@ -87,12 +88,12 @@ class ConformalResults(Estimates):
 
         The owner is the fit with its calibration for `view`, or without a view the fit alone.
         """
-        owner = self._trained.model if view is None else self._predictor
+        owner = self._training.model if view is None else self._predictor
         if not partitions.is_dask(data):
             return task(owner, self._frame(data))
         # This call checks the columns here, and leaves the view's calibration with `owner`.
         meta = task(owner, partitions.empty_like(data))
-        sent = self._trained.model.serial() if view is None else self._predictor.portable(view)
+        sent = self._training.model.serial() if view is None else self._predictor.portable(view)
         return partitions.lazily(partial(task, sent), data, meta)
 
     # Reporting
@@ -118,7 +119,7 @@ class ConformalResults(Estimates):
         >>> res.summary().tables[1].title
         'Mean of glucose'
         """
-        return summarise(self, check_alpha(alpha, of_sets=False))
+        return summarise(self._inference, parts_of(self)[1], check_alpha(alpha, of_sets=False))
 
     def glance(self) -> pd.DataFrame:
         """The fit in one row, as R's broom gives it.
@@ -137,7 +138,7 @@ class ConformalResults(Estimates):
            nobs  n.calibration      guarantee
         0   255             85  finite-sample
         """
-        return verbs.glance(self)
+        return broom.glance(self._inference, parts_of(self)[1])
 
     @within_memory
     def augment(self, data: Data | None = None, *, alpha: float | None = None) -> pd.DataFrame:
@@ -172,7 +173,8 @@ class ConformalResults(Estimates):
         340  113.0       111.97      0.87
         341  116.2       130.15      0.65
         """
-        return verbs.augment(self, data, alpha)
+        new = None if data is None else self._frame(data)
+        return broom.augment(*parts_of(self), new, self._level(alpha))
 
     def plot_diagnostics(self, *, ax: Axes | None = None) -> Figure:
         """The Q-Q plot of the training rows' squared distances, and their scale-location plot.
@@ -194,7 +196,7 @@ class ConformalResults(Estimates):
         >>> len(res.plot_diagnostics().axes)
         2
         """
-        return pictures.residuals(self, ax)
+        return plot_data.residuals(self._training, ax)
 
     def plot_covariance(
         self, predictor: str, *, at: Mapping[str, object] | None = None, ax: Axes | None = None
@@ -224,7 +226,7 @@ class ConformalResults(Estimates):
         >>> res.plot_covariance("age", at={"bmi": 30}).axes[0].get_xlabel()
         'age'
         """
-        return pictures.covariance(self, predictor, at or {}, ax)
+        return plot_data.covariance(self._inference, predictor, at or {}, ax)
 
     # Other fits
 
@@ -358,7 +360,7 @@ class ConformalResults(Estimates):
         >>> res.predict_cov({"age": 50, "bmi": 25.0}).shape
         (1, 2, 2)
         """
-        factor, model = self._covariance_factor(), self._trained.model
+        factor, model = self._covariance_factor(), self._training.model
         cov = dense_cov(model.moments(model.read(self._frame(new))))
         return cov if factor == 1 else np.multiply(cov, factor, out=cov)
 
@@ -388,7 +390,7 @@ class ConformalResults(Estimates):
         >>> res.simulate(data[340:], 100)["ldl"].shape
         (102, 100)
         """
-        return verbs.simulate(self, self._frame(new), nsim, seed_of(random_state))
+        return simulate(self._training.model, self._frame(new), nsim, seed_of(random_state))
 
     # Sets
 
@@ -490,8 +492,8 @@ class ConformalResults(Estimates):
         alpha, given, transform
             As in `get_prediction`.
         back_transform : bool
-            Give an output under logs, roots, shifts and scalings in its source's units, under its own
-            name. Its centre is then a median.
+            Give an output under logs, roots, shifts and scalings in its source's units, under
+            its own name. Its centre is then a median.
 
         Returns
         -------
@@ -510,7 +512,7 @@ class ConformalResults(Estimates):
         341   130.0   84.0  176.0
         """
         view = self._view(given, transform)
-        inverses = inverses_of(self._trained.schema.outputs, view) if back_transform else None
+        inverses = inverses_of(self._training.schema.outputs, view) if back_transform else None
         task = partial(Predictor.intervals, alpha=self._level(alpha), view=view, inverses=inverses)
         return self._apply(task, new, view)
 
@@ -544,7 +546,7 @@ class ConformalResults(Estimates):
         340   108.0   63.0  154.0
         341   123.0   75.0  172.0
         """
-        outputs = self._trained.schema.outputs
+        outputs = self._training.schema.outputs
         inverses = inverses_of(outputs, self._view()) if back_transform else None
         task = partial(Predictor.imputations, alpha=self._level(alpha), inverses=inverses)
         return self._apply(task, data, self._view())
@@ -608,7 +610,7 @@ class ConformalResults(Estimates):
         """
         view, level = self._view(given, transform), self._level(alpha)
         return Diagnostics(
-            evaluate(self._trained, self._predictor, self._frame(test), level, view, by)
+            evaluate(self._training, self._predictor, self._frame(test), level, view, by)
         )
 
     @within_memory
@@ -653,7 +655,7 @@ class ConformalResults(Estimates):
         """
         view, level = self._view(given, transform), self._level(alpha)
         return walk_forward(
-            self._trained, self._predictor, self._frame(data), level, gamma, horizon, view
+            self._training, self._predictor, self._frame(data), level, gamma, horizon, view
         )
 
 

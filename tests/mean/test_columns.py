@@ -72,8 +72,8 @@ def test_every_column_arrives_as_it_was_in_training(data, right, missing, tmp_pa
     res.save(tmp_path / "fit.mvc")
     loaded = mvc.load(tmp_path / "fit.mvc", trusted=True)
     for frame in (
-        res._trained.reader.read(new).rows.frame,
-        loaded._trained.reader.read(new).rows.frame,
+        res._training.reader.read(new).rows.frame,
+        loaded._training.reader.read(new).rows.frame,
     ):
         pd.testing.assert_frame_equal(frame, data[given][:3])
 
@@ -126,7 +126,7 @@ def test_a_selector_that_finds_nothing_is_reported(data):
 
 def test_the_reader_of_an_older_file_gives_categories_as_objects(data):
     encode = make_column_transformer((OrdinalEncoder(), ["g"]))
-    reader = fit("y1 ~ g", data, make_pipeline(encode, LinearRegression()))._trained.reader
+    reader = fit("y1 ~ g", data, make_pipeline(encode, LinearRegression()))._training.reader
     assert replace(reader, dtypes=None).read(data).rows.frame["g"].dtype == object
 
 

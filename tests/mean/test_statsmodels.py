@@ -56,7 +56,7 @@ def test_the_coefficients_of_a_count_model_are_those_of_its_terms(data, model):
 
 
 def test_an_older_files_two_part_coefficients_are_corrected(data):
-    mean = fit(data, "count", sm.ZeroInflatedPoisson)._trained.fit.mean
+    mean = fit(data, "count", sm.ZeroInflatedPoisson)._training.fit.mean
     params = mean.results[0].params
     older = replace(mean, equations=(replace(mean.equations[0], coef=params[:2]),))
     assert older.tables(["count"], 0.05)["Mean of count"]["coef"]["x1"] == params[2]

@@ -149,7 +149,7 @@ def test_a_right_scale_does_not_warn():
 def test_a_refit_without_the_penalty_keeps_the_columns():
     data = draw(500)
     res = fit(data)
-    plain = fit(data, res._trained.fit.covariance.without_penalty(mvc.LogCholesky()))
+    plain = fit(data, res._training.fit.covariance.without_penalty(mvc.LogCholesky()))
     written = fit(data, mvc.LogCholesky(f"~ {written_terms(res)['x']}"))
     np.testing.assert_allclose(plain.params, written.params, rtol=1e-3, atol=1e-4)
 
@@ -167,7 +167,7 @@ def test_the_transform_survives_saving_and_update(default, tmp_path):
 def test_the_blends_halves_share_their_transform():
     data = draw(800, spread=np.abs)
     res = fit(data, "auto", mean=mvc.Prefit(["x", "x", "x"]))
-    first, second = res._trained.fit.covariance.parts[1].fits
+    first, second = res._training.fit.covariance.parts[1].fits
     assert first.transform and first.transform == second.transform
     sd = np.sqrt(res.predict_cov({"x": [0.3, 1.0, 10.0]})[:, 0, 0])
     assert sd == pytest.approx([0.3, 1, 10], rel=0.3)

@@ -12,7 +12,7 @@ import mvconformal as mvc
 def test_a_fixed_bandwidth_gives_the_tricube_average_shrunk_as_documented(train):
     covariance = mvc.Kernel(on="~ x1", bandwidth=0.8)
     res = mvc.mvreg(FORMULA, train, covariance=covariance).fit(calibration=None)
-    (a, b), resid = res._trained.fit.covariance.shrinkage, res.resid.to_numpy()
+    (a, b), resid = res._training.fit.covariance.shrinkage, res.resid.to_numpy()
     ratio = np.abs(train["x1"].to_numpy() - 0.3) / train["x1"].std(ddof=0) / 0.8
     weights = np.clip(1 - ratio**3, 0, None) ** 3
     overall, local = resid.T @ resid / len(resid), (resid.T * weights) @ resid

@@ -1,13 +1,12 @@
 """How far a Wald statistic is from χ², from how much its estimated covariance varies.
 
-The laws rest on the design and the number of rows, clusters and parameters. They take the errors
-as Gaussian and, under a sandwich, as independent with one variance.
+The distributions rest on the design and the number of rows, clusters and parameters. They take
+the errors as Gaussian and, under a sandwich, as independent with one variance.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -15,11 +14,9 @@ import pandas as pd
 from ..core.arrays import Array
 from ..core.basis import Basis
 from ..core.row_pairs import RowPairs
-from ..estimation.cov_type import CovType
-from .small_sample import WaldLaw
-
-if TYPE_CHECKING:
-    from .parameters import Inference
+from .parameters import Parameters
+from .small_sample import WaldDistribution
+from .standard_errors import Inference
 
 #: Sums over more tested terms than this are estimated from so many random combinations.
 _PROBES = 12
@@ -32,7 +29,7 @@ _SLOPE_COST = {"mean": 3.0, "logvar": 1.0, "dependence": 2.0, "family": 0.0}
 
 
 @dataclass(frozen=True, eq=False)
-class Tested:
+class ComponentConstraints:
     """What a hypothesis asks of one component.
 
     ``weights (q, blocks, p)`` are its constraints on the blocks that it involves, whose `responses`
@@ -45,16 +42,22 @@ class Tested:
     places: Array
 
 
-def split_by_component(inference: Inference, matrix: Array) -> list[Tested]:
+def split_by_component(parameters: Parameters, matrix: Array) -> list[ComponentConstraints]:
     """The constraints ``matrix (q, P)``, as they bear on each component."""
     found = []
-    for component in inference.designs:
-        blocks = [(b, where) for b, where in inference.blocks if b.component == component]
-        places = np.flatnonzero([matrix[:, where].any() for _, where in blocks])
+    for component, design in parameters.designs.items():
+        blocks = parameters.blocks_of(component)
+        places = np.flatnonzero([matrix[:, block.where].any() for block in blocks])
         if len(places):
-            weights = np.stack([matrix[:, blocks[i][1]] for i in places], axis=1)
-            responses = [blocks[i][0].response for i in places]
-            found.append(Tested(component, weights[weights.any(axis=(1, 2))], responses, places))
+            weights = np.zeros((len(matrix), len(places), design.shape[1]))
+            for i, place in enumerate(places):
+                weights[:, i, blocks[place].columns] = matrix[:, blocks[place].where]
+            responses = [blocks[place].response for place in places]
+            found.append(
+                ComponentConstraints(
+                    component, weights[weights.any(axis=(1, 2))], responses, places
+                )
+            )
     return found
 
 
@@ -92,8 +95,8 @@ class _Whitened:
     basis: Array
 
     @classmethod
-    def of(cls, inference: Inference, tested: Tested, basis: Basis) -> _Whitened:
-        rows, weights = inference.trained.rows, tested.weights
+    def of(cls, parameters: Parameters, tested: ComponentConstraints, basis: Basis) -> _Whitened:
+        rows, weights = parameters.rows, tested.weights
         outputs, terms = ranks(weights)
         (m, h), x = (len(outputs), len(terms)), basis.values / np.sqrt(len(rows))
         terms = np.linalg.qr((terms @ basis.to_design).T)[0]
@@ -101,14 +104,14 @@ class _Whitened:
             return cls(np.eye(m * h).reshape(-1, m, h), x @ terms, x)
         weights = weights @ basis.to_design @ terms
         if tested.component == "mean":
-            resid = np.nan_to_num(rows.y - inference.fit.center)[:, tested.places]
+            resid = np.nan_to_num(parameters.resid)[:, tested.places]
             weights = np.linalg.qr(resid, mode="r") @ weights
         flat = weights.reshape(len(weights), -1)
         flat = _span(flat / np.linalg.norm(flat, axis=1, keepdims=True).clip(1e-300))
         return cls(flat.reshape(len(flat), *weights.shape[1:]), x @ terms, x)
 
     def wishart_variances(self) -> tuple[float, float]:
-        """`WaldLaw.matching`'s two variances, where Σ is estimated on one degree of freedom."""
+        """`WaldDistribution.matching`'s two variances, where Σ has one degree of freedom."""
         q, m, h = self.constraints.shape
         if q == m * h:
             return 2.0 * q * h, q * (m + 1.0)
@@ -135,79 +138,85 @@ def _paired(pairs: RowPairs, left: Array, right: Array, power: int) -> float:
     return float(sum(pairs.diagonal(column[:, None] * right, power).sum() for column in left.T))
 
 
-def estimation_cost(inference: Inference, tested: Tested) -> tuple[float, float]:
+def estimation_cost(parameters: Parameters, tested: ComponentConstraints) -> tuple[float, float]:
     """The rows that inform the tested blocks, and how many of them other parameters use up."""
-    rows = np.mean([inference.observed[name].sum() for name in tested.responses])
-    sizes = {name: design.shape[1] for name, design in inference.designs.items()}
+    rows = np.mean([parameters.observed[name].sum() for name in tested.responses])
+    sizes = {name: design.shape[1] for name, design in parameters.designs.items()}
     used = np.array([float(sizes.get("mean", 0))])
     if tested.component in ("logvar", "dependence"):
         # Each output is regressed on the earlier ones.
-        earlier = pd.Index(inference.trained.rows.outputs).get_indexer(tested.responses)
+        earlier = pd.Index(parameters.rows.outputs).get_indexer(tested.responses)
         used = used + earlier * sizes["dependence"]
     if tested.component == "logvar":
         # A regressor costs twice here: it also fits best where the variance is said to be least.
         used = 2 * (used + 1)
-    left = rows - used - _SLOPE_COST[tested.component] * inference.variance_slopes
+    left = rows - used - _SLOPE_COST[tested.component] * parameters.variance_slopes
     return float(rows), float(rows - 1 / np.mean(1 / left.clip(1.0)))
 
 
-def _model_based(inference: Inference, tested: Tested, white: _Whitened) -> Array:
-    """The statistic's mean over that of χ², times q; and `WaldLaw.matching`'s two variances."""
+def _model_based(parameters: Parameters, tested: ComponentConstraints, white: _Whitened) -> Array:
+    """The statistic's mean over that of χ², times q; and `matching`'s two variances."""
     q = len(white.constraints)
-    rows, used = estimation_cost(inference, tested)
+    rows, used = estimation_cost(parameters, tested)
     df = rows - used
     if tested.component != "mean":
         # Each output's equation is estimated apart, with a variance of its own.
         equations = len(set(tested.responses))
         return np.array([q * rows / df, 2 * q**2 / equations / df, 2 * q / df])
     of_trace, of_entries = white.wishart_variances()
-    if inference.cholesky is None:
+    if parameters.joint and not parameters.cholesky:
         # A low-rank covariance has fewer entries that vary than a dense one.
-        of_entries = min(of_entries, q * 2 * inference.covariance_parameters)
-    unbiased = inference.inflation is not None
+        of_entries = min(of_entries, q * 2 * parameters.covariance_parameters)
+    unbiased = parameters.inflation is not None
     return np.array([q if unbiased else q * rows / df, of_trace / df, of_entries / df])
 
 
-class WaldLaws:
-    """The laws of a fit's Wald statistics under one kind of standard errors."""
+class WaldDistributions:
+    """The distributions of a fit's Wald statistics under its standard errors."""
 
-    def __init__(self, inference: Inference, errors: CovType) -> None:
-        self.inference, self.errors = inference, errors
-        self._pairs = errors.pairs(len(inference.trained.rows))
+    def __init__(self, inference: Inference) -> None:
+        self.inference, self.parameters = inference, inference.parameters
         self._latest: dict[str, tuple[Array, Basis]] = {}
 
     def _basis(self, component: str, responses: list[str]) -> Basis:
         """The span of a component's design, in which each row weighs as it does in the scores."""
-        inference = self.inference
-        share = np.mean([inference.observed[name] for name in set(responses)], axis=0)
+        parameters = self.parameters
+        share = np.mean([parameters.observed[name] for name in set(responses)], axis=0)
         if component not in self._latest or not np.array_equal(self._latest[component][0], share):
-            scale = inference.trained.rows.unit_weights() * np.sqrt(share)
-            self._latest[component] = share, Basis.of(inference.designs[component] * scale[:, None])
+            scale = parameters.rows.unit_weights() * np.sqrt(share)
+            self._latest[component] = (
+                share,
+                Basis.of(parameters.designs[component] * scale[:, None]),
+            )
         return self._latest[component][1]
 
     def concentration(self, component: str, response: str) -> Array:
         """For each coefficient of a block, one over the effective number of units behind it."""
         basis = self._basis(component, [response])
         shares = (basis.values @ basis.to_design.T) ** 2
-        return self._pairs.diagonal(shares / shares.sum(axis=0).clip(1e-300), 2)
+        return self.inference.pairs.diagonal(shares / shares.sum(axis=0).clip(1e-300), 2)
 
-    def of(self, matrix: Array) -> WaldLaw:
-        """The law for the independent constraints ``matrix (q, P)``."""
+    def of(self, matrix: Array) -> WaldDistribution:
+        """The distribution for the independent constraints ``matrix (q, P)``."""
         parts = [
-            (part, _Whitened.of(self.inference, part, self._basis(part.component, part.responses)))
-            for part in split_by_component(self.inference, matrix)
+            (part, _Whitened.of(self.parameters, part, self._basis(part.component, part.responses)))
+            for part in split_by_component(self.parameters, matrix)
         ]
         count = sum(len(white.constraints) for _, white in parts)
-        if self.errors.kind == "nonrobust":
-            terms = np.sum([_model_based(self.inference, *part) for part in parts], axis=0)
-            law = WaldLaw.matching(count, terms[1], terms[2], count / terms[0])
+        if self.inference.plain:
+            terms = np.sum([_model_based(self.parameters, *part) for part in parts], axis=0)
+            matched = WaldDistribution.matching(count, terms[1], terms[2], count / terms[0])
         else:
-            law = self._sandwich(parts, count)
+            matched = self._sandwich(parts, count)
         # A constraint that spans components was counted in each of them.
-        return WaldLaw(len(matrix), min(law.outputs, len(matrix)), law.df, law.scale)
+        return WaldDistribution(
+            len(matrix), min(matched.outputs, len(matrix)), matched.df, matched.scale
+        )
 
-    def _sandwich(self, parts: list[tuple[Tested, _Whitened]], count: int) -> WaldLaw:
-        pairs = self._pairs
+    def _sandwich(
+        self, parts: list[tuple[ComponentConstraints, _Whitened]], count: int
+    ) -> WaldDistribution:
+        pairs = self.inference.pairs
         traces, squares, expected = np.zeros((pairs.n, 2)), 0.0, 0.0
         # Heavy scores matter where a unit meets itself, and not where it meets its neighbours.
         alone = replace(pairs, lags=0) if pairs.lags else pairs
@@ -220,19 +229,21 @@ class WaldLaws:
         entries = squares + pairs.diagonal(traces[:, :1], 2)[0] + alone.diagonal(traces[:, 1:])[0]
         # The scores add up to zero, which takes one unit away.
         more = pairs.units / max(pairs.units - 1, 1)
-        return WaldLaw.matching(count, 2 * squares * more, entries * more, expected / count)
+        return WaldDistribution.matching(
+            count, 2 * squares * more, entries * more, expected / count
+        )
 
-    def _sandwich_mean(self, tested: Tested, white: _Whitened) -> float:
+    def _sandwich_mean(self, tested: ComponentConstraints, white: _Whitened) -> float:
         """The sandwich's mean over the true variance. Leverage makes residuals too small."""
-        errors, pairs, p = self.errors, self._pairs, white.basis.shape[1]
+        errors, pairs, p = self.inference.errors, self.inference.pairs, white.basis.shape[1]
         influence = white.weighted_influence(0.5) / np.sqrt(len(white.constraints))
         if errors.kind == "HC3":
             leverage = (white.basis**2).sum(axis=1).clip(max=1 - 1e-9)
             share = float((influence**2).sum(axis=1) @ (1 / (1 - leverage)))
         else:
             share = 1.0 if errors.kind == "HC2" else 1 - _paired(pairs, influence, white.basis, 1)
-        share *= errors.correction(self.inference.observed[tested.responses[0]], np.array([p]))[0]
+        share *= errors.correction(self.parameters.observed[tested.responses[0]], np.array([p]))[0]
         share *= pairs.units / (pairs.units - 1) if errors.kind == "cluster" else 1.0
-        rows, used = estimation_cost(self.inference, tested)
+        rows, used = estimation_cost(self.parameters, tested)
         used -= p if tested.component == "mean" else 0
         return max(share, 1e-3) * max(1 - used / rows, 1e-3)

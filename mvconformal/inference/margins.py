@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,12 +16,9 @@ from ..formula import numeric_column
 from ..formula.designs.design import Factor
 from ..frames.inputs import column_of, with_column
 from ..frames.reader import FRAME, Reader
-from ..mean import FittedLinear
-from ..reporting.verbs import no_coefficients, with_inference
-from . import spreads
-
-if TYPE_CHECKING:
-    from ..results.estimates import Estimates
+from . import delta_method
+from .parameters import Parameters
+from .standard_errors import Inference
 
 #: A term's name, the variable's values after and before the change, and the change's size.
 Change = tuple[str, Any, Any, Array]
@@ -113,23 +110,26 @@ def _all_ones(column: pd.Series) -> bool:
 
 
 def _effects(
-    res: Estimates, frame: pd.DataFrame, name: str, change: Change, spread: bool | None
+    parameters: Parameters, frame: pd.DataFrame, name: str, change: Change, spread: bool | None
 ) -> tuple[Array, Array]:
     """The effects of one change, and their gradient. With `spread` False, Σ does not move."""
-    trained, k, size = res._trained, len(res.output_names), change[3]
-    weights = trained.rows.unit_weights() * ~np.isnan(size)
+    reader, k, size = parameters.training.reader, len(parameters.rows.outputs), change[3]
+    weights = parameters.rows.unit_weights() * ~np.isnan(size)
     weights = weights / weights.sum() / np.nan_to_num(size, nan=1.0)
-    after, before = (trained.reader.read(with_column(frame, name, v)).rows for v in change[1:3])
-    values, gradients, mean = [], [], trained.fit.mean
-    if isinstance(mean, FittedLinear):
+    after, before = (reader.read(with_column(frame, name, v)).rows for v in change[1:3])
+    values, gradients = [], []
+    if parameters.linear:
         moved = weights @ (after.design("mean") - before.design("mean"))
-        shift, aliased = moved[mean.kept], moved.any() and not moved[mean.kept].any()
-        gradient = np.zeros((k, len(res.params)))
-        gradient[:, : k * len(shift)] = np.kron(np.eye(k), shift)
-        values.append(np.full(k, np.nan) if aliased else shift @ mean.coef[mean.kept])
+        shift, gradient = moved[parameters.mean_columns], np.zeros((k, len(parameters)))
+        for j, block in enumerate(parameters.blocks_of("mean")):
+            gradient[j, block.where] = shift[block.columns]
+        aliased = moved.any() and not shift.any()
+        values.append(np.full(k, np.nan) if aliased else gradient @ parameters.values.to_numpy())
         gradients.append(gradient)
     if spread:
-        high, low = (spreads.weighted_sum(res, rows, weights) for rows in (after, before))
+        high, low = (
+            delta_method.weighted_sum(parameters, rows, weights) for rows in (after, before)
+        )
         # What cancels down to rounding does not depend on the predictor at all.
         size = np.where(np.arange(len(high[0])) < k, high[0], weights.sum())
         moves = np.abs(high[0] - low[0]) > 1e-13 * size
@@ -137,55 +137,55 @@ def _effects(
         gradients.append((high[1] - low[1]) * moves[:, None])
     elif spread is False:
         values.append(np.zeros(k * (k + 1) // 2))
-        gradients.append(np.zeros((k * (k + 1) // 2, len(res.params))))
+        gradients.append(np.zeros((k * (k + 1) // 2, len(parameters))))
     return np.concatenate(values), np.vstack(gradients)
 
 
-def margins(res: Estimates, alpha: float) -> pd.DataFrame:
+def margins(inference: Inference, alpha: float) -> pd.DataFrame:
     """A row for each predictor and quantity."""
-    trained, inference, outputs = res._trained, res._inference, res.output_names
-    fit, designs = inference.cholesky if inference.joint else None, trained.reader.designs
-    if fit is None and not inference.linear:
-        raise no_coefficients(res, "margins()")
-    if not inference.linear:
-        warn(
-            f"Only the covariance has margins. {no_coefficients(res, 'effect on it')}",
-            MeanModelWarning,
-        )
+    training, parameters, outputs = (
+        inference.training,
+        inference.parameters,
+        inference.state.outputs,
+    )
+    fit, designs = parameters.cholesky, training.reader.designs
+    if fit is None and not parameters.linear:
+        raise parameters.no_coefficients("margins()")
+    if not parameters.linear:
+        reason = parameters.no_coefficients("effect on it")
+        warn(f"Only the covariance has margins. {reason}", MeanModelWarning)
     elif fit is None:
         warn(
             "Only the mean has margins: this covariance has no coefficients with standard errors. "
             "plot_covariance() shows how it moves.",
             DataWarning,
         )
-    quantities = [("mean", name) for name in outputs] * inference.linear
-    quantities += [] if fit is None else spreads.labels(outputs)
+    quantities = [("mean", name) for name in outputs] if parameters.linear else []
+    quantities += [] if fit is None else delta_method.labels(outputs)
     roles = [role for role in (fit.roles if fit else ()) if role != INTERCEPT]
     moving = {v for role in roles for v in designs.get(role, designs["mean"]).terms.variables}
-    named = (terms.variables for role, terms in trained.schema.terms.items() if role != FRAME)
-    frame = trained.frame.iloc[trained.positions]
+    named = (terms.variables for role, terms in training.schema.terms.items() if role != FRAME)
+    frame = training.frame.iloc[training.positions]
     labels, values, errors = [], [np.zeros(0)], [np.zeros(0)]
     for name in dict.fromkeys(v for variables in named for v in variables):
-        if trained.schema.layout is not None and _all_ones(column_of(frame, name, "")):
+        if training.schema.layout is not None and _all_ones(column_of(frame, name, "")):
             continue
         spread = None if fit is None else name in moving
         try:
             found = [
-                (change[0], *_effects(res, frame, name, change, spread))
-                for change in _changes(name, frame, trained.reader)
+                (change[0], *_effects(parameters, frame, name, change, spread))
+                for change in _changes(name, frame, training.reader)
             ]
         except DataError as error:
             warn(f"'{name}' has no derivative, so its margins are NaN: {error}", DataWarning)
             count = len(quantities)
-            found = [(name, np.full(count, np.nan), np.zeros((count, len(res.params))))]
+            found = [(name, np.full(count, np.nan), np.zeros((count, len(parameters))))]
         for term, effects, gradient in found:
             labels += [(response, component, term) for component, response in quantities]
             values.append(effects)
-            errors.append(spreads.standard_errors(res, gradient) + 0 * effects)
+            errors.append(inference.standard_errors(gradient) + 0 * effects)
     table = pd.DataFrame(labels, columns=["response", "component", "term"])
-    table = with_inference(
-        table, np.concatenate(values), np.concatenate(errors), res._df_inference, alpha
-    )
+    table = table.join(inference.table(np.concatenate(values), np.concatenate(errors), alpha))
     if fit is not None and fit.penalised:
         table["note"] = np.where(table["component"] == "mean", "", "penalised: shrunk toward 0")
     order = np.argsort(np.arange(len(table)) % len(quantities), kind="stable")

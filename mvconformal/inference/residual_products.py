@@ -18,7 +18,7 @@ _UNITS_A_SCORE = 30
 
 
 @dataclass(frozen=True, eq=False)
-class Products:
+class ResidualProducts:
     """Of residuals ``standard (n, k)``, which were divided by ``sd (n, k)`` and are NaN in gaps.
 
     ``x (n, p)`` is a basis of the mean's design. Each product is tested against ``w (n, terms)``.

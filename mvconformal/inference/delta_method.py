@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
 
 import numpy as np
 
 from ..core.arrays import Array, chunks
 from ..core.rows import Rows
-
-if TYPE_CHECKING:
-    from ..results.estimates import Estimates
+from .parameters import Parameters
 
 
-def labels(outputs: list[str]) -> list[tuple[str, str]]:
+def labels(outputs: Sequence[str]) -> list[tuple[str, str]]:
     """The (component, response) of each standard deviation, then of each pair."""
-    pairs = zip(*np.tril_indices(len(outputs), -1))
+    pairs = np.transpose(np.tril_indices(len(outputs), -1)).tolist()
     return [("sd", name) for name in outputs] + [
         ("corr", f"{outputs[earlier]}, {outputs[later]}") for later, earlier in pairs
     ]
@@ -27,18 +25,18 @@ def of_cov(cov: Array) -> Array:
     return np.hstack([sd, cov[:, a, b] / (sd[:, a] * sd[:, b])])
 
 
-def weighted_sum(res: Estimates, rows: Rows, weights: Array) -> tuple[Array, Array]:
+def weighted_sum(parameters: Parameters, rows: Rows, weights: Array) -> tuple[Array, Array]:
     """The weighted sum over `rows` of `of_cov`, and its gradient (k + pairs, P) in `params`."""
-    fit, k = res._inference.cholesky, len(res.output_names)
+    fit, k = parameters.cholesky, len(rows.outputs)
     assert fit is not None
-    factor, (later, earlier) = res._covariance_factor(), np.tril_indices(k, -1)
-    blocks = [where for block, where in res._inference.blocks if block.component != "mean"]
+    factor, (later, earlier) = parameters.covariance_factor(), np.tril_indices(k, -1)
+    blocks = [block.where for block in parameters.blocks if block.component != "mean"]
     total = np.zeros(k + len(later))
-    gradient = np.zeros((len(total), len(res.params)))
+    gradient = np.zeros((len(total), len(parameters)))
     for part in chunks(len(rows), k * k):
         some = rows.take(part)
-        law = fit.moments(some, np.zeros((len(some), k)), res._trained.workers)
-        root = np.broadcast_to(law.root * np.sqrt(factor), (k, k, len(some)))
+        moments = fit.moments(some, np.zeros((len(some), k)), parameters.training.workers)
+        root = np.broadcast_to(moments.root * np.sqrt(factor), (k, k, len(some)))
         cov = np.einsum("amn,bmn->abn", root, root)
         values = of_cov(cov.transpose(2, 0, 1)).T
         sd, correlation = values[:k], values[k:]
@@ -56,11 +54,3 @@ def weighted_sum(res: Estimates, rows: Rows, weights: Array) -> tuple[Array, Arr
     if fit.df_estimated:
         gradient[:k, -1] = -total[:k] / (fit.df * (fit.df - 2))
     return total, gradient
-
-
-def standard_errors(res: Estimates, gradient: Array) -> Array:
-    """By the delta method. A parameter that has no standard error passes its NaN on."""
-    cov = res._cov.to_numpy()
-    variance = np.einsum("mp,mp->m", gradient @ np.nan_to_num(cov), gradient)
-    unknown = gradient[:, np.isnan(np.diag(cov))].any(axis=1) | (variance < 0)
-    return np.sqrt(np.where(unknown, np.nan, variance))

@@ -3,48 +3,48 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 from .. import plots
+from ..core.types import Axes, Figure
 from ..elliptical.family import distance_at, is_gaussian, surprisal
+from ..estimation.training import Training
 from ..exceptions import ArgumentError
 from ..formula import as_frame
 from ..frames.inputs import column_of
-from ..inference import spreads
-
-if TYPE_CHECKING:
-    from ..results.estimates import Estimates
+from ..inference import delta_method
+from ..inference.standard_errors import Inference
 
 _OUTPUTS, _POINTS, _GRID = 6, 5000, 60
 
 
-def residuals(res: Estimates, ax: Any) -> Any:
+def residuals(training: Training, ax: Axes | None) -> Figure:
     """A row with missing outputs is shown at the distance that is as likely in full dimension."""
-    module, trained, k = plots.load("fit"), res._trained, len(res.output_names)
-    law, df = trained.own_moments, trained.fit.covariance.df
-    seen = law.measure(trained.rows.y)
-    d2, partial = seen.d2.copy(), seen.dim < k
-    d2[partial] = distance_at(surprisal(d2[partial], seen.dim[partial], df), k, df) ** 2
+    module, k = plots.load("fit"), len(training.rows.outputs)
+    moments, df = training.own_moments, training.fit.covariance.df
+    distances = moments.measure(training.rows.y)
+    d2, partial = distances.d2.copy(), distances.dim < k
+    d2[partial] = distance_at(surprisal(d2[partial], distances.dim[partial], df), k, df) ** 2
     # Every one of the largest, where the interest is, and the rest evenly.
     n, gaussian = len(d2), is_gaussian(df)
     ranks = np.unique(np.r_[np.linspace(0, n - 1, _POINTS).astype(int), max(n - 200, 0) : n])
     levels = (ranks + 0.5) / n
     expected = stats.chi2.ppf(levels, k) if gaussian else k * stats.f.ppf(levels, k, df)
     reference = f"χ²({k})" if gaussian else f"{k} × F({k}, {df:.3g})"
-    some, size = trained.rows.sample(_POINTS, 0), np.exp(law.logdet() / (2 * k))
+    some, size = training.rows.sample(_POINTS, 0), np.exp(moments.logdet() / (2 * k))
     along = size, "Fitted spread (geometric mean sd)"
     if np.ptp(size) < 1e-6 * size.max():
-        along = law.center[:, 0], f"Fitted {res.output_names[0]}"
+        along = moments.center[:, 0], f"Fitted {training.rows.outputs[0]}"
     located = along[0][some], np.sqrt(d2[some]), along[1]
     return module.residuals((expected, np.sort(d2)[ranks], reference), located, ax)
 
 
-def _is_continuous(res: Estimates, name: str, column: pd.Series) -> bool:
-    designs = res._trained.reader.designs.values()
+def _is_continuous(training: Training, name: str, column: pd.Series) -> bool:
+    designs = training.reader.designs.values()
     levelled = any(
         factor.levels is not None and len(factor.levels) >= column.nunique()
         for design in designs
@@ -54,18 +54,20 @@ def _is_continuous(res: Estimates, name: str, column: pd.Series) -> bool:
     return column.dtype.kind in "iufmM" and not levelled and column.nunique() > 2
 
 
-def covariance(res: Estimates, predictor: str, at: Mapping[str, Any], ax: Any) -> Any:
+def covariance(
+    inference: Inference, predictor: str, at: Mapping[str, Any], ax: Axes | None
+) -> Figure:
     """Along one predictor, with the others held fixed."""
-    module, trained = plots.load("fit"), res._trained
-    variables = trained.schema.variables
-    for name in {predictor, *at} - set(variables):
+    module, training, parameters = plots.load("fit"), inference.training, inference.parameters
+    variables = training.schema.variables
+    if unknown := [name for name in (predictor, *at) if name not in variables]:
         raise ArgumentError(
-            f"{name!r} is not a predictor of this model, which has {list(variables)[:30]}."
+            f"{unknown[0]!r} is not a predictor of this model, which has {list(variables)[:30]}."
         )
-    train, values = trained.frame.iloc[trained.positions], {}
+    train, values = training.frame.iloc[training.positions], {}
     for name in variables:
         column = column_of(train, name, "").dropna()
-        continuous = _is_continuous(res, name, column)
+        continuous = _is_continuous(training, name, column)
         if name != predictor:
             values[name] = at.get(name, column.median() if continuous else column.mode().iloc[0])
         elif not continuous:
@@ -74,14 +76,13 @@ def covariance(res: Estimates, predictor: str, at: Mapping[str, Any], ax: Any) -
             low, high = column.quantile([0.01, 0.99])
             grid, line = pd.Index([low + (high - low) * t for t in np.linspace(0, 1, _GRID)]), True
     frame = as_frame({predictor: grid, **{name: [v] * len(grid) for name, v in values.items()}})
-    batch, shown = trained.reader.read(frame), res.output_names[:_OUTPUTS]
-    cov = (
-        trained.model.moments(batch).select(np.arange(len(shown))).cov() * res._covariance_factor()
-    )
-    columns = pd.MultiIndex.from_tuples(spreads.labels(shown))
-    curves, errors = pd.DataFrame(spreads.of_cov(cov), index=grid, columns=columns), None
-    if res._inference.cholesky and res._inference.joint and len(shown) == len(res.output_names):
+    batch, shown = training.reader.read(frame), inference.state.outputs[:_OUTPUTS]
+    cov = training.model.moments(batch).select(np.arange(len(shown))).cov()
+    cov = cov * parameters.covariance_factor()
+    columns = pd.MultiIndex.from_tuples(delta_method.labels(shown))
+    curves, errors = pd.DataFrame(delta_method.of_cov(cov), index=grid, columns=columns), None
+    if parameters.cholesky and len(shown) == len(inference.state.outputs):
         rows = (batch.rows.take(slice(i, i + 1)) for i in range(len(grid)))
-        gradients = (spreads.weighted_sum(res, row, np.ones(1))[1] for row in rows)
-        errors = pd.DataFrame([spreads.standard_errors(res, g) for g in gradients], grid, columns)
+        gradients = (delta_method.weighted_sum(parameters, row, np.ones(1))[1] for row in rows)
+        errors = pd.DataFrame([inference.standard_errors(g) for g in gradients], grid, columns)
     return module.covariance(curves, errors, predictor, line, ax)

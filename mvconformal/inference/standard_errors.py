@@ -1,0 +1,192 @@
+"""A fit's parameters under its `cov_type`: their covariance, degrees of freedom and tables."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from ..conformal.quantile import check_alpha
+from ..core.arrays import Array, cross
+from ..core.basis import Basis
+from ..core.row_pairs import RowPairs
+from ..covariance import LogCholesky
+from ..estimation.state import FitState
+from ..estimation.update import refit
+from ..exceptions import IdentificationWarning, MvconformalError, NotAvailableError, quietly, warn
+from .parameters import Parameters
+
+
+class Inference:
+    """What tests and tables start from. Give the `parameters` of the same fit, to share them."""
+
+    def __init__(self, state: FitState, parameters: Parameters | None = None) -> None:
+        self.state, self.training, self.errors = state, state.training, state.cov_type
+        self.parameters = Parameters(state.training) if parameters is None else parameters
+        self.plain = self.errors.kind == "nonrobust"
+
+    @property
+    def use_t(self) -> bool:
+        """Whether tests and intervals use Student's t."""
+        exact = self.parameters.inflation is not None and self.parameters.joint
+        return exact if self.errors.use_t is None else bool(self.errors.use_t)
+
+    @cached_property
+    def t_df(self) -> float:
+        """The degrees of freedom of t and F tests."""
+        groups = self.errors.group_count()
+        return float(self.parameters.df_resid if groups is None else groups - 1)
+
+    @property
+    def df(self) -> float:
+        """The degrees of freedom of tests and intervals; infinite for the normal distribution."""
+        return self.t_df if self.use_t else np.inf
+
+    @cached_property
+    def pairs(self) -> RowPairs:
+        """Which training rows may have correlated scores."""
+        return self.errors.pairs(len(self.training.rows))
+
+    @cached_property
+    def nested(self) -> Array:
+        """A mask of the parameters that rest on one cluster, date or row: they have no sandwich."""
+        parameters, found = self.parameters, {}
+        mask = np.zeros(len(parameters), bool)
+        for block in [] if self.plain else parameters.blocks:
+            observed = parameters.observed[block.response]
+            key = block.component, block.terms, np.packbits(observed).tobytes()
+            if key not in found:
+                found[key] = self.pairs.nested_columns(parameters.design(block), observed)
+            mask[block.where] = found[key]
+        return mask
+
+    def nested_note(self, among: Array | slice) -> str:
+        """Why some of the parameters `among` all have no standard error; empty if that is none."""
+        terms = np.array([term for block in self.parameters.blocks for term in block.terms], object)
+        names, errors = list(dict.fromkeys(terms[among][self.nested[among]])), self.errors
+        if not names:
+            return ""
+        more = f" and {len(names) - 4} more" if len(names) > 4 else ""
+        return (
+            f"The coefficients of {', '.join(names[:4])}{more} rest on a single {errors.unit}, so "
+            f"their {errors.kind} standard errors cannot be estimated, and are NaN. The others "
+            'are not affected. Only cov_type="nonrobust" can test these.'
+        )
+
+    @cached_property
+    def cov(self) -> pd.DataFrame:
+        """The covariance of the parameters."""
+        parameters, index = self.parameters, self.parameters.values.index
+        if not len(index):
+            return pd.DataFrame(index=index, columns=index, dtype=float)
+        (bread, flat), reported = parameters.bread, parameters.reported
+        if self.plain:
+            inner, factor = bread, np.ones(len(index))
+            factor[: parameters.mean_count] = parameters.inflation or 1.0
+        else:
+            meat = self.errors.meat(self._scores(), len(parameters.rows), len(bread))
+            penalty = parameters.curvature.penalty
+            inner = bread @ (meat if penalty is None else meat + penalty) @ bread
+            factor = self._corrections()
+        matrix = reported(reported(inner).T) * np.sqrt(factor) * np.sqrt(factor)[:, None]
+        unknown = ~(np.diag(matrix) >= 0)
+        if flat.size:
+            unknown |= (reported(flat) ** 2).sum(axis=1) > 1e-6 * np.diag(
+                reported(reported(bread).T)
+            )
+        unknown &= ~self.nested
+        if unknown.any():
+            cause = "The likelihood is flat in" if flat.size else "Too few clusters for"
+            warn(
+                f"{cause} {', '.join(index[unknown][:8])}: their standard errors are NaN. Use a "
+                "simpler model, or more data.",
+                IdentificationWarning,
+            )
+        unknown |= self.nested
+        matrix[unknown], matrix[:, unknown] = np.nan, np.nan
+        return pd.DataFrame((matrix + matrix.T) / 2, index=index, columns=index)
+
+    def _corrections(self) -> Array:
+        """For each parameter, the small-sample factor from the rows that have its output."""
+        blocks, observed = self.parameters.blocks, self.parameters.observed
+        sizes, factors = np.array([len(block.terms) for block in blocks]), np.empty(len(blocks))
+        responses = [block.response for block in blocks]
+        for name in dict.fromkeys(responses):
+            own = np.array(responses) == name
+            factors[own] = self.errors.correction(observed[name], sizes[own])
+            self.errors.warn_if_rare(name, observed[name], int(sizes[own].max()))
+        return np.repeat(factors, sizes)
+
+    def _scores(self) -> Callable[[slice], Array]:
+        """Each row's score; under HC2 and HC3, with the mean's part raised by its leverage."""
+        parameters, kind = self.parameters, self.errors.kind
+        if kind not in ("HC2", "HC3"):
+            return parameters.curvature.scores
+        blocks, leverage = parameters.blocks_of("mean"), np.empty(parameters.rows.y.shape)
+        for j, block in enumerate(blocks):
+            x = Basis.of(parameters.design(block)).values
+            own = parameters.rows.unit_weights() * parameters.observed[block.response]
+            leverage[:, j] = own * np.einsum("np,np->n", x @ np.linalg.pinv(cross(x, own, x)), x)
+        if leverage.max() > 1 - 1e-9:
+            raise NotAvailableError(
+                f"{kind} is not defined where a row has leverage 1 (a level with one row). Use "
+                '"HC1", or merge rare levels.'
+            )
+        raised = (1 - leverage) ** (-0.5 if kind == "HC2" else -1.0)
+
+        def scores(part: slice) -> Array:
+            values = parameters.curvature.scores(part)
+            for j, block in enumerate(blocks):
+                values[:, block.where] *= raised[part, j, None]
+            return values
+
+        return scores
+
+    @cached_property
+    def unpenalised(self) -> Inference:
+        """Of the same model on the same rows, by plain maximum likelihood."""
+        spec, fitted = self.training.spec.procedure.covariance, self.parameters.cholesky
+        assert isinstance(spec, LogCholesky) and fitted is not None
+        reason = "some rows decide their own variance"
+        try:
+            with quietly():
+                plain = Inference(refit(self.state, fitted.without_penalty(spec)))
+            if plain.training.fit.converged and not plain.parameters.penalised:
+                return plain
+        except MvconformalError as error:
+            reason = str(error).rstrip(".")
+        raise NotAvailableError(
+            f"The covariance's coefficients are penalised, and a refit without the penalty has no "
+            f"maximum ({reason}). Write a scale formula with fewer terms, or use "
+            "test_heteroskedasticity()."
+        )
+
+    def standard_errors(self, gradient: Array) -> Array:
+        """Of ``gradient (m, P) @ params``. A parameter with no standard error passes its NaN on."""
+        cov = self.cov.to_numpy()
+        variance = np.einsum("mp,mp->m", gradient @ np.nan_to_num(cov), gradient)
+        unknown = gradient[:, np.isnan(np.diag(cov))].any(axis=1) | (variance < 0)
+        return np.sqrt(np.where(unknown, np.nan, variance))
+
+    def table(self, estimate: Array, error: Array, alpha: float | None) -> pd.DataFrame:
+        """broom's columns, with intervals at `alpha`. An error of zero gives no statistic."""
+        statistic = estimate / np.where(error > 0, error, np.nan)
+        table = pd.DataFrame({"estimate": estimate, "std.error": error, "statistic": statistic})
+        table["p.value"] = 2 * stats.t.sf(np.abs(statistic), self.df)
+        if alpha is not None:
+            half = error * stats.t.isf(alpha / 2, self.df)
+            table["conf.low"], table["conf.high"] = estimate - half, estimate + half
+        return table
+
+    def coefficients(self, alpha: float | None = None) -> pd.DataFrame:
+        """The `table` of the parameters, by name."""
+        values, error = self.parameters.values, np.sqrt(np.diag(self.cov))
+        return self.table(values.to_numpy(), error, alpha).set_axis(values.index)
+
+    def conf_int(self, alpha: float) -> pd.DataFrame:
+        """The parameters' intervals, in the columns 0 and 1."""
+        table = self.coefficients(check_alpha(alpha, of_sets=False))
+        return pd.DataFrame({0: table["conf.low"], 1: table["conf.high"]})

@@ -1,0 +1,105 @@
+"""A fit as data frames: R's coef, and broom's tidy, glance and augment."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from ..conformal import View, weakest
+from ..conformal.calibrator import within
+from ..conformal.quantile import TIE
+from ..estimation.state import FitState
+from ..exceptions import DataError
+from ..frames.inputs import has_column
+from ..inference.parameters import Parameters
+from ..inference.standard_errors import Inference
+from ..prediction.predictor import Predictor
+
+
+def coef(parameters: Parameters) -> pd.DataFrame:
+    """Terms × outputs."""
+    names = list(parameters.rows.outputs)
+    terms = list(parameters.training.reader.designs["mean"].columns)
+    if parameters.linear:
+        values = np.full((len(terms), len(names)), np.nan)
+        for j, block in enumerate(parameters.blocks_of("mean")):
+            values[parameters.mean_columns[block.columns], j] = block.values
+        return pd.DataFrame(values, index=terms, columns=names)
+    own = [t["coef"] for t in parameters.fit.mean.tables(names, 0.05).values() if "coef" in t]
+    if not own:
+        raise parameters.no_coefficients("coef()")
+    return pd.DataFrame(dict(zip(names, own))).reindex(terms)
+
+
+def tidy(inference: Inference, alpha: float | None) -> pd.DataFrame:
+    """A row for each parameter."""
+    if not len(inference.parameters):
+        raise inference.parameters.no_coefficients("tidy()")
+    rows = []
+    for block in inference.parameters.blocks:
+        response = block.label[4:-1] if block.component == "dependence" else block.response
+        rows += [(response, block.component, term) for term in block.terms]
+    labels = pd.DataFrame(rows, columns=["response", "component", "term"])
+    return labels.join(inference.coefficients(alpha).reset_index(drop=True))
+
+
+def glance(inference: Inference, predictor: Predictor | None) -> pd.DataFrame:
+    """One row. What a fit does not have is NaN."""
+    parameters, alpha = inference.parameters, inference.state.options.alpha
+    low, high = (np.nan, np.nan) if predictor is None else predictor.radii(alpha)
+    row = {
+        "nobs": len(parameters.rows),
+        "n.calibration": 0 if predictor is None else len(predictor.calibration),
+        "logLik": parameters.llf,
+        "AIC": np.nan if parameters.weighted else parameters.criterion("AIC"),
+        "BIC": np.nan if parameters.weighted else parameters.criterion("BIC"),
+        "df": parameters.edf,
+        "df.residual": parameters.df_resid,
+        "cov.type": inference.errors.kind,
+        "converged": parameters.fit.converged,
+        "alpha": alpha,
+        "radius": low if low == high else np.nan,
+        "guarantee": "not calibrated" if predictor is None else predictor.guarantee(),
+    }
+    return pd.DataFrame([row])
+
+
+def augment(
+    state: FitState, predictor: Predictor | None, new: pd.DataFrame | None, alpha: float
+) -> pd.DataFrame:
+    """The `new` rows, or else the model's own, with a fit's answers."""
+    training, model, outputs = state.training, state.training.model, state.training.schema.outputs
+    frame, view = training.frame if new is None else new, View.of_outputs(outputs.names)
+    present = [j for j, s in enumerate(outputs.sources) if all(has_column(frame, n) for n in s)]
+    y, added, attrs = outputs.evaluate(frame, present, strict=False), {}, {}
+    if new is None:
+        fitted = np.full(y.shape, np.nan)
+        fitted[training.positions], added[".split"] = training.fit.center, state.split().to_numpy()
+        fitted[state.held] = model.predict(model.read(frame.iloc[state.held], "flag"))
+    else:
+        fitted = model.predict(model.read(frame))
+    intervals = predictor.intervals(frame, alpha, view) if predictor and new is not None else None
+    for j, name in enumerate(outputs.names):
+        added[f".fitted_{name}"] = fitted[:, j]
+        if j in present:
+            added[f".resid_{name}"] = y[:, j] - fitted[:, j]
+        if intervals is not None:
+            for end in ("lower", "upper"):
+                added[f".{end}_{name}"] = intervals[name, end].to_numpy()
+            attrs = dict(intervals.attrs)
+    if predictor and new is not None and len(present) == len(outputs.names):
+        pvalues, found = predictor.pvalues(frame, view), predictor.predict(frame, view, judge=True)
+        scores, added[".p.value"] = found.scores(), pvalues.to_numpy()
+        inside = within(scores, found.threshold(alpha))
+        added[".inside"] = pd.arrays.BooleanArray(inside, np.isnan(scores))
+        attrs["guarantee"] = weakest([attrs["guarantee"], pvalues.attrs["guarantee"]])
+    elif predictor and new is None and state.options.source in ("split", "cv"):
+        own = added[".p.value"] = np.full(len(frame), np.nan)
+        own[state.calibration_positions()] = predictor.own_pvalues()
+        added[".inside"] = pd.arrays.BooleanArray(own > alpha * (1 + TIE), np.isnan(own))
+        attrs = {"guarantee": predictor.guarantee()}
+    if taken := [name for name in added if name in frame.columns]:
+        raise DataError(f"The data already have a column {taken[0]!r}. Drop or rename it.")
+    result = pd.concat([frame, pd.DataFrame(added).set_axis(frame.index)], axis=1)
+    result.attrs = attrs
+    return result
