@@ -22,16 +22,22 @@ from .tables import Summary, Table
 MAX_SHOWN = 3000
 
 
-def summarise(inference: Inference, predictor: Predictor | None, alpha: float) -> Summary:
+def summarise(
+    inference: Inference, predictor: Predictor | None, alpha: float, digits: int | None = None
+) -> Summary:
     """The header, a block for each linear predictor, and the notes."""
     parameters, state, fit = inference.parameters, inference.state, inference.training.fit
     tables, shown = [_header(inference, predictor)], len(parameters) <= MAX_SHOWN
     if not parameters.linear:
-        tables.append(_mean_error(parameters))
-    tables += [Table.of_numbers(*item) for item in fit.mean.tables(state.outputs, alpha).items()]
+        tables.append(_mean_error(parameters, digits))
+    tables += [
+        Table.of_numbers(*item, digits) for item in fit.mean.tables(state.outputs, alpha).items()
+    ]
     if shown and len(parameters):
-        tables += coefficient_tables(inference, parameters.blocks, alpha)
-    tables += [Table.of_numbers(*item) for item in fit.covariance.tables(parameters.rows).items()]
+        tables += coefficient_tables(inference, parameters.blocks, alpha, digits)
+    tables += [
+        Table.of_numbers(*item, digits) for item in fit.covariance.tables(parameters.rows).items()
+    ]
     notes = _estimation_notes(inference) + _row_notes(state, parameters)
     notes += [] if predictor is None else _guarantee_notes(predictor, state.options.alpha)
     if not shown:
@@ -79,7 +85,7 @@ def _header(inference: Inference, predictor: Predictor | None) -> Table:
     return Summary.header("Multivariate Conformal Regression", left, right)
 
 
-def _mean_error(parameters: Parameters) -> Table:
+def _mean_error(parameters: Parameters, digits: int | None) -> Table:
     rows = parameters.rows
     weights = rows.unit_weights()[:, None] * ~np.isnan(rows.y)
     weights /= weights.sum(axis=0)
@@ -93,7 +99,7 @@ def _mean_error(parameters: Parameters) -> Table:
     }
     kind = "error on the training rows" if parameters.given_mean else "out-of-fold error"
     labelled = {name: dict(zip(rows.outputs, values)) for name, values in columns.items()}
-    return Table.of_numbers(f"Mean: {kind}", labelled)
+    return Table.of_numbers(f"Mean: {kind}", labelled, digits)
 
 
 def _title(block: ParameterBlock, first: str) -> str:
@@ -108,7 +114,7 @@ def _title(block: ParameterBlock, first: str) -> str:
 
 
 def coefficient_tables(
-    inference: Inference, blocks: list[PlacedBlock], alpha: float
+    inference: Inference, blocks: list[PlacedBlock], alpha: float, digits: int | None = None
 ) -> list[Table]:
     """One table for each mean and log-variance, and one for all of the dependence."""
     letter, bounds = "t" if inference.use_t else "z", (f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]")
@@ -120,7 +126,9 @@ def coefficient_tables(
             labels = block.names() if block.component == "dependence" else list(block.terms)
             title = _title(block, inference.state.outputs[0])
             parts.setdefault(title, []).append(frame.iloc[block.where].set_axis(labels))
-    return [Table.of_numbers(title, pd.concat(part).to_dict()) for title, part in parts.items()]
+    return [
+        Table.of_numbers(title, pd.concat(part).to_dict(), digits) for title, part in parts.items()
+    ]
 
 
 def _estimator_note(parameters: Parameters) -> str:

@@ -8,29 +8,19 @@ import io
 import math
 import re
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from statsmodels.iolib.summary import Summary as StatsmodelsSummary
 from statsmodels.iolib.table import SimpleTable
 
-WIDTH = 78
+from . import latex, pages
+from .numbers import column_styles, written
 
-_LATEX = {
-    **{character: "\\" + character for character in "&%$#_{}"},
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    # After a line break, a bracket or a star would be read as its argument.
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-    "`": r"\textasciigrave{}",
-    '"': "''",
-}
+#: The characters in a line of text: at least, and at most unless a header's values are long.
+WIDTH, WIDEST = 78, 100
+#: The lines in a piece of a LaTeX table, which cannot break. Two pieces fill a page.
+_LINES = 24
 
 
 def number(value: float) -> str:
@@ -38,10 +28,6 @@ def number(value: float) -> str:
     if math.isfinite(value) and value and not 0.01 <= abs(value) < 1e5:
         return f"{value:.3e}" if not 1e-4 <= abs(value) < 1 else f"{value:.6f}"
     return f"{value:.4f}" if abs(value) < 1000 else f"{value:.1f}"
-
-
-def _latex(text: str) -> str:
-    return "".join(_LATEX.get(character, character) for character in text)
 
 
 def _csv(rows: Sequence[Sequence[str]]) -> str:
@@ -58,6 +44,10 @@ def _csv(rows: Sequence[Sequence[str]]) -> str:
     return buffer.getvalue()
 
 
+def _continued(title: str, piece: int) -> str:
+    return f"{title} (continued)" if piece and not title.endswith(" (continued)") else title
+
+
 class Table(SimpleTable):
     """A `SimpleTable` of text. Without `headers`, its rows are label, value, label, value."""
 
@@ -69,18 +59,15 @@ class Table(SimpleTable):
         super().__init__(self._head + self._body, title=title)
 
     @classmethod
-    def of_numbers(cls, title: str, columns: Mapping[str, Mapping[str, float]]) -> Table:
-        """From ``{column: {row: value}}``. Counts, test statistics and p-values are kept short."""
-
-        def show(column: str, value: float) -> str:
-            if column in ("rows", "df"):
-                return f"{value:,.0f}" if value % 1 == 0 else number(value)
-            short = column in ("z", "t") or column.startswith("P>")
-            return f"{value:.3f}" if short and not abs(value) >= 1e5 else number(value)
-
+    def of_numbers(
+        cls, title: str, columns: Mapping[str, Mapping[str, float]], digits: int | None = None
+    ) -> Table:
+        """From ``{column: {row: value}}``, with one style of number in each column."""
         labels = list(next(iter(columns.values())).keys())
-        rows = [[str(r), *(show(c, values[r]) for c, values in columns.items())] for r in labels]
-        return cls(title, ["", *columns], rows)
+        values = {name: [float(column[r]) for r in labels] for name, column in columns.items()}
+        styles = column_styles(values, digits)
+        cells = [[written(value, styles[name]) for value in values[name]] for name in values]
+        return cls(title, ["", *columns], list(zip(map(str, labels), *cells)))
 
     def _left(self, column: int) -> bool:
         return column == 0 or (not self._head and column % 2 == 0)
@@ -88,23 +75,44 @@ class Table(SimpleTable):
     def _widths(self) -> list[int]:
         return [max(map(len, column)) for column in zip(*self._head, *self._body)]
 
+    def _panels(self, widths: Sequence[float], room: float) -> list[Table]:
+        """Tables of the labels and some other columns each, whose `widths` add up to `room`."""
+        groups = pages.runs(widths[1:], room)
+        if len(groups) == 1 or not self._head:
+            return [self]
+        panels = []
+        for i, group in enumerate(groups):
+            head, *body = (
+                [row[0], *(row[j + 1] for j in group)] for row in self._head + self._body
+            )
+            panels.append(Table(_continued(self.title, i), head, body))
+        return panels
+
     def text_width(self) -> int:
         """The characters that a line needs."""
-        return sum(self._widths()) + 2 * (len(self._widths()) - 1)
+        needed = sum(self._widths()) + 2 * (len(self._widths()) - 1)
+        return min(needed, WIDEST) if self._head else needed
 
     def as_text(self, width: int = 0, **_: Any) -> str:
-        widths = self._widths()
+        widths = [w + 2 for w in self._widths()]
+        panels = self._panels(widths, WIDEST - min(widths[0], 20))
         width = max(width, WIDTH, self.text_width())
-        spare = width - self.text_width()
+        return "\n\n".join(Table._text(panel, width) for panel in panels)
+
+    def _text(self, width: int) -> str:
+        widths = self._widths()
+        spare = width - sum(widths) - 2 * (len(widths) - 1)
         for column in range(1, len(widths)):
             if self._head:
-                extra = min(max(9 - widths[column], 0), spare)
+                extra = max(min(9 - widths[column], spare), 0)
             else:
                 extra = spare // (len(widths) - column + 1) * 2 if column % 2 else 0
             widths[column], spare = widths[column] + extra, spare - extra
         widths[0] += spare
 
         def line(row: Sequence[str]) -> str:
+            if len(row[0]) > max(widths[0], 0):
+                return f"{row[0]}\n{line(['', *row[1:]])}"
             cells = (
                 c.ljust(w) if self._left(j) else c.rjust(w)
                 for j, (c, w) in enumerate(zip(row, widths))
@@ -135,24 +143,39 @@ class Table(SimpleTable):
             ]
         )
 
+    def _ems(self) -> list[float]:
+        return [max(map(latex.width, column)) for column in zip(*self._head, *self._body)]
+
     def as_latex_tabular(self, *_: Any, **__: Any) -> str:
-        count = len(self._widths())
+        """In as many pieces as it takes to stay on the page, with long labels wrapped."""
+        unbroken = max([latex.NARROWEST, *(latex.width(c) for row in self._body for c in row[1:])])
+        least = [min(width, unbroken) + latex.GAP for width in self._ems()]
+        panels = self._panels(least, latex.LINE + latex.GAP - least[0])
+        return "\n".join(piece for panel in panels for piece in Table._tabulars(panel))
+
+    def _tabulars(self) -> Iterator[str]:
+        widths = self._ems()
+        room = pages.widest(widths, latex.LINE - latex.GAP * (len(widths) - 1))
+        sides = "".join("l" if self._left(j) else "r" for j in range(len(widths)))
 
         def line(row: Sequence[str]) -> str:
-            return " & ".join(re.sub(r"^-(?=\d)", "$-$", _latex(cell)) for cell in row) + r" \\"
+            return " & ".join(latex.cell(c, room, side) for c, side in zip(row, sides)) + r" \\"
 
-        columns = "".join("l" if self._left(j) else "r" for j in range(count))
-        return "\n".join([
-            r"\begin{center}",
-            rf"\begin{{tabular}}{{{columns}}}",
-            rf"\multicolumn{{{count}}}{{l}}{{\textbf{{{_latex(self.title)}}}}} \\",
-            r"\hline",
-            *([line(self._head[0]), r"\hline"] if self._head else []),
-            *map(line, self._body),
-            r"\hline",
-            r"\end{tabular}",
-            r"\end{center}",
-        ])  # fmt: skip
+        heights = [latex.lines(row, room) for row in self._body]
+        for i, part in enumerate(pages.runs(heights, _LINES)):
+            title = latex.breakable(_continued(self.title, i), latex.LINE / 2)
+            yield "\n".join([
+                r"\begin{center}\footnotesize\setlength{\tabcolsep}{0.4em}",
+                rf"\begin{{tabular*}}{{\linewidth}}{{@{{\extracolsep{{\fill}}}}{sides}@{{}}}}",
+                rf"\multicolumn{{{len(sides)}}}{{@{{}}l@{{}}}}{{\makebox[0pt][l]{{\parbox[b]"
+                rf"{{\linewidth}}{{\raggedright\textbf{{{title}}}}}}}}} \\",
+                r"\hline",
+                *([line(self._head[0]), r"\hline"] if self._head else []),
+                *(line(self._body[j]) for j in part),
+                r"\hline",
+                r"\end{tabular*}",
+                r"\end{center}",
+            ])  # fmt: skip
 
     def as_csv(self, **_: Any) -> str:
         return _csv([[self.title], *self._head, *self._body])
@@ -188,7 +211,10 @@ class Summary(StatsmodelsSummary):
         return "\n".join([*(table.as_html() for table in self.tables), f"<p>{notes}</p>"])
 
     def as_latex(self) -> str:
-        notes = [rf"\par\noindent {_latex(note)}" for note in self.extra_txt.splitlines()]
+        notes = [
+            rf"{{\footnotesize\raggedright {latex.breakable(note, latex.LINE / 2)}\par}}"
+            for note in self.extra_txt.splitlines()
+        ]
         return "\n".join([*(table.as_latex_tabular() for table in self.tables), *notes])
 
     def as_csv(self) -> str:

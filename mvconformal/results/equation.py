@@ -14,6 +14,7 @@ from ..exceptions import ArgumentError
 from ..inference.pvalues import standard_error_notes
 from ..inference.standard_errors import Inference
 from ..prediction.views import output_numbers
+from ..reporting.numbers import check_digits
 from ..reporting.summary import coefficient_tables
 from ..reporting.tables import Summary
 
@@ -86,8 +87,9 @@ class Equation:
         block = self._inference.cov.to_numpy()[self._block.where, self._block.where]
         return pd.DataFrame(block, index=self._terms, columns=self._terms, copy=True)
 
-    def summary(self, alpha: float = 0.05) -> Summary:
+    def summary(self, alpha: float = 0.05, *, digits: int | None = None) -> Summary:
         """The equation's table of coefficients."""
         inference, alpha = self._inference, check_alpha(alpha, of_sets=False)
+        digits = None if digits is None else check_digits(digits)
         notes = [inference.errors.describe(), *standard_error_notes(inference, self._block.where)]
-        return Summary(coefficient_tables(inference, [self._block], alpha), notes)
+        return Summary(coefficient_tables(inference, [self._block], alpha, digits), notes)

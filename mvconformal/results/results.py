@@ -27,6 +27,7 @@ from ..prediction.new_rows import means
 from ..prediction.predictor import Predictor
 from ..prediction.views import view_of
 from ..reporting import broom, plot_data
+from ..reporting.numbers import check_digits
 from ..reporting.simulation import simulate
 from ..reporting.summary import summarise
 from ..reporting.tables import Summary
@@ -99,13 +100,15 @@ class ConformalResults(Estimates):
     # Reporting
 
     @within_memory
-    def summary(self, alpha: float = 0.05) -> Summary:
+    def summary(self, alpha: float = 0.05, *, digits: int | None = None) -> Summary:
         """The fit as a statsmodels ``Summary``, which prints as text, HTML, LaTeX or CSV.
 
         Parameters
         ----------
         alpha : float
             The coefficients get ``1 - alpha`` intervals.
+        digits : int, optional
+            The decimals in its tables. By default, each column gets those that its numbers need.
 
         Returns
         -------
@@ -119,7 +122,9 @@ class ConformalResults(Estimates):
         >>> res.summary().tables[1].title
         'Mean of glucose'
         """
-        return summarise(self._inference, parts_of(self)[1], check_alpha(alpha, of_sets=False))
+        alpha = check_alpha(alpha, of_sets=False)
+        digits = None if digits is None else check_digits(digits)
+        return summarise(self._inference, parts_of(self)[1], alpha, digits)
 
     def glance(self) -> pd.DataFrame:
         """The fit in one row, as R's broom gives it.

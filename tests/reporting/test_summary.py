@@ -1,11 +1,16 @@
 import csv
 import io
 import re
+from collections import Counter
 
+import numpy as np
+import pandas as pd
 import pytest
+from reporting.typeset import needs_latex, typeset
 from statsmodels.iolib.summary import Summary
 
 import mvconformal as mvc
+from mvconformal.reporting.tables import Table
 
 NAME = "=<b>50%_&#$x^2\\"
 
@@ -57,3 +62,73 @@ def test_names_stay_text_in_csv_and_numbers_stay_numbers(awkward):
     rows = [row for row in csv.reader(io.StringIO(awkward.as_csv())) if len(row) == 7]
     assert "'" + NAME in [row[0] for row in rows]
     assert min(float(row[1]) for row in rows if row[0]) < 0
+
+
+def styles(table):
+    """For each column, the forms that its numbers take after the point."""
+    columns = list(zip(*table.data[1:]))[1:]
+    return [{re.sub(r"\d", "0", re.sub(r"^-?\d+|[-+]", "", cell)) for cell in c} for c in columns]
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e3, 1e9, 1e-7])
+def test_a_column_has_one_style_of_number_and_hides_none(train, unit):
+    res = mvc.mvreg("y1 + y2 ~ x1 + x2", train.assign(x2=train["x2"] * unit)).fit()
+    tables = res.summary().tables[1:]
+    assert all(len(forms) == 1 for table in tables for forms in styles(table))
+    errors = [float(row[2]) for table in tables for row in table.data[1:]]
+    np.testing.assert_allclose(errors, res.bse, rtol=0.05)
+
+
+@pytest.mark.parametrize("digits", [1, 2, 7.0])
+def test_digits_sets_the_decimals(res, digits):
+    for table in (
+        res.summary(digits=digits).tables[1],
+        *res.equation("y1").summary(digits=digits).tables,
+    ):
+        assert styles(table) == [{"." + "0" * int(digits)}] * 6
+        assert table.data[2][1] == f"{res.params.iloc[1]:.{int(digits)}f}"
+
+
+def test_digits_do_not_round_a_whole_table_to_zero(train):
+    res = mvc.mvreg("y1 ~ x1", train.assign(y1=train["y1"] * 1e-9)).fit()
+    assert res.summary(digits=2).tables[1].data[2][1] == f"{res.params.iloc[1]:.2e}"
+
+
+@pytest.mark.parametrize("digits", [-1, 2.5, "3", True, 99])
+def test_other_digits_are_refused(res, digits):
+    with pytest.raises(mvc.exceptions.ArgumentError, match="digits must be"):
+        res.summary(digits=digits)
+
+
+def wide_and_long():
+    rng = np.random.default_rng(0)
+    names = [f"x{j}" for j in range(58)] + [
+        "household_income_before_taxes_and_transfers_2019",
+        "W" * 70,
+    ]
+    outputs = ["systolic_blood_pressure_at_follow_up", "diastolic_blood_pressure_at_follow_up", "β"]
+    data = pd.DataFrame(rng.normal(size=(400, 63)), columns=names + outputs)
+    data["x1"] *= 1e8
+    formula = f"{'+'.join(outputs)}~{'+'.join(names)}"
+    fit = mvc.mvreg(formula, data, covariance=mvc.LogCholesky("~ x0", "~ x2")).fit()
+    factors = {f"factor {a}": dict(zip(outputs, rng.normal(size=3))) for a in range(25)}
+    summary = fit.summary()
+    summary.tables.append(Table.of_numbers("Loadings", factors))
+    return summary
+
+
+def numbers(summary):
+    return Counter(cell for t in summary.tables[1:] for row in t.data[1:] for cell in row[1:])
+
+
+@needs_latex
+@pytest.mark.parametrize("points", [10, 12])
+def test_every_number_of_a_wide_and_long_summary_reaches_the_page(tmp_path, points):
+    summary = wide_and_long()
+    assert not numbers(summary) - Counter(typeset(summary.as_latex(), tmp_path, points).split())
+
+
+def test_text_keeps_every_number_within_a_hundred_characters():
+    summary = wide_and_long()
+    assert max(map(len, str(summary).splitlines())) <= 100
+    assert not numbers(summary) - Counter(str(summary).split())
