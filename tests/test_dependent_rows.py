@@ -26,6 +26,7 @@ def dated(n, seed=0, rows_a_date=1):
     )
 
 
+@pytest.mark.filterwarnings("ignore:The residuals of")
 def test_a_random_split_undercovers_new_groups_and_groups_covers_them():
     found, options = [], {"mean": KNeighborsRegressor(2), "covariance": "constant"}
     for seed in range(40):
@@ -75,6 +76,7 @@ def test_the_latest_dates_calibrate_and_equal_dates_stay_together():
     assert "2000-01-01 to 2000-02-14" in " ".join(str(res.summary()).split())
 
 
+@pytest.mark.filterwarnings("ignore:The residuals of")
 def test_folds_are_blocks_of_time():
     walk = np.random.default_rng(0).normal(size=500).cumsum()
     data, mean = pd.DataFrame({"t": np.arange(500), "y": walk}), KNeighborsRegressor(2)

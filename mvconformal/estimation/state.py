@@ -91,5 +91,8 @@ class FitState:
             note = serial_correlation_note(rows.y, fit.center, rows.groups, rows.outputs, design)
         if note or held is None or self.options.source != "frame":
             return note
+        steps = np.diff(held.y[~np.isinf(held.y).any(axis=1)], axis=0)
+        if ((steps >= 0).all(axis=0) | (steps <= 0).all(axis=0)).any():
+            return None  # sorted by an output
         note = serial_correlation_note(held.y, held.centers(), held.labels.groups, rows.outputs)
         return note and f"In the calibration data: {note}"

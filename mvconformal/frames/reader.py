@@ -14,7 +14,7 @@ from ..core.rows import Rows
 from ..exceptions import DataError, FormulaError
 from ..formula import Design, Header, Outputs, Terms, learn_design, numeric_column
 from ..formula.reading.frames import missing_rows
-from ..mean.dtypes import frame_of, in_dtypes, learn_dtypes
+from .dtypes import frame_of, in_dtypes, learn_dtypes
 from .inputs import Layout, column_of, new_frame, time_codes
 
 #: The role of the raw columns that a `Prefit` mean, or an estimator that names them, is given.

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.rows import Rows
-from .dtypes import cast, frame_of, numpy_backed
+from ..frames.dtypes import cast, frame_of, numpy_backed
 from .wrappers import parts, search_grid
 
 #: A column's name, its place in the design if it is taken from there, and any categories.

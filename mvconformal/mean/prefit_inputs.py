@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import ArgumentError, MeanModelWarning, warn
-from .dtypes import decoded, frame_of, numpy_backed
+from ..frames.dtypes import decoded, frame_of, numpy_backed
 from .wrappers import selects_columns
 
 #: Where scikit-learn, LightGBM's two interfaces, XGBoost and CatBoost keep their names.

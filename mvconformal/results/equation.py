@@ -79,16 +79,63 @@ class Equation:
         return f"<Equation: {self.model.endog_names}; {len(self._terms)} terms>"
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Wald intervals, in the columns 0 and 1."""
+        """Wald intervals for `params`.
+
+        Parameters
+        ----------
+        alpha : float
+            They have the confidence ``1 - alpha``.
+
+        Returns
+        -------
+        DataFrame
+            With the ends in the columns 0 and 1.
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> res = mvc.mvreg("cbind(glucose, ldl) ~ age", mvc.datasets.diabetes()).fit()
+        >>> res.equation("ldl").conf_int().shape
+        (2, 2)
+        """
         return self._inference.conf_int(alpha).iloc[self._block.where].set_axis(self._terms)
 
     def cov_params(self) -> pd.DataFrame:
-        """The covariance of `params`."""
+        """The covariance of `params`.
+
+        Returns
+        -------
+        DataFrame
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> res = mvc.mvreg("cbind(glucose, ldl) ~ age", mvc.datasets.diabetes()).fit()
+        >>> list(res.equation("ldl").cov_params().columns)
+        ['Intercept', 'age']
+        """
         block = self._inference.cov.to_numpy()[self._block.where, self._block.where]
         return pd.DataFrame(block, index=self._terms, columns=self._terms, copy=True)
 
     def summary(self, alpha: float = 0.05, *, digits: int | None = None) -> Summary:
-        """The equation's table of coefficients."""
+        """The equation's table of coefficients.
+
+        Parameters
+        ----------
+        alpha, digits
+            As in `ConformalResults.summary`.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> res = mvc.mvreg("cbind(glucose, ldl) ~ age", mvc.datasets.diabetes()).fit()
+        >>> res.equation("ldl").summary().tables[0].title
+        'Mean of ldl'
+        """
         inference, alpha = self._inference, check_alpha(alpha, of_sets=False)
         digits = None if digits is None else check_digits(digits)
         notes = [inference.errors.describe(), *standard_error_notes(inference, self._block.where)]

@@ -53,7 +53,7 @@ def test_coverage_over_repeated_calibration(skewed, name):
 
     for start in range(0, len(data), 99):
         held, test = data[start : start + 29], data[start + 29 : start + 99]
-        coverages.append(contest(skewed.calibrate(held), test).run(Fitted)[0].coverage)
+        coverages.append(contest(skewed.calibrate(held), test).run(Fitted)[0].inside.mean())
     # The box has three scores, and ranks from transport are tied.
     assert_level(coverages, 0.1, None if name in ("box", "ot") else 29)
 

@@ -12,7 +12,7 @@ from .precision import spaced
 
 #: A correlation is reported from these sizes on (a negative one does less harm), and only if
 #: chance gives it this rarely.
-_STRONG, _STRONG_NEGATIVE, _FALSE_ALARM = 0.3, -0.5, 5e-5
+_STRONG, _STRONG_NEGATIVE, _FALSE_ALARM = 0.3, -0.4, 5e-5
 _PAIRS, _OUTPUTS, _TERMS = 2000, 50, 100
 
 
