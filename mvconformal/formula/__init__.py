@@ -11,6 +11,7 @@ from .designs.terms import Terms
 from .expressions.scope import Scope, caller_namespace
 from .outputs import Outputs
 from .parsing.linear import linear_constraints, linear_forms
+from .parsing.nonlinear import Evaluated, evaluate_functions
 from .reading.frames import Header, as_frame, numeric_column
 from .sides import parse_formula, update_formula
 from .trust import untrusted_parts
@@ -18,12 +19,14 @@ from .trust import untrusted_parts
 __all__ = [
     "Built",
     "Design",
+    "Evaluated",
     "Header",
     "Outputs",
     "Scope",
     "Terms",
     "as_frame",
     "caller_namespace",
+    "evaluate_functions",
     "learn_design",
     "linear_constraints",
     "linear_forms",

@@ -3,21 +3,30 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array
-from ..core.rows import INTERCEPT
-from ..exceptions import DataError, DataWarning, MeanModelWarning, warn
+from ..core.rows import INTERCEPT, Rows
+from ..core.types import Names
+from ..exceptions import (
+    ArgumentError,
+    DataError,
+    DataWarning,
+    IdentificationWarning,
+    MeanModelWarning,
+    warn,
+)
 from ..formula import numeric_column
 from ..formula.designs.design import Factor
 from ..frames.inputs import column_of, with_column
 from ..frames.reader import FRAME, Reader
 from . import delta_method
 from .parameters import Parameters
+from .scenarios import check_predictors, fixed_frames, subgroups
 from .standard_errors import Inference
 
 #: A term's name, the variable's values after and before the change, and the change's size.
@@ -26,8 +35,13 @@ Change = tuple[str, Any, Any, Array]
 _MOST_CODES = 30
 
 
-def _changes(name: str, frame: pd.DataFrame, reader: Reader) -> Iterator[Change]:
-    """A category goes from its first level to each other one; a number moves a little."""
+def _changes(
+    name: str, frame: pd.DataFrame, fixed: pd.DataFrame, reader: Reader
+) -> Iterator[Change]:
+    """A category goes from its first level to each other one; a number moves a little.
+
+    The observed `frame` decides which it is, and a number moves from where it stands in `fixed`.
+    """
     column, designs = column_of(frame, name, ""), reader.designs.values()
     factors = [f for design in designs for f in design.factors if name in f.expression.columns]
     stepped = [factor for factor in factors if factor.levels is not None]
@@ -43,15 +57,20 @@ def _changes(name: str, frame: pd.DataFrame, reader: Reader) -> Iterator[Change]
     if stepped:
         term, change = stepped[0].expression.name, None
     elif column.dtype.kind in "mM":
-        hour = pd.Timedelta(hours=1)
+        hour, column = pd.Timedelta(hours=1), column_of(fixed, name, "")
         term, change = "", (column + hour, column - hour, np.where(column.isna(), np.nan, 1 / 12))
     else:
-        x = numeric_column(column.to_frame(name), name)
-        # Near zero the step shrinks, so that a logarithm or a root stays defined.
-        spread = np.nanstd(x) or 1.0
-        near = np.where(x == 0, spread, np.clip(np.abs(x), 1e-8 * spread, spread))
-        step = np.maximum(1e-4 * near, 1e-13 * np.abs(x))
-        term = _step_function(name, frame, reader, x, step)
+        observed, x = (
+            numeric_column(column_of(f, name, "").to_frame(name), name) for f in (frame, fixed)
+        )
+        spread = np.nanstd(observed) or 1.0
+        step = _step(x, spread)
+        term = _step_function(name, frame, reader, observed, _step(observed, spread))
+        if not term and not np.array_equal(x, observed, equal_nan=True):
+            both = np.concatenate([observed, x])
+            term = _step_function(
+                name, pd.concat([frame, frame]), reader, both, _step(both, spread)
+            )
         change = x + step, x - step, (x + step) - (x - step)
     if change is not None and not term:
         yield name, *change
@@ -59,6 +78,12 @@ def _changes(name: str, frame: pd.DataFrame, reader: Reader) -> Iterator[Change]
         yield from _contrasts(name, distinct, (), len(frame))
     else:
         raise DataError(f"{term} is a step function of it")
+
+
+def _step(x: Array, spread: float) -> Array:
+    """Half the width of a central difference. Near zero it shrinks, so that a log stays defined."""
+    near = np.where(x == 0, spread, np.clip(np.abs(x), 1e-8 * spread, spread))
+    return np.maximum(1e-4 * near, 1e-13 * np.abs(x))
 
 
 def _contrasts(
@@ -109,84 +134,163 @@ def _all_ones(column: pd.Series) -> bool:
     return column.dtype.kind in "iuf" and bool((column == 1).all())
 
 
-def _effects(
-    parameters: Parameters, frame: pd.DataFrame, name: str, change: Change, spread: bool | None
-) -> tuple[Array, Array]:
-    """The effects of one change, and their gradient. With `spread` False, Σ does not move."""
-    reader, k, size = parameters.training.reader, len(parameters.rows.outputs), change[3]
-    weights = parameters.rows.unit_weights() * ~np.isnan(size)
-    weights = weights / weights.sum() / np.nan_to_num(size, nan=1.0)
-    after, before = (reader.read(with_column(frame, name, v)).rows for v in change[1:3])
-    values, gradients = [], []
-    if parameters.linear:
-        moved = weights @ (after.design("mean") - before.design("mean"))
-        shift, gradient = moved[parameters.mean_columns], np.zeros((k, len(parameters)))
-        for j, block in enumerate(parameters.blocks_of("mean")):
-            gradient[j, block.where] = shift[block.columns]
-        aliased = moved.any() and not shift.any()
-        values.append(np.full(k, np.nan) if aliased else gradient @ parameters.values.to_numpy())
-        gradients.append(gradient)
-    if spread:
-        high, low = (
-            delta_method.weighted_sum(parameters, rows, weights) for rows in (after, before)
+def _mean_effects(parameters: Parameters, moved: Array, strict: bool) -> tuple[Array, Array]:
+    """The effects (k,) of a shift ``moved (p,)`` in the design, and their gradient (k, P).
+
+    If `strict`, an effect is NaN as soon as it needs a term that was left out as collinear.
+    """
+    blocks, shift = parameters.blocks_of("mean"), moved[parameters.mean_columns]
+    gradient = np.zeros((len(blocks), len(parameters)))
+    for j, block in enumerate(blocks):
+        gradient[j, block.where] = shift[block.columns]
+    aliased = moved.any() and not shift.any()
+    if strict and (aliasing := parameters.training.model.aliasing):
+        broken = np.abs(moved @ aliasing.relations) > 1e-6 * (
+            np.abs(moved) @ np.abs(aliasing.relations)
         )
-        # What cancels down to rounding does not depend on the predictor at all.
-        size = np.where(np.arange(len(high[0])) < k, high[0], weights.sum())
-        moves = np.abs(high[0] - low[0]) > 1e-13 * size
-        values.append((high[0] - low[0]) * moves)
-        gradients.append((high[1] - low[1]) * moves[:, None])
-    elif spread is False:
-        values.append(np.zeros(k * (k + 1) // 2))
-        gradients.append(np.zeros((k * (k + 1) // 2, len(parameters))))
-    return np.concatenate(values), np.vstack(gradients)
+        needed = broken & (moved[parameters.fit.mean.aliased] != 0)
+        if needed.any():
+            aliased = True
+            warn(
+                f"Some margins need {aliasing.names[needed.argmax()]}, which was constant or "
+                "collinear in training, so they are NaN.",
+                IdentificationWarning,
+            )
+    values = gradient @ parameters.values.to_numpy()
+    return np.full(len(blocks), np.nan) if aliased else values, gradient
 
 
-def margins(inference: Inference, alpha: float) -> pd.DataFrame:
-    """A row for each predictor and quantity."""
-    training, parameters, outputs = (
-        inference.training,
-        inference.parameters,
-        inference.state.outputs,
-    )
-    fit, designs = parameters.cholesky, training.reader.designs
-    if fit is None and not parameters.linear:
+def _spread_effects(
+    parameters: Parameters, after: Rows, before: Rows, weights: Array
+) -> tuple[Array, Array]:
+    """The effects on the standard deviations and correlations, and their gradient."""
+    high, low = (delta_method.weighted_sum(parameters, rows, weights) for rows in (after, before))
+    # What cancels down to rounding does not depend on the predictor at all.
+    size = np.where(np.arange(len(high[0])) < len(after.outputs), high[0], weights.sum())
+    moves = np.abs(high[0] - low[0]) > 1e-13 * size
+    return (high[0] - low[0]) * moves, (high[1] - low[1]) * moves[:, None]
+
+
+class _Averages:
+    """The effects of predictors on a fit's `quantities`, averaged within each of some `groups`."""
+
+    def __init__(self, inference: Inference, groups: list[Array | slice], strict: bool) -> None:
+        self.inference, self.groups, self.strict = inference, groups, strict
+        parameters, training, outputs = (
+            inference.parameters,
+            inference.training,
+            inference.state.outputs,
+        )
+        fit, designs = parameters.cholesky, training.reader.designs
+        self.quantities = [("mean", name) for name in outputs] if parameters.linear else []
+        self.quantities += [] if fit is None else delta_method.labels(outputs)
+        roles = [role for role in (fit.roles if fit else ()) if role != INTERCEPT]
+        #: The predictors with which Σ moves.
+        self.moving = {v for r in roles for v in designs.get(r, designs["mean"]).terms.variables}
+        self.observed = training.frame.iloc[training.positions]
+
+    def of(self, name: str, frame: pd.DataFrame) -> list[tuple[str, Array]]:
+        """For each change of a predictor in `frame`: effects and errors (2, groups, quantities)."""
+        changes = _changes(name, self.observed, frame, self.inference.training.reader)
+        try:
+            return [(change[0], self._of_change(name, frame, change)) for change in changes]
+        except DataError as error:
+            warn(f"'{name}' has no derivative, so its margins are NaN: {error}", DataWarning)
+            return [(name, np.full((2, len(self.groups), len(self.quantities)), np.nan))]
+
+    def _of_change(self, name: str, frame: pd.DataFrame, change: Change) -> Array:
+        parameters, reader, size = (
+            self.inference.parameters,
+            self.inference.training.reader,
+            change[3],
+        )
+        after, before = (reader.read(with_column(frame, name, v)).rows for v in change[1:3])
+        counted = parameters.rows.unit_weights() * ~np.isnan(size)
+        found = np.full((2, len(self.groups), len(self.quantities)), np.nan)
+        for i, group in enumerate(self.groups):
+            if counted[group].any():
+                weights = (
+                    counted[group] / counted[group].sum() / np.nan_to_num(size[group], nan=1.0)
+                )
+                effects, gradient = self._effects(
+                    name, after.take(group), before.take(group), weights
+                )
+                found[:, i] = effects, self.inference.standard_errors(gradient) + 0 * effects
+        return found
+
+    def _effects(self, name: str, after: Rows, before: Rows, weights: Array) -> tuple[Array, Array]:
+        parameters, k, count = self.inference.parameters, len(after.outputs), len(self.quantities)
+        effects, gradient = np.zeros(count), np.zeros((count, len(parameters)))
+        if parameters.linear:
+            moved = weights @ (after.design("mean") - before.design("mean"))
+            effects[:k], gradient[:k] = _mean_effects(parameters, moved, self.strict)
+        if name in self.moving:
+            own = slice(k if parameters.linear else 0, None)
+            effects[own], gradient[own] = _spread_effects(parameters, after, before, weights)
+        return effects, gradient
+
+
+def _predictors(inference: Inference, variables: Names | None) -> list[str]:
+    training = inference.training
+    named = (terms.variables for role, terms in training.schema.terms.items() if role != FRAME)
+    known = list(dict.fromkeys(v for own in named for v in own))
+    if training.schema.layout is not None:
+        frame = training.frame.iloc[training.positions]
+        known = [name for name in known if not _all_ones(column_of(frame, name, ""))]
+    if variables is None:
+        return known
+    chosen = list(variables) if pd.api.types.is_list_like(variables) else [str(variables)]
+    if not chosen:
+        raise ArgumentError("variables is empty. Name a predictor, or leave it out for all.")
+    check_predictors(chosen, known, "variables")
+    return list(dict.fromkeys(chosen))
+
+
+def _warn_of_absent_parts(parameters: Parameters) -> None:
+    if parameters.cholesky is None and not parameters.linear:
         raise parameters.no_coefficients("margins()")
     if not parameters.linear:
         reason = parameters.no_coefficients("effect on it")
         warn(f"Only the covariance has margins. {reason}", MeanModelWarning)
-    elif fit is None:
+    elif parameters.cholesky is None:
         warn(
             "Only the mean has margins: this covariance has no coefficients with standard errors. "
             "plot_covariance() shows how it moves.",
             DataWarning,
         )
-    quantities = [("mean", name) for name in outputs] if parameters.linear else []
-    quantities += [] if fit is None else delta_method.labels(outputs)
-    roles = [role for role in (fit.roles if fit else ()) if role != INTERCEPT]
-    moving = {v for role in roles for v in designs.get(role, designs["mean"]).terms.variables}
-    named = (terms.variables for role, terms in training.schema.terms.items() if role != FRAME)
-    frame = training.frame.iloc[training.positions]
-    labels, values, errors = [], [np.zeros(0)], [np.zeros(0)]
-    for name in dict.fromkeys(v for variables in named for v in variables):
-        if training.schema.layout is not None and _all_ones(column_of(frame, name, "")):
-            continue
-        spread = None if fit is None else name in moving
-        try:
-            found = [
-                (change[0], *_effects(parameters, frame, name, change, spread))
-                for change in _changes(name, frame, training.reader)
+
+
+def margins(
+    inference: Inference,
+    alpha: float,
+    variables: Names | None = None,
+    at: Mapping[str, Any] | None = None,
+    by: Any = None,
+) -> pd.DataFrame:
+    """A row for each quantity, predictor, combination of `at` and subgroup, in that order."""
+    _warn_of_absent_parts(inference.parameters)
+    names, (labels, groups) = _predictors(inference, variables), subgroups(inference.training, by)
+    averages, found = _Averages(inference, groups, bool(at) or by is not None), []
+    points: list[dict[str, Any]] = []
+    for point, frame in fixed_frames(inference.training, at):
+        for place, name in enumerate(names):
+            found += [
+                ((place, i, len(points)), *own) for i, own in enumerate(averages.of(name, frame))
             ]
-        except DataError as error:
-            warn(f"'{name}' has no derivative, so its margins are NaN: {error}", DataWarning)
-            count = len(quantities)
-            found = [(name, np.full(count, np.nan), np.zeros((count, len(parameters))))]
-        for term, effects, gradient in found:
-            labels += [(response, component, term) for component, response in quantities]
-            values.append(effects)
-            errors.append(inference.standard_errors(gradient) + 0 * effects)
-    table = pd.DataFrame(labels, columns=["response", "component", "term"])
-    table = table.join(inference.table(np.concatenate(values), np.concatenate(errors), alpha))
-    if fit is not None and fit.penalised:
+        points.append(point)
+    found.sort(key=lambda own: own[0])
+    shape = len(averages.quantities), len(found), len(groups)
+    quantity, change, group = np.indices(shape).reshape(3, -1)
+    rows = [(*averages.quantities[q][::-1], found[c][1]) for q, c in zip(quantity, change)]
+    table = pd.DataFrame(rows, columns=["response", "component", "term"])
+    values = np.reshape([own[2] for own in found], (len(found), 2, len(groups), shape[0]))
+    effects, errors = values[change, :, group, quantity].T
+    table = table.join(inference.table(effects, errors, alpha))
+    if (fit := inference.parameters.cholesky) is not None and fit.penalised:
         table["note"] = np.where(table["component"] == "mean", "", "penalised: shrunk toward 0")
-    order = np.argsort(np.arange(len(table)) % len(quantities), kind="stable")
-    return table.iloc[order].reset_index(drop=True)
+    fixed, place = pd.DataFrame([points[found[c][0][2]] for c in change]), 3
+    for kind, columns in (("at", fixed), ("by", labels.iloc[group])):
+        for name in columns:
+            table.insert(place, f"{kind}.{name}" if name in table else name, columns[name].array)
+            place += 1
+    return table

@@ -77,20 +77,25 @@ class Inference:
         )
 
     @cached_property
+    def inner_cov(self) -> tuple[Array, Array]:
+        """The covariance in the likelihood's coordinates, and each parameter's factor on it."""
+        parameters, bread = self.parameters, self.parameters.bread[0]
+        if self.plain:
+            factor = np.ones(len(parameters))
+            factor[: parameters.mean_count] = parameters.inflation or 1.0
+            return bread, factor
+        meat = self.errors.meat(self._scores(), len(parameters.rows), len(bread))
+        penalty = parameters.curvature.penalty
+        return bread @ (meat if penalty is None else meat + penalty) @ bread, self._corrections()
+
+    @cached_property
     def cov(self) -> pd.DataFrame:
         """The covariance of the parameters."""
         parameters, index = self.parameters, self.parameters.values.index
         if not len(index):
             return pd.DataFrame(index=index, columns=index, dtype=float)
         (bread, flat), reported = parameters.bread, parameters.reported
-        if self.plain:
-            inner, factor = bread, np.ones(len(index))
-            factor[: parameters.mean_count] = parameters.inflation or 1.0
-        else:
-            meat = self.errors.meat(self._scores(), len(parameters.rows), len(bread))
-            penalty = parameters.curvature.penalty
-            inner = bread @ (meat if penalty is None else meat + penalty) @ bread
-            factor = self._corrections()
+        inner, factor = self.inner_cov
         matrix = reported(reported(inner).T) * np.sqrt(factor) * np.sqrt(factor)[:, None]
         unknown = ~(np.diag(matrix) >= 0)
         if flat.size:

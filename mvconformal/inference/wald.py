@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any, TypeAlias
@@ -48,19 +49,28 @@ class JointStatistic:
     chi2: float | None
 
 
+@contextmanager
+def reading(parameters: Parameters, texts: Sequence[str]) -> Iterator[None]:
+    """Around the parsing of `texts`: explains a name that a black-box mean does not have."""
+    if not len(parameters):
+        raise parameters.no_coefficients("coefficient test")
+    try:
+        yield
+    except FormulaError:
+        outputs = "|".join(map(re.escape, parameters.rows.outputs))
+        if not parameters.linear and re.search(f"(?:{outputs}):", " ".join(texts)):
+            raise parameters.no_coefficients("test of them") from None
+        raise
+
+
 def _constraints(parameters: Parameters, hypotheses: Any) -> tuple[Array, Array]:
     names = list(parameters.values.index)
     texts = [hypotheses] if isinstance(hypotheses, str) else hypotheses
+    if isinstance(texts, list | tuple) and all(isinstance(text, str) for text in texts):
+        with reading(parameters, texts):
+            return linear_constraints(texts, names)
     if not names:
         raise parameters.no_coefficients("coefficient test")
-    if isinstance(texts, list | tuple) and all(isinstance(text, str) for text in texts):
-        try:
-            return linear_constraints(texts, names)
-        except FormulaError:
-            outputs = "|".join(map(re.escape, parameters.rows.outputs))
-            if not parameters.linear and re.search(f"(?:{outputs}):", " ".join(texts)):
-                raise parameters.no_coefficients("test of them") from None
-            raise
     pair = isinstance(hypotheses, tuple) and len(hypotheses) == 2 and np.ndim(hypotheses[0]) > 0
     matrix, values = hypotheses if pair else (hypotheses, 0.0)
     matrix, values = np.atleast_2d(np.asarray(matrix, float)), np.ravel(values).astype(float)
@@ -73,13 +83,13 @@ def _constraints(parameters: Parameters, hypotheses: Any) -> tuple[Array, Array]
     return matrix, np.broadcast_to(values, len(matrix))
 
 
-class _LinearCombinations:
+class LinearCombinations:
     """``matrix @ params`` and its covariance, from a fit in which they are not penalised."""
 
-    def __init__(self, inference: Inference, matrix: Array) -> None:
+    def __init__(self, inference: Inference, matrix: Array, refit: bool = False) -> None:
         used, parameters = np.flatnonzero(matrix.any(axis=0)), inference.parameters
         names, involved = parameters.values.index[used], matrix[:, used]
-        self.refitted = bool(parameters.penalised and used.max() >= parameters.mean_count)
+        self.refitted = refit or bool(parameters.penalised and used.max() >= parameters.mean_count)
         if self.refitted:
             inference, labelled = inference.unpenalised, pd.DataFrame(involved, columns=names)
             parameters = inference.parameters
@@ -93,6 +103,22 @@ class _LinearCombinations:
     def nested_note(self) -> str:
         """Names the coefficients in it that have no robust errors."""
         return self.inference.nested_note(np.flatnonzero(self.matrix.any(axis=0)))
+
+    def warn_if_unreliable(self, names: Sequence[str], remedy: str) -> None:
+        """Of the combinations, called `names`, whose separate t tests would reject too often."""
+        distributions, known = WaldDistributions(self.inference), np.diag(self.cov) > 0
+        parts = split_by_component(distributions.parameters, self.matrix)
+        for note in filter(None, [self.nested_note(), tail_doubt(self.inference, parts, 1)]):
+            warn(note, IdentificationWarning)
+        sizes = np.zeros(len(known))
+        sizes[known] = [single_size(distributions, row) for row in self.matrix[known]]
+        if sizes.max() > SINGLE_SIZE:
+            warn(
+                f"There are too few {self.inference.errors.unit}s behind "
+                f"{', '.join(np.array(names)[sizes > SINGLE_SIZE][:8])}: a 5% test rejects up to "
+                f"{sizes.max():.0%} of true values.{remedy}",
+                IdentificationWarning,
+            )
 
     def test(
         self, values: Array, distributions: WaldDistributions, df: float, trace: bool
@@ -145,26 +171,14 @@ def too_few(errors: CovType, count: int) -> str:
 def t_test(inference: Inference, hypotheses: Hypotheses) -> ContrastResults:
     """Each hypothesis by itself."""
     matrix, values = _constraints(inference.parameters, hypotheses)
-    contrast = _LinearCombinations(inference, matrix)
+    contrast = LinearCombinations(inference, matrix)
     effect, sd = contrast.effect, np.sqrt(np.diag(contrast.cov))
     t, df = (effect - values) / sd, inference.df
     if inference.use_t:
         result = ContrastResults(effect=effect, t=t, sd=sd, df_denom=df)
     else:
         result = ContrastResults(effect=effect, statistic=t, sd=sd, distribution="norm")
-    distributions = WaldDistributions(contrast.inference)
-    parts = split_by_component(distributions.parameters, contrast.matrix)
-    for note in filter(None, [contrast.nested_note(), tail_doubt(contrast.inference, parts, 1)]):
-        warn(note, IdentificationWarning)
-    sizes = np.zeros(len(sd))
-    sizes[sd > 0] = [single_size(distributions, row) for row in contrast.matrix[sd > 0]]
-    if sizes.max() > SINGLE_SIZE:
-        names = ", ".join(np.array(result.c_names)[sizes > SINGLE_SIZE][:8])
-        warn(
-            f"There are too few {inference.errors.unit}s behind {names}: a 5% test rejects up to "
-            f"{sizes.max():.0%} of true values. wald_test() corrects its p-value for that.",
-            IdentificationWarning,
-        )
+    contrast.warn_if_unreliable(result.c_names, " wald_test() corrects its p-value for that.")
     if contrast.refitted:
         result.c_names = [f"{name} (refitted without penalty)" for name in result.c_names]
     return result
@@ -181,7 +195,7 @@ def wald_test(inference: Inference, hypotheses: Hypotheses, use_f: bool | None) 
         raise ArgumentError("These hypotheses contradict each other. Drop one.")
     use_f = inference.use_t if use_f is None else use_f
     df = inference.t_df if use_f else np.inf
-    contrast = _LinearCombinations(inference, matrix[kept])
+    contrast = LinearCombinations(inference, matrix[kept])
     distributions = WaldDistributions(contrast.inference)
     chi2, found = contrast.test(values[kept], distributions, df, trace=False)
     notes, f = [inference.errors.describe(), *([_REFITTED] if contrast.refitted else [])], found.f
@@ -219,7 +233,7 @@ def term_table(inference: Inference) -> pd.DataFrame:
         matrix[np.arange(len(own)), own] = 1.0
         chi2, f, notes = np.nan, FStatistic(np.nan, len(own), df), []
         try:
-            contrast = _LinearCombinations(inference, matrix)
+            contrast = LinearCombinations(inference, matrix)
             notes += ["refitted without penalty"] if contrast.refitted else []
             shared = distributions_of(contrast.inference)
             chi2, found = contrast.test(np.zeros(len(own)), shared, df, trace=True)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from types import SimpleNamespace
 from typing import Any, Protocol, TypeVar
 
@@ -12,10 +12,11 @@ from statsmodels.stats.contrast import ContrastResults
 
 from ..conformal.quantile import check_alpha
 from ..core.arrays import Array
+from ..core.types import Label, Names
 from ..estimation.specification import Specification
 from ..estimation.state import FitState
 from ..estimation.training import Training
-from ..inference import margins, score_tests, wald
+from ..inference import hypotheses, margins, score_tests, wald
 from ..inference.parameters import Parameters
 from ..inference.standard_errors import Inference
 from ..inference.wald import Hypotheses
@@ -266,19 +267,87 @@ class Estimates:
         """
         return JointTest(score_tests.independence(self._inference))
 
-    def margins(self, alpha: float = 0.05) -> pd.DataFrame:
+    def hypotheses(self, expressions: Names, *, alpha: float = 0.05) -> pd.DataFrame:
+        """Estimate and test non-linear functions of `params`, one by one, by the delta method.
+
+        Errors follow `cov_type`. As in `t_test`, a function of a penalised covariance is
+        evaluated on a refit without the penalty. A denominator that may be zero gets a warning.
+
+        Parameters
+        ----------
+        expressions : str or list of str
+            Such as ``"y1:age / y2:age = 1"``, in the names of `params`, with ``+ - * / ^``,
+            ``exp``, ``expm1``, ``log``, ``log10``, ``log1p``, ``sqrt``, ``abs``, ``tanh``,
+            ``plogis`` and ``pnorm``. Commas separate several.
+        alpha : float
+            The estimates get ``1 - alpha`` intervals.
+
+        Returns
+        -------
+        DataFrame
+            With ``term`` and the numbers of `tidy`. ``estimate`` is the left side less the
+            right, as in R's marginaleffects: leave out ``= 1`` to get the ratio itself.
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> data = mvc.datasets.diabetes()
+        >>> res = mvc.mvreg("cbind(glucose, ldl) ~ bmi", data, covariance="constant").fit(None)
+        >>> res.hypotheses("ldl:bmi / glucose:bmi")[["estimate", "std.error"]].round(2)
+           estimate  std.error
+        0      1.78       0.33
+        """
+        return hypotheses.hypotheses(
+            self._inference, expressions, check_alpha(alpha, of_sets=False)
+        )
+
+    def margins(
+        self,
+        alpha: float = 0.05,
+        *,
+        variables: Names | None = None,
+        at: Mapping[str, object] | None = None,
+        by: Names | Label | None = None,
+    ) -> pd.DataFrame:
         """The average effect of each predictor on each mean, standard deviation and correlation.
 
         For a number it is the derivative, and for a category the difference from its first level,
         averaged over the training rows. Standard errors are by the delta method.
 
+        Parameters
+        ----------
+        alpha : float
+            The effects get ``1 - alpha`` intervals.
+        variables : str or list of str, optional
+            The predictors whose effects are wanted, as columns of the data. By default, all.
+        at : dict, optional
+            A value, or a list of values, for some predictors. For each combination, all rows are
+            set to it, and keep their other predictors.
+        by : str, list of str or array_like, optional
+            Columns of the data, or a label for each of its rows. The effects are averaged within
+            each observed combination.
+
         Returns
         -------
         DataFrame
-            With the columns of `tidy`. ``component`` is ``"mean"``, ``"sd"`` or ``"corr"``. Under
-            a penalty, ``note`` marks the effects that are shrunk, whose p-values are only a guide.
+            With the columns of `tidy`, and one for each name in `at` and `by`. ``component`` is
+            ``"mean"``, ``"sd"`` or ``"corr"``. Under a penalty, ``note`` marks the effects that
+            are shrunk, whose p-values are only a guide.
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> data = mvc.datasets.diabetes()
+        >>> res = mvc.mvreg("glucose ~ age * bmi", data, covariance="constant").fit(None)
+        >>> effects = res.margins(variables="bmi", at={"age": [30, 60]})
+        >>> effects[["component", "age", "estimate"]].head(2).round(2)
+          component  age  estimate
+        0      mean   30      0.94
+        1      mean   60      0.86
         """
-        return margins.margins(self._inference, check_alpha(alpha, of_sets=False))
+        return margins.margins(
+            self._inference, check_alpha(alpha, of_sets=False), variables, at, by
+        )
 
     # Tables
 

@@ -19,8 +19,9 @@ from ..core.types import Axes, Data, Figure, Label, Names, Seed, Transform
 from ..estimation import fitting
 from ..estimation.state import FitState
 from ..estimation.update import update
-from ..exceptions import GuaranteeWarning, warn, within_memory
+from ..exceptions import GuaranteeWarning, NotAvailableError, warn, within_memory
 from ..formula import caller_namespace
+from ..inference.mean_errors import MeanErrors
 from ..prediction.back_transform import inverses_of
 from ..prediction.evaluation import evaluate
 from ..prediction.new_rows import means
@@ -316,7 +317,9 @@ class ConformalResults(Estimates):
 
     # Moments
 
-    def predict(self, new: Data, *, given: Names | None = None) -> pd.DataFrame:
+    def predict(
+        self, new: Data, *, given: Names | None = None, se_fit: bool = False
+    ) -> pd.DataFrame:
         """The mean of the outputs.
 
         Parameters
@@ -326,11 +329,14 @@ class ConformalResults(Estimates):
         given : list of str, optional
             Outputs whose values are read from `new`. The answer is then the conditional mean of
             the others.
+        se_fit : bool
+            Add the standard error of a linear mean, under `cov_type`. It measures how well the
+            mean is known, not where an outcome will fall: for that, use `get_intervals`.
 
         Returns
         -------
         DataFrame
-            A column for each output.
+            A column for each output; with `se_fit`, the columns ``(output, "fit" / "se")``.
 
         Examples
         --------
@@ -341,7 +347,15 @@ class ConformalResults(Estimates):
            glucose    ldl
         0     90.2  115.1
         """
-        return self._apply(partial(means, view=self._view(given)), new, None)
+        view = self._view(given)
+        if not se_fit:
+            return self._apply(partial(means, view=view), new, None)
+        if view.given:
+            raise NotAvailableError(
+                "se_fit does not go with given: a conditional mean also rests on the covariance. "
+                "Drop one of them, or use get_intervals(new, given=...)."
+            )
+        return self._apply(MeanErrors.of(self._inference).predict, new, None)
 
     @within_memory
     def predict_cov(self, new: Data) -> Array:

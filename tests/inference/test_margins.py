@@ -1,10 +1,16 @@
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from cases import FORMULA, draw, hide
 
 import mvconformal as mvc
-from mvconformal.exceptions import DataWarning
+from mvconformal.exceptions import (
+    AliasedTermsWarning,
+    DataWarning,
+    IdentificationWarning,
+    MvconformalError,
+)
 
 RICH = mvc.LogCholesky("~ x1 + I(x1^2) + g", "~ x2")
 
@@ -102,3 +108,93 @@ def test_a_predictor_may_have_the_name_of_a_parameter(train, name):
     for verb in ("anova", "margins"):
         found, expected = (getattr(model.fit(None), verb)()["p.value"] for model in (ours, plain))
         np.testing.assert_allclose(found, expected)
+
+
+def test_at_and_by_agree_with_finite_differences():
+    data = draw(500, 1).assign(w=lambda d: 1 + d.index % 3, site=lambda d: d.index % 2)
+    model = mvc.mvreg(
+        "y1 + y2 + y3 ~ x1 * x2 + I(x1^2) + g", data, covariance=RICH, sampling_weights="w"
+    )
+    res = model.fit()
+    table = res.margins(variables=["x2", "x1"], at={"x1": [-1, 0], "g": "c"}, by="site")
+    assert list(table.columns[:7]) == [
+        "response",
+        "component",
+        "term",
+        "x1",
+        "g",
+        "site",
+        "estimate",
+    ]
+    assert list(table["term"][:8]) == ["x2"] * 4 + ["x1"] * 4 and len(table) == 9 * 8
+    for (name, x1, site), found in table.groupby(["term", "x1", "site"]):
+        rows = data[(res.split == "train") & (data["site"] == site)].assign(x1=x1, g="c")
+        rows = rows.loc[rows.index.repeat(rows["w"])]
+        up, down = (averages(res, rows.assign(**{name: rows[name] + h})) for h in (1e-5, -1e-5))
+        np.testing.assert_allclose(found["estimate"], (up - down) / 2e-5, atol=1e-6)
+
+
+def test_errors_at_a_value_and_within_a_group_are_those_of_ols(train):
+    formula = "y1 ~ x1 * x2 + x1 * g"
+    res = mvc.mvreg(formula, train, covariance="constant").fit(None, cov_type="HC1")
+    ols = smf.ols(formula, train).fit(cov_type="HC1")
+    table = res.margins(variables="x1", at={"x2": 2.0}, by="g").query("component == 'mean'")
+    expected = ols.t_test([f"x1 + 2 * x1:x2{g}" for g in ("", "+ x1:g[T.b]", "+ x1:g[T.c]")])
+    assert list(table["g"]) == list("abc")
+    np.testing.assert_allclose(table[["estimate", "std.error"]].T, [expected.effect, expected.sd])
+
+
+def test_variables_picks_the_default_rows(res):
+    expected = res.margins().query("term == 'x2'").reset_index(drop=True)
+    pd.testing.assert_frame_equal(res.margins(variables="x2"), expected)
+
+
+def test_by_takes_labels_with_gaps_and_names_that_are_taken(train):
+    data = train.assign(term=train["g"].where(train["g"] != "b"))
+    res = mvc.mvreg("y1 ~ I(x1^2)", data, covariance="constant").fit(None)
+    table = res.margins(by=["term"]).query("component == 'mean'")
+    assert list(table["by.term"].fillna("-")) == ["a", "c", "-"]
+    expected = 2 * res.params.iloc[1] * data.groupby("g")["x1"].mean()[list("acb")]
+    np.testing.assert_allclose(table["estimate"], expected, atol=1e-9)
+    quartile = pd.qcut(data["x1"], 4)
+    expected = 2 * res.params.iloc[1] * data["x1"].groupby(quartile, observed=True).mean()
+    np.testing.assert_allclose(res.margins(by=quartile)["estimate"][:4], expected, atol=1e-9)
+
+
+def test_a_slope_that_a_group_cannot_show_is_nan(train):
+    data = train.assign(x1=train["x1"].where(train["g"] != "c", 0.0))
+    with pytest.warns(AliasedTermsWarning):
+        res = mvc.mvreg("y1 ~ x1 * g", data, covariance="constant").fit(None)
+    with pytest.warns(IdentificationWarning, match=r"x1:g\[T.c\]"):
+        table = res.margins(variables="x1", by="g")
+    assert list(table["estimate"][:3].isna()) == [False, False, True]
+
+
+def test_at_a_jump_there_is_no_slope_and_at_a_date_there_is(train):
+    data = train.assign(day=pd.date_range("2020-01-01", periods=len(train)))
+    res = mvc.mvreg("y1 ~ I(x1 * (x1 > 1)) + day * x2", data, covariance="constant").fit(None)
+    with pytest.warns(DataWarning, match="step function"):
+        table = res.margins(variables="x1", at={"x1": [0, 1, 2]})
+    np.testing.assert_allclose(table["estimate"][:3], [0, np.nan, res.params.iloc[1]])
+    slopes = res.margins(variables="x2", at={"day": ["2020-01-01", "2020-01-11"]})["estimate"]
+    assert slopes[1] - slopes[0] == pytest.approx(10 * res.params["y1:day:x2"])
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"variables": "I(x1^2)"}, "not a predictor"),
+        ({"variables": []}, "empty"),
+        ({"at": {"y1": 0}}, "not a predictor"),
+        ({"at": "mean"}, "values by predictor"),
+        ({"at": {"x1": [0, np.nan]}}, "none missing"),
+        ({"at": {"x1": "high"}}, "x1"),
+        ({"at": {"g": "z"}}, "never seen"),
+        ({"by": "x1"}, "qcut"),
+        ({"by": "nothing"}, "not a column"),
+    ],
+)
+def test_what_margins_cannot_use_is_named(train, options, message):
+    res = mvc.mvreg("y1 ~ I(x1^2) + g", train, covariance="constant").fit(None)
+    with pytest.raises(MvconformalError, match=message):
+        res.margins(**options)

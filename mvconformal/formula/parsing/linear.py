@@ -36,7 +36,7 @@ def linear_forms(expressions: Sequence[str], names: Sequence[str]) -> tuple[np.n
     """
     rows = []
     for text in [expressions] if isinstance(expressions, str) else expressions:
-        parser = _LinearParser(text, names)
+        parser = LinearParser(text, names)
         rows.append(parser.sum())
         parser.finish()
         if not parser.names_read and any(n in parser.names for n in _NUMBER.findall(text)):
@@ -63,7 +63,7 @@ def linear_constraints(
     """
     rows = []
     for text in [text_or_list] if isinstance(text_or_list, str) else text_or_list:
-        parser = _LinearParser(text, names)
+        parser = LinearParser(text, names)
         while True:
             sides = [parser.sum()]
             while parser.take("==", "="):
@@ -81,7 +81,7 @@ def linear_constraints(
     return forms[:, :-1] + 0.0, 0.0 - forms[:, -1]
 
 
-class _LinearParser:
+class LinearParser:
     """Recursive descent. A value is its coefficients followed by its constant, (len(names) + 1,).
 
     Names are matched where an operand is due, not tokenised beforehand: they may hold operators.
@@ -144,12 +144,14 @@ class _LinearParser:
             raise self.error("it is nested too deeply. Simplify it")
         value = self._operand()
         if self.take("^", "**"):
-            exponent = self._power()
-            if value[:-1].any() or exponent[:-1].any():
-                raise self.error("it is not linear, as it has a name in a power. Use + - * /")
-            value[-1] **= exponent[-1]
+            value = self._raised(value, self._power())
         self._depth -= 1
         return value
+
+    def _raised(self, base: np.ndarray, exponent: np.ndarray) -> np.ndarray:
+        if base[:-1].any() or exponent[:-1].any():
+            raise self.error("it is not linear, as it has a name in a power. Use + - * /")
+        return np.append(base[:-1], base[-1] ** exponent[-1])
 
     def _operand(self) -> np.ndarray:
         self._skip_spaces()
@@ -196,8 +198,11 @@ class _LinearParser:
         close = difflib.get_close_matches(word, self.names, n=3)
         known = f"the closest are {close}" if close else f"they are {self.names[:20]}"
         if re.match(r"[\w.]+\(", word):
-            return self.error(
-                f"{word!r} is not one of the names, and a function of a name is not linear. Write "
-                f"each name exactly: {known}"
-            )
+            return self._not_a_function(word, known)
         return self.error(f"{word!r} is not one of the names. Write each exactly: {known}")
+
+    def _not_a_function(self, word: str, known: str) -> FormulaError:
+        return self.error(
+            f"{word!r} is not one of the names, and a function of a name is not linear. Write "
+            f"each name exactly: {known}"
+        )

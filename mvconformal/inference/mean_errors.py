@@ -1,0 +1,80 @@
+"""Standard errors of the fitted mean at new rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..core.arrays import Array, chunks
+from ..estimation.fitted_model import FittedModel
+from ..exceptions import IdentificationWarning, warn
+from .standard_errors import Inference
+
+
+@dataclass(frozen=True, eq=False)
+class EquationErrors:
+    """The mean is ``design[:, columns] @ to_params @ b``, and `cov` is the covariance of b.
+
+    b is in the likelihood's coordinates: in those of the parameters, a predictor far from zero
+    would cancel every digit. `unknown` masks the columns that have no standard error.
+    """
+
+    columns: Array
+    to_params: Array
+    cov: Array
+    unknown: Array
+
+    def of(self, design: Array) -> Array:
+        """``design (n, p) -> (n,)``."""
+        variance = np.empty(len(design))
+        for part in chunks(len(design), len(self.columns)):
+            x = design[part][:, self.columns]
+            moved = x @ self.to_params
+            found = np.einsum("np,np->n", moved @ self.cov, moved)
+            variance[part] = np.where(x[:, self.unknown].any(axis=1), np.nan, found)
+        return np.sqrt(np.where(variance >= 0, variance, np.nan))
+
+
+@dataclass(frozen=True, eq=False)
+class MeanErrors:
+    """What `predict(se_fit=True)` needs of a fit's inference. It can be sent to a worker."""
+
+    equations: list[EquationErrors]
+    reason: str
+
+    @classmethod
+    def of(cls, inference: Inference) -> MeanErrors:
+        """Under the fit's `cov_type`."""
+        parameters, equations = inference.parameters, []
+        if not parameters.linear:
+            raise parameters.no_coefficients("standard error of the mean (se_fit)")
+        (inner, factor), unknown = inference.inner_cov, np.isnan(np.diag(inference.cov))
+        to_params = parameters.reported(np.eye(len(inner))) * np.sqrt(factor)[:, None]
+        for block in parameters.blocks_of("mean"):
+            own = np.flatnonzero(to_params[block.where].any(axis=0))
+            equations.append(
+                EquationErrors(
+                    parameters.mean_columns[block.columns],
+                    to_params[block.where][:, own],
+                    inner[np.ix_(own, own)],
+                    unknown[block.where],
+                )
+            )
+        return cls(equations, inference.nested_note(slice(parameters.mean_count)))
+
+    def predict(self, model: FittedModel, frame: pd.DataFrame) -> pd.DataFrame:
+        """The columns ``(output, "fit" / "se")``; NaN for a row that is not usable."""
+        batch = model.read(frame)
+        fit, design = model.predict(batch), batch.rows.design("mean")
+        errors = np.column_stack([equation.of(design) for equation in self.equations])
+        errors[~batch.usable] = np.nan
+        if lost := int(np.isnan(errors[batch.usable]).any(axis=1).sum()):
+            reason = self.reason or "The covariance of the coefficients does not determine it."
+            warn(
+                f"The mean of {lost} row(s) has no standard error. {reason}", IdentificationWarning
+            )
+        columns = pd.MultiIndex.from_product([model.schema.outputs.names, ["fit", "se"]])
+        values = np.stack([fit, errors], axis=2).reshape(len(frame), len(columns))
+        return pd.DataFrame(values, index=frame.index, columns=columns)
