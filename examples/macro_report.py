@@ -10,7 +10,6 @@ from pathlib import Path
 
 import pandas as pd
 import statsmodels.formula.api as smf
-from statsmodels.iolib.summary2 import summary_col
 
 import mvconformal as mvc
 
@@ -35,12 +34,9 @@ print(full.summary())
 ols = [
     smf.ols(f"{y} ~ {terms}", sample).fit(cov_type="HAC", cov_kwds=hac) for y in full.output_names
 ]
-table = summary_col(
-    [ols[0], full.equation("growth"), ols[1], full.equation("infl")],
-    model_names=["growth, OLS", "growth, ML", "inflation, OLS", "inflation, ML"],
-    info_dict={"N": lambda fit: f"{fit.nobs:.0f}"},
-    stars=True,
-)
+labels = {"growth": "Growth", "infl": "Inflation", "tbilrate": "T-bill rate"}
+labels |= {f"{name}_lag1": f"{label}, lagged" for name, label in labels.items()}
+table = mvc.table({"OLS (1)": ols[0], "OLS (2)": ols[1], "Joint ML": full}, labels=labels)
 print(table)
 (out / "table.tex").write_text(table.as_latex())
 

@@ -8,7 +8,7 @@ from .frames.lags import lag
 from .io import load
 from .mean import Prefit
 from .model import ConformalRegression, mvreg
-from .results import Backtest, ConformalResults, Diagnostics, Ellipsoids, Equation, anova
+from .results import Backtest, ConformalResults, Diagnostics, Ellipsoids, Equation, anova, table
 from .version import __version__ as __version__
 
 __all__ = [
@@ -32,4 +32,5 @@ __all__ = [
     "lag",
     "load",
     "mvreg",
+    "table",
 ]

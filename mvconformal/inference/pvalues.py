@@ -173,12 +173,12 @@ def single_size(distributions: WaldDistributions, weights: Array) -> float:
     return distributions.of(weights[None]).size(critical)
 
 
-def standard_error_notes(inference: Inference, among: slice = slice(None)) -> list[str]:
+def standard_error_notes(inference: Inference, among: Array | slice = slice(None)) -> list[str]:
     """Sentences for a summary, on the standard errors that cannot be had or trusted."""
     return list(filter(None, [inference.nested_note(among), _small_sample_note(inference, among)]))
 
 
-def _small_sample_note(inference: Inference, among: slice) -> str:
+def _small_sample_note(inference: Inference, among: Array | slice) -> str:
     """Names the coefficients `among` all whose p-values are far too small; empty if none is."""
     parameters, distributions, names = inference.parameters, WaldDistributions(inference), []
     places = np.arange(len(parameters))

@@ -6,5 +6,14 @@ from .backtest import Backtest
 from .diagnostics import Diagnostics
 from .equation import Equation
 from .results import ConformalResults
+from .table import table
 
-__all__ = ["Backtest", "ConformalResults", "Diagnostics", "Ellipsoids", "Equation", "anova"]
+__all__ = [
+    "Backtest",
+    "ConformalResults",
+    "Diagnostics",
+    "Ellipsoids",
+    "Equation",
+    "anova",
+    "table",
+]

@@ -11,6 +11,7 @@ from ..conformal.quantile import check_alpha
 from ..core.basis import Basis
 from ..core.rows import INTERCEPT
 from ..exceptions import ArgumentError
+from ..inference.parameters import PlacedBlock
 from ..inference.pvalues import standard_error_notes
 from ..inference.standard_errors import Inference
 from ..prediction.views import output_numbers
@@ -140,3 +141,8 @@ class Equation:
         digits = None if digits is None else check_digits(digits)
         notes = [inference.errors.describe(), *standard_error_notes(inference, self._block.where)]
         return Summary(coefficient_tables(inference, [self._block], alpha, digits), notes)
+
+
+def block_of(equation: Equation) -> tuple[Inference, PlacedBlock]:
+    """For the package's own functions that take an equation: what stands behind it."""
+    return equation._inference, equation._block  # noqa: SLF001 (this module's own class)

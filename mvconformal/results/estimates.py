@@ -365,3 +365,8 @@ class Estimates:
         `name` is an output, or the label of a block such as ``"logvar(y1)"``.
         """
         return Equation(self._inference, name)
+
+
+def inference_of(res: Estimates) -> Inference:
+    """For the package's own functions that take results: their errors, as far as computed."""
+    return res._inference  # noqa: SLF001 (this module's own class)

@@ -1,0 +1,199 @@
+"""What each kind of fit brings to `mvconformal.table`: coefficients, foot rows and notes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.rows import INTERCEPT, MEAN_TERMS
+from ..estimation.cov_type import CovType
+from ..inference.parameters import PlacedBlock
+from ..inference.pvalues import standard_error_notes
+from ..inference.standard_errors import Inference
+from ..reporting.regression_layout import Coefficient, FootRow, TableColumn, TableFit
+from .equation import Equation
+
+#: The order of the foot rows: what the model has, then its errors, its rows, and how well it fits.
+MODEL, ERRORS, ROWS, FIT, LIKELIHOOD = range(5)
+
+
+def of_results(inference: Inference, components: Sequence[str] | None) -> TableFit:
+    """A column for each output. By default it has the mean, and what the user wrote of Σ(x)."""
+    parameters, outputs, columns = inference.parameters, inference.state.outputs, []
+    if components is None:
+        written = [
+            b.component for b in parameters.blocks if b.role not in ("", INTERCEPT, MEAN_TERMS)
+        ]
+        components = ["mean", *written]
+    blocks = [block for block in parameters.blocks if block.component in components]
+    # A statsmodels mean has coefficients of its own, which are not among the parameters.
+    own = [t for t in parameters.fit.mean.tables(outputs, 0.05).values() if "coef" in t]
+    own = own if "mean" in components and not parameters.linear else []
+    if not (blocks or own) and not parameters.linear:
+        raise parameters.no_coefficients("column for it in a table")
+    places = _coefficients(inference, blocks)
+    for j, name in enumerate(outputs):
+        coefficients, foot = (
+            [c for c, (_, of) in places.items() if of in (name, "")],
+            _foot(inference, name),
+        )
+        if own:
+            coefficients = _of_summary_table(own[j]) + coefficients
+            foot = [row for row in foot if row.rank != ERRORS]
+        columns.append(TableColumn(name, coefficients, foot))
+    return TableFit(columns, partial(_notes, inference, places))
+
+
+def of_equation(inference: Inference, block: PlacedBlock) -> TableFit:
+    """One column, whose terms stand in the rows of the mean whatever its component."""
+    places = _coefficients(inference, [block], alone=True)
+    response = block.response or inference.state.outputs[0]
+    column = TableColumn(
+        block.label, list(places), _foot(inference, response, block.component == "mean")
+    )
+    return TableFit([column], partial(_notes, inference, places))
+
+
+def _coefficients(
+    inference: Inference, blocks: Sequence[PlacedBlock], alone: bool = False
+) -> dict[Coefficient, tuple[int, str]]:
+    """Each coefficient of `blocks`, with its place among the parameters and its output."""
+    found = {}
+    numbers = inference.coefficients()[["estimate", "std.error", "p.value"]].to_numpy()
+    for block in blocks:
+        on = ""
+        if block.component == "dependence" and not alone:
+            on = block.label[len(f"dep({block.response}|") : -1]
+        for i, term in enumerate(inference.parameters.formula_terms(block)):
+            place, component = block.where.start + i, "mean" if alone else block.component
+            estimate, error, pvalue = numbers[place]
+            coefficient = Coefficient(component, block.terms[i], term, estimate, error, pvalue, on)
+            found[coefficient] = place, block.response
+    return found
+
+
+def _of_summary_table(table: dict[str, dict[str, float]]) -> list[Coefficient]:
+    pvalues = next((values for name, values in table.items() if name.startswith("P>")), {})
+    errors = table.get("std err", {})
+    return [
+        Coefficient(
+            "mean", name, _term(name), value, errors.get(name, np.nan), pvalues.get(name, np.nan)
+        )
+        for name, value in table["coef"].items()
+    ]
+
+
+def _foot(inference: Inference, output: str, of_mean: bool = True) -> list[FootRow]:
+    """The rows below an output's coefficients. A new fact about a fit is one more entry here."""
+    parameters = inference.parameters
+    rows = [FootRow(ROWS, "Observations", f"{parameters.observed[output].sum():,}")]
+    if len(parameters):
+        rows.append(FootRow(ERRORS, "Std. errors", _kind_of_errors(inference.errors)))
+    if parameters.linear and of_mean:
+        rows.append(FootRow(FIT, "R²", Equation(inference, output).rsquared))
+    if not parameters.weighted and parameters.joint:
+        rows.append(FootRow(LIKELIHOOD, "Log-likelihood", parameters.llf, digits=1))
+    return rows
+
+
+def _kind_of_errors(errors: CovType) -> str:
+    if errors.kind == "cluster":
+        return f"by {' and '.join(errors.names)}"
+    if errors.kind == "HAC":
+        return f"{'Driscoll-Kraay' if errors.unit == 'date' else 'HAC'} ({errors.maxlags})"
+    return errors.kind
+
+
+def _notes(
+    inference: Inference, places: dict[Coefficient, tuple[int, str]], shown: list[Coefficient]
+) -> list[str]:
+    """What a reader must know so as not to misread the coefficients that are `shown`."""
+    parameters, state, notes = inference.parameters, inference.state, []
+    among = np.array([places[c][0] for c in shown if c in places], int)
+    blocks = [
+        b for b in parameters.blocks if ((among >= b.where.start) & (among < b.where.stop)).any()
+    ]
+    if not parameters.fit.converged:
+        notes.append("The fit did NOT converge.")
+    if len(state.held):
+        notes.append(f"Another {len(state.held):,} rows were held out to calibrate.")
+    if len(state.outputs) > 1 and parameters.joint and not parameters.weighted:
+        notes.append("The log-likelihood is that of all the fit's outputs together.")
+    if parameters.weighted:
+        notes.append(f"Weighted by {state.training.schema.weights}.")
+    if not parameters.linear:
+        notes.append(f"Mean: {parameters.fit.mean.describe()[0]}.")
+    if any(b.component == "logvar" and b.response != state.outputs[0] for b in blocks):
+        notes.append("Each variance is conditional on the earlier outputs.")
+    if any(block.component != "mean" for block in blocks):
+        notes += parameters.fit.covariance.describe()[1]
+        if parameters.penalised:
+            notes.append("The p-values of penalised coefficients are only a guide.")
+    return notes + (standard_error_notes(inference, among) if len(among) else [])
+
+
+def _term(name: str) -> str:
+    """The term behind a column that patsy has named: ``g`` for ``g[T.b]``."""
+    return ":".join(part.partition("[")[0] for part in name.split(":"))
+
+
+def of_statsmodels(res: Any) -> TableFit:
+    """A column for the fit, or one for each equation of a multinomial model or a VAR."""
+    numbers = [res.params, res.bse, res.pvalues]
+    # A mixed model's `params` go on with variances in units of the scale, which it never shows.
+    count = len(getattr(res, "fe_params", res.params))
+    names = getattr(res.params, "index", None)
+    if names is None:
+        names = res.model.data.param_names
+    exog = getattr(res.model, "exog", ())
+    constant = np.ndim(exog) == 2 and bool((np.asarray(exog) == 1).all(axis=0).any())
+    names = ["Intercept" if name == "const" and constant else str(name) for name in names][:count]
+    values = np.stack([np.asarray(own, float).reshape(len(own), -1)[:count] for own in numbers])
+    responses = res.model.endog_names
+    responses = [responses] if isinstance(responses, str) else list(responses)
+    if values.shape[2] == 1:
+        responses = responses[:1]
+    elif len(responses) != values.shape[2]:
+        # A multinomial model has an equation for each level after the first.
+        levels = list(res.model._ynames_map.values())[1:]  # noqa: SLF001 (it has no public name)
+        responses = [f"{responses[0]} = {level}" for level in levels]
+    foot = [FootRow(ROWS, "Observations", f"{res.nobs:,.0f}")]
+    if kind := getattr(res, "cov_type", None):
+        foot.append(
+            FootRow(
+                ERRORS,
+                "Std. errors",
+                _statsmodels_errors(kind, getattr(res, "cov_kwds", None) or {}),
+            )
+        )
+    for rank, label, attribute, digits in _STATISTICS:
+        try:
+            foot.append(FootRow(rank, label, float(getattr(res, attribute)), digits))
+        except (AttributeError, NotImplementedError, TypeError):
+            continue
+    columns = []
+    for j, response in enumerate(responses):
+        own = zip(names, values[:, :, j].T)
+        found = [Coefficient("mean", name, _term(name), *row) for name, row in own]
+        columns.append(TableColumn(str(response), found, foot))
+    return TableFit(columns)
+
+
+_STATISTICS = (
+    (FIT, "R²", "rsquared", None),
+    (FIT, "Pseudo R²", "prsquared", None),
+    (LIKELIHOOD, "Log-likelihood", "llf", 1),
+)
+
+
+def _statsmodels_errors(kind: str, options: dict[str, Any]) -> str:
+    groups = options.get("groups")
+    if kind == "cluster" and isinstance(groups, pd.Series) and groups.name is not None:
+        return f"by {groups.name}"
+    if kind == "HAC" and options.get("maxlags") is not None:
+        return f"HAC ({options['maxlags']})"
+    return "clustered" if kind == "cluster" else kind
