@@ -75,12 +75,15 @@ def breakable(text: str, room: float) -> str:
     return " ".join(map(broken, text.split(" ")))
 
 
-def cell(text: str, room: float, side: str = "l") -> str:
-    """`text`, wrapped if it is wider than `room`. `side` is that of its column: l, c or r."""
+def cell(text: str, room: float, side: str = "l", line: str = "t") -> str:
+    """`text`, wrapped if it is wider than `room`.
+
+    `side` is that of its column: l, c or r. Its top or bottom `line`, t or b, is level with the row.
+    """
     if width(text) <= room:
         return escape(text)
     ragged = {"l": r"\raggedright", "c": r"\centering", "r": r"\raggedleft"}[side]
-    return rf"\parbox[t]{{{room:.1f}em}}{{{ragged} {breakable(text, room)}\strut}}"
+    return rf"\parbox[{line}]{{{room:.1f}em}}{{{ragged} {breakable(text, room)}\strut}}"
 
 
 def lines(cells: Sequence[str], room: float) -> int:

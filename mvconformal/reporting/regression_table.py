@@ -163,7 +163,7 @@ class RegressionTable:
         size = next(fits, r"\footnotesize")
         line, most = _SIZES[size]
         pieces = []
-        for panel in pages.runs(least, line - min(labels, _LABELS)):
+        for panel in self._panels(least, line - min(labels, _LABELS)):
             room = min(labels, line - sum(least[j] for j in panel))
             spare = (line - room - sum(least[j] for j in panel)) / len(panel)
             rooms = {j: least[j] - latex.GAP + spare for j in panel}
@@ -176,6 +176,15 @@ class RegressionTable:
             r"\par\nobreak\smallskip",
             rf"\parbox{{{used:.1f}em}}{{\footnotesize\raggedright {notes}}}\par}}",
         ])  # fmt: skip
+
+    def _panels(self, widths: Sequence[float], room: float) -> Iterator[list[int]]:
+        """The columns of each piece. Those of one fit stay together, if they have the room."""
+        groups, start = [], 0
+        for _, span in _spans(self._titles):
+            own = list(range(start, start := start + span))
+            groups += [own] if sum(widths[j] for j in own) <= room else [[j] for j in own]
+        for run in pages.runs([sum(widths[j] for j in group) for group in groups], room):
+            yield [j for i in run for j in groups[i]]
 
     def _pages(self, room: float, most: int) -> Iterator[list[TableRow]]:
         """The rows of each page. A heading, an estimate and its error stay together."""
@@ -205,7 +214,8 @@ class RegressionTable:
         for row in rows:
             if row is rows[0] or row is self._foot or row.kind == "heading":
                 lines.append(r"\midrule")
-            label = latex.cell(_label(row), room)
+            # A wrapped label ends on its estimate's line, so that the error comes right below.
+            label = latex.cell(_label(row), room, line="b")
             label = rf"\textit{{{label}}}" if row.kind == "heading" else label
             lines.append(line(label, [_latex_cell(row.cells[j], own) for j, own in rooms.items()]))
         return "\n".join([*lines, r"\bottomrule", r"\end{tabular}"])
