@@ -2,7 +2,7 @@
 
 from . import datasets, exceptions
 from .compare import compare
-from .covariance import Constant, Forest, Kernel, LogCholesky, LowRank
+from .covariance import EWMA, GARCH, Constant, Forest, Kernel, LogCholesky, LowRank
 from .elliptical import StudentT
 from .frames.lags import lag
 from .io import load
@@ -12,6 +12,8 @@ from .results import Backtest, ConformalResults, Diagnostics, Ellipsoids, Equati
 from .version import __version__ as __version__
 
 __all__ = [
+    "EWMA",
+    "GARCH",
     "Backtest",
     "ConformalRegression",
     "ConformalResults",

@@ -40,7 +40,8 @@ class ConformalRegression:
     mean : "linear", "auto", regressor, statsmodels model class or Prefit
         The model of the mean.
     covariance : str or specification, optional
-        `LogCholesky` (the default), `Constant`, `Kernel`, `Forest`, `LowRank` or ``"auto"``.
+        `LogCholesky` (the default), `Constant`, `Kernel`, `Forest`, `LowRank` or ``"auto"``; with
+        dates, `EWMA` or `GARCH` too.
     family : "gaussian" or StudentT
         The law behind the likelihood. Coverage does not depend on its being right.
     missing : {"drop", "raise", "impute"}
@@ -160,7 +161,7 @@ class ConformalRegression:
 
     def fit(
         self,
-        calibration: float | Literal["cv"] | Data | None = 0.25,
+        calibration: float | Literal["cv", "rolling"] | Data | None = 0.25,
         *,
         alpha: float = 0.1,
         strata: str | None = None,
@@ -169,15 +170,17 @@ class ConformalRegression:
         cov_kwds: Mapping[str, object] | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
+        horizon: int = 1,
     ) -> ConformalResults:
         """Fit the mean and the covariance, and calibrate on rows that they never saw.
 
         Parameters
         ----------
-        calibration : float, DataFrame, (endog, exog), "cv" or None
+        calibration : float, DataFrame, (endog, exog), "cv", "rolling" or None
             The share of rows to hold out, or separate rows to calibrate on. With ``"cv"`` all rows
-            train and out-of-fold scores calibrate. With None all rows train, and
-            `ConformalResults.calibrate` comes later.
+            train and out-of-fold scores calibrate. With ``"rolling"``, for a model with dates, all
+            rows train and the errors of fits that walked forward calibrate. With None all rows
+            train, and `ConformalResults.calibrate` comes later.
         alpha : float
             The default miss rate of the sets: 0.1 gives 90% coverage.
         strata : str, optional
@@ -185,8 +188,9 @@ class ConformalRegression:
         random_state : int
             Seeds the split, the folds and every learner that has no seed of its own.
         cov_type : {"nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "HAC"}, optional
-            The standard errors. By default ``"cluster"`` with groups, ``"HC0"`` with weights or a
-            non-parametric covariance, and otherwise ``"nonrobust"``.
+            The standard errors. By default ``"cluster"`` with groups, ``"HAC"`` with a horizon
+            above 1, ``"HC0"`` with weights or a non-parametric or moving covariance, and otherwise
+            ``"nonrobust"``.
         cov_kwds : dict, optional
             ``groups`` (one or two columns, or an array), ``maxlags``, ``freq`` and ``use_t``.
         n_jobs : int, optional
@@ -194,6 +198,9 @@ class ConformalRegression:
             ``joblib.parallel_config`` sets it. Results do not depend on it.
         progress : bool, optional
             Whether to show a bar; by default, when the fit is long and someone is watching.
+        horizon : int
+            A row's outcomes are known this many dates later. A moving covariance, rolling refits,
+            `ConformalResults.append` and `ConformalResults.backtest` wait that long to use them.
 
         Returns
         -------
@@ -215,6 +222,7 @@ class ConformalRegression:
             cov_kwds=cov_kwds,
             n_jobs=n_jobs,
             progress=progress,
+            horizon=horizon,
         )
         state = fitting.fit(self._spec, options)
         return warn_if_unbounded(ConformalResults(state, self, self._of))

@@ -22,7 +22,8 @@ class Calibration:
     `caveats` are those that hold whatever the view. `dropped`
     counts the rows of a separate frame that could not be used. `cross_validated` rows are the
     training rows themselves, each under the fit that left it out. `latest` is their last date.
-    `fingerprints` is what the rows of a separate frame are known again by.
+    `fingerprints` is what the rows of a separate frame are known again by. `positions` say where
+    the rows stand among the model's, if only some of the training rows are scored.
     """
 
     batches: tuple[Moments, ...]
@@ -35,6 +36,7 @@ class Calibration:
     dropped: int = 0
     cross_validated: bool = False
     latest: object = None
+    positions: Array | None = None
 
     def __len__(self) -> int:
         return len(self.y)

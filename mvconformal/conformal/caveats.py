@@ -45,6 +45,11 @@ CAVEATS = {
         "Scores from {refits} refits, each without some rows, stand in for those of the fit on all "
         "rows.",
     ),
+    "rolling": (
+        "approximate",
+        "The errors of fits that walked forward, each without its own future, stand in for those "
+        "of the fit on all rows.",
+    ),
     "dependent errors": (
         "approximate",
         "cov_type={cov_type!r} says that rows are dependent, but the calibration rows were drawn "

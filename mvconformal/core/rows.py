@@ -15,6 +15,9 @@ INTERCEPT = "intercept"
 MEAN_TERMS = "mean terms"
 _TIME_BLOCKS = 20
 
+#: How many dates later a row's outcomes are known: for all outputs, or for each.
+Horizon = int | tuple[int, ...]
+
 
 @dataclass(frozen=True, eq=False)
 class Rows:
@@ -35,6 +38,7 @@ class Rows:
     weights: Array | None = None
     groups: Array | None = None
     time: Array | None = None
+    horizon: Horizon = 1
 
     def __len__(self) -> int:
         return len(self.positions)

@@ -5,12 +5,24 @@ from __future__ import annotations
 from ..exceptions import ArgumentError, ArgumentTypeError
 from .blend.model import Blend
 from .cholesky.model import Constant, LogCholesky
+from .dynamic.ewma import EWMA
+from .dynamic.garch import GARCH
 from .low_rank.model import LowRank
 from .protocol import Covariance
 from .smoothers.forest import Forest
 from .smoothers.kernel import Kernel
 
-__all__ = ["Constant", "Covariance", "Forest", "Kernel", "LogCholesky", "LowRank", "as_covariance"]
+__all__ = [
+    "EWMA",
+    "GARCH",
+    "Constant",
+    "Covariance",
+    "Forest",
+    "Kernel",
+    "LogCholesky",
+    "LowRank",
+    "as_covariance",
+]
 
 _BY_NAME: dict[str, type[Covariance]] = {
     "constant": Constant,
@@ -18,6 +30,8 @@ _BY_NAME: dict[str, type[Covariance]] = {
     "kernel": Kernel,
     "forest": Forest,
     "auto": Blend,
+    "ewma": EWMA,
+    "garch": GARCH,
 }
 
 

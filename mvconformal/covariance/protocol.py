@@ -7,6 +7,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
+import numpy as np
+from scipy import linalg
+
 from ..core.arrays import Array, Tables
 from ..core.mean_design import MeanDesign
 from ..core.parallel import Workers
@@ -19,8 +22,8 @@ from ..exceptions import ArgumentTypeError
 class ParameterBlock:
     """The parameters of one linear predictor, named ``label:term``.
 
-    `component` is ``"mean"``, ``"logvar"``, ``"dependence"`` or ``"family"``; `role` names the
-    design that the terms come from.
+    `component` is ``"mean"``, ``"logvar"``, ``"dependence"``, ``"dynamics"`` or ``"family"``;
+    `role` names the design that the terms come from. A `title` heads its table in a summary.
     """
 
     component: str
@@ -28,6 +31,7 @@ class ParameterBlock:
     label: str
     terms: tuple[str, ...]
     role: str = ""
+    title: str = ""
 
     def names(self) -> list[str]:
         """The name of each parameter."""
@@ -48,6 +52,35 @@ class Curvature:
     scores: Callable[[slice], Array]
     to_params: list[Array]
 
+    @classmethod
+    def of_influence(cls, cov: Array, influence: Array, to_params: list[Array]) -> Curvature:
+        """For estimates that maximise no one likelihood, from their covariance under the model.
+
+        Their errors are about the sums of ``influence (n, P)``. One with no variance is left flat.
+        """
+        scale = np.sqrt(np.where(np.diag(cov) > 1e-24, np.diag(cov), np.inf))
+        outer = scale * scale[:, None]
+        information = np.linalg.pinv(cov / outer, 1e-11, hermitian=True) / outer
+        return cls(information, None, lambda rows: influence[rows] @ information, to_params)
+
+    def followed_by(self, second: Curvature, blocks: int) -> Curvature:
+        """The first `blocks` of this likelihood, then a `second` step that does not feel them."""
+        count = sum(matrix.shape[1] for matrix in self.to_params[:blocks])
+        whole = self.information if self.penalty is None else self.information + self.penalty
+        bread = np.linalg.pinv(whole, hermitian=True)[:count]
+        information = np.linalg.pinv(bread[:, :count], hermitian=True)
+        to_own = (information @ bread).T
+        penalty = None
+        if self.penalty is not None:
+            penalty = linalg.block_diag(self.penalty[:count, :count], 0 * second.information)
+            information = information - self.penalty[:count, :count]
+        return Curvature(
+            linalg.block_diag(information, second.information),
+            penalty,
+            lambda rows: np.hstack([self.scores(rows) @ to_own, second.scores(rows)]),
+            self.to_params[:blocks] + second.to_params,
+        )
+
 
 class FittedCovariance(ABC):
     """Σ(x), learned. Implementations are frozen dataclasses of arrays."""
@@ -55,6 +88,8 @@ class FittedCovariance(ABC):
     df: float
     #: Whether each view learns its own rescaling, and its own distribution of distances.
     rescales_views: ClassVar[bool] = False
+    #: Whether a row's moments depend on the outcomes of earlier rows in its batch.
+    dynamic: ClassVar[bool] = False
 
     @property
     def penalised(self) -> bool:
@@ -68,6 +103,10 @@ class FittedCovariance(ABC):
     def training_moments(self, rows: Rows, center: Array, workers: Workers) -> Moments:
         """`moments` for the training rows. A smoother leaves each row's own residual out."""
         return self.moments(rows, center, workers)
+
+    def waiting(self, dates: int) -> FittedCovariance:
+        """For outcomes that are known no sooner than so many `dates` later."""
+        return self
 
     @abstractmethod
     def describe(self) -> tuple[str, list[str]]:
@@ -112,6 +151,8 @@ class Covariance(ABC):
     parametric: ClassVar[bool] = False
     #: Whether it holds a k × k matrix a row.
     dense: ClassVar[bool] = True
+    #: Whether it follows the past, and so needs dates.
+    dynamic: ClassVar[bool] = False
 
     def formulas(self) -> dict[str, str]:
         """The formula behind each design that it needs, by role."""

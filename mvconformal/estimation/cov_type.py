@@ -83,7 +83,7 @@ class CovType:
             times = column_of(frame, schema.time, "time")
             period = count_periods(times, panel, freq, 'cov_kwds={{"freq": {}}}')
         count = len(np.unique(period[positions]))
-        maxlags = options.get("maxlags", int(4 * (count / 100) ** (2 / 9)))
+        maxlags = options.get("maxlags", _default_lags(count, spec.procedure.wait))
         if not isinstance(maxlags, int | float | np.integer) or maxlags < 0 or maxlags % 1:
             raise ArgumentError(f"maxlags must be a whole number from 0 up; got {maxlags!r}.")
         return cls(kind, clusters, names, period[positions], int(maxlags), use_t)
@@ -160,9 +160,18 @@ class CovType:
         )
 
 
+def _default_lags(dates: int, horizon: int) -> int:
+    """Errors at a horizon overlap, and Bartlett's weights need more lags than the overlap."""
+    return max(int(4 * (dates / 100) ** (2 / 9)), 3 * (horizon - 1) // 2)
+
+
 def _kind(cov_type: str | None, schema: Schema, procedure: Procedure) -> str:
     if cov_type is None:
+        if procedure.wait > 1 and schema.groups is None:
+            return "HAC"
+        # GARCH is seldom more than a quasi-likelihood.
         plain = schema.weights is None and procedure.covariance.parametric
+        plain = plain and not procedure.covariance.dynamic
         return "cluster" if schema.groups is not None else "nonrobust" if plain else "HC0"
     kind = next((kind for kind in KINDS if kind.lower() == str(cov_type).lower()), None)
     if kind is None:

@@ -29,6 +29,7 @@ from .checks.scarcity import warn_of_rare_calibration
 from .cov_type import CovType, aligned
 from .cross_validation import cross_validate
 from .options import ELSEWHERE, FitOptions
+from .rolling import roll
 from .specification import Specification
 from .state import FitState
 from .training import Training
@@ -38,6 +39,7 @@ from .training import Training
 def fit(spec: Specification, options: FitOptions, held: Array | None = None) -> FitState:
     """Fit and calibrate. The mask `held` may say which rows do not train."""
     frame, usable, start = spec.frame, spec.screen.usable, perf_counter()
+    spec = _at_horizon(spec, options)
     held = _hold_out(spec, options) if held is None else held
     if isinstance(options.calibration, tuple) and options.calibration == ELSEWHERE:
         raise ArgumentError("The calibration data were not saved. Pass them as calibration=.")
@@ -55,6 +57,7 @@ def fit(spec: Specification, options: FitOptions, held: Array | None = None) -> 
     training = Training.run(spec, positions, options.workers)
     options, calibration = _calibration(training, options, held)
     state = FitState(training, options, cov_type, held, calibration, perf_counter() - start)
+    state = state.remembering()
     if note := state.serial_correlation_note():
         warn(note, GuaranteeWarning)
     return _with_warnings(state)
@@ -66,8 +69,12 @@ def calibrate(state: FitState, data: Any, strata: str | None) -> FitState:
     asked = replace(state.options, calibration=data, strata=strata)
     if asked.source != "frame":
         state.training.schema.frame(data)  # refuses what is no frame
-    options, calibration = _calibration(state.training, asked, state.held)
-    state = replace(state, options=options, calibration=calibration)
+    if (added := state.appended) is not None:
+        added = replace(added, unscored=len(added.frame))
+    training = replace(state, options=replace(asked, calibration="cv")).remembering().training
+    options, calibration = _calibration(training, asked, state.held)
+    added = added and replace(added, before=calibration)
+    state = replace(state, options=options, calibration=calibration, appended=added).remembering()
     if note := state.serial_correlation_note(trained=False):
         warn(note, GuaranteeWarning)
     return _with_warnings(state)
@@ -98,6 +105,8 @@ def _calibration(
         return options, None
     if options.source == "cv":
         return options, cross_validate(training, strata)
+    if options.source == "rolling":
+        return options, roll(training, strata)
     if options.source == "split":
         if not len(held):
             raise DataError("None of the calibration rows can be used. Split the rows afresh.")
@@ -105,6 +114,7 @@ def _calibration(
         return options, assemble([batch], strata, own_caveats(training, held, batch.moments.center))
     data, read = options.calibration, CalibrationBatch.of_frame
     if partitions.is_dask(data):
+        model.check_partitions()
         batches = partitions.gathered(
             partial(read, model.serial(), training.compared, strata), data
         )
@@ -114,6 +124,16 @@ def _calibration(
         warn_of_odd_values(schema, data, schema.screen(data))
         batches = [read(model, training.compared, strata, data)]
     return replace(options, calibration=data), of_separate_data(training, batches, strata)
+
+
+def _at_horizon(spec: Specification, options: FitOptions) -> Specification:
+    """A path's procedure has a horizon for each output already, of which `options` has the last."""
+    if spec.schema.time is None and (options.horizon > 1 or options.source == "rolling"):
+        what = f"horizon={options.horizon}" if options.horizon > 1 else 'calibration="rolling"'
+        raise ArgumentError(f'{what} needs dates. Give the model time="column".')
+    if spec.procedure.wait == options.horizon:
+        return spec
+    return replace(spec, procedure=replace(spec.procedure, horizon=options.horizon))
 
 
 def _hold_out(spec: Specification, options: FitOptions) -> Array:

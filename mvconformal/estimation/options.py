@@ -8,7 +8,7 @@ from numbers import Real
 from typing import Any
 
 from ..conformal.quantile import check_alpha
-from ..core.arguments import seed_of
+from ..core.arguments import counted, seed_of
 from ..core.parallel import Workers
 from ..exceptions import ArgumentError, ArgumentTypeError
 
@@ -18,7 +18,7 @@ ELSEWHERE = ()
 
 @dataclass(frozen=True, eq=False)
 class FitOptions:
-    """The arguments of `fit`, checked. `calibration` is a share, "cv", None, or a frame."""
+    """The arguments of `fit`, checked. `calibration` is a share, a word, None, or a frame."""
 
     calibration: Any
     alpha: float
@@ -28,18 +28,20 @@ class FitOptions:
     cov_kwds: Mapping[str, Any] | None
     n_jobs: int | None
     progress: bool | None
+    horizon: int = 1
 
     def __post_init__(self) -> None:
         share, n_jobs = self.calibration, self.n_jobs
-        if isinstance(share, Real | str) and share != "cv":
+        if isinstance(share, Real | str) and share not in ("cv", "rolling"):
             if isinstance(share, str | bool) or not 0 < float(share) < 1:
                 raise ArgumentError(
-                    'calibration must be a share strictly between 0 and 1, a frame, "cv" or None; '
-                    f"got {share!r}."
+                    'calibration must be a share strictly between 0 and 1, a frame, "cv", '
+                    f'"rolling" or None; got {share!r}.'
                 )
             vars(self)["calibration"] = float(share)
         if n_jobs is not None and (not isinstance(n_jobs, Real) or n_jobs % 1 or n_jobs == 0):
             raise ArgumentError(f"n_jobs must be None, -1 or a positive integer; got {n_jobs!r}.")
+        vars(self)["horizon"] = counted(self.horizon, "horizon")
         vars(self)["strata"] = checked_strata(self.strata)
         if self.strata is not None and share is None:
             raise ArgumentError("strata= needs calibration rows; pass it to calibrate().")
@@ -54,7 +56,7 @@ class FitOptions:
 
     @property
     def source(self) -> str | None:
-        """Where the calibration rows come from: "split", "cv", "frame" or None."""
+        """Where the calibration rows come from: "split", "cv", "rolling", "frame" or None."""
         if self.calibration is None or isinstance(self.calibration, str):
             return self.calibration
         return "split" if isinstance(self.calibration, float) else "frame"

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..core.arrays import Array
+from ..core.mean_design import MeanDesign
 from ..core.parallel import Workers, one_thread
-from ..core.rows import INTERCEPT, Rows
+from ..core.rows import INTERCEPT, Horizon, Rows
 from ..covariance import Constant, Covariance
 from ..covariance.protocol import FittedCovariance
 from ..covariance.shared.em import MAX_ITERATIONS
@@ -46,6 +47,12 @@ class Procedure:
     mean: Mean
     covariance: Covariance
     df: float | None
+    horizon: Horizon = 1
+
+    @property
+    def wait(self) -> int:
+        """How many dates later all of a row's outcomes are known."""
+        return int(np.max(self.horizon))
 
     @property
     def threadsafe(self) -> bool:
@@ -63,7 +70,7 @@ class Procedure:
 
     def fit(self, rows: Rows, workers: Workers) -> Fit:
         """Fit on `rows`, and on nothing else."""
-        k = rows.y.shape[1]
+        k, rows = rows.y.shape[1], replace(rows, horizon=self.horizon)
         role = "mean" if self.mean.linear else INTERCEPT
         parameters = len(rows.names(role)) + (k if self.covariance.dense else 1)
         require_rows(rows, parameters)
@@ -95,7 +102,8 @@ class Procedure:
             center = mean.predict(rows, workers)
         covariance = likelihood = estimate.covariance
         if model is not self.covariance:
-            covariance = self.covariance.estimate_about(rows, center, self.df, workers)
+            second = self.covariance.estimate(rows, MeanDesign.fixed(center), self.df, workers)
+            covariance, estimate = second.covariance, estimate if second.converged else second
         return Fit(mean, covariance, likelihood, center, estimate.history, estimate.converged)
 
 

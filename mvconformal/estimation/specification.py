@@ -48,6 +48,11 @@ class Specification:
             )
         mean, covariance = as_mean(options["mean"]), as_covariance(options["covariance"])
         procedure = Procedure(mean, covariance, _degrees_of_freedom(options["family"]))
+        if covariance.dynamic and options["time"] is None:
+            raise ArgumentError(
+                f"{type(covariance).__name__} follows the past, so it needs dates. Give the model "
+                'time="column".'
+            )
         procedure.check_size(len(frame), len(outputs.names))
         labels = options["groups"], options["time"], options["sampling_weights"]
         omit = [*(s for sources in outputs.sources for s in sources), *filter(None, labels)]

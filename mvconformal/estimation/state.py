@@ -2,19 +2,32 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from ..conformal import Calibration, Caveat
 from ..core.arrays import Array
+from ..frames.stacking import stacked
 from ..mean import FittedLinear
 from .checks.serial import serial_correlation_note
 from .cov_type import CovType
 from .cross_validation import fold_numbers
 from .options import FitOptions
 from .training import Training
+
+
+@dataclass(frozen=True, eq=False)
+class Appended:
+    """The later rows of `append`, and the calibration `before` any of them joined it.
+
+    The first `unscored` rows serve a covariance's state alone.
+    """
+
+    frame: pd.DataFrame
+    before: Calibration | None
+    unscored: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,11 +43,29 @@ class FitState:
     held: Array
     calibration: Calibration | None
     seconds: float
+    appended: Appended | None = None
 
     @property
     def outputs(self) -> tuple[str, ...]:
         """The names of the outputs."""
         return self.training.schema.outputs.names
+
+    def remembering(self) -> FitState:
+        """With a covariance whose state runs through the separate and the appended rows too."""
+        if not self.training.fit.covariance.dynamic:
+            return self
+        frames = self.options.calibration, self.appended and self.appended.frame
+        later = tuple(frame for frame in frames if isinstance(frame, pd.DataFrame))
+        return replace(self, training=replace(self.training, later=later))
+
+    def appended_rows(self) -> tuple[Array, Array]:
+        """Masks of the appended rows that calibrate, and of those that wait out the horizon."""
+        assert self.appended is not None
+        screen = self.training.schema.screen(self.appended.frame)
+        assert screen.time is not None
+        counted = screen.usable & (np.arange(len(screen.y)) >= self.appended.unscored)
+        known = known_next(screen.time, self.options.horizon)
+        return counted & known, counted & ~known
 
     def split(self) -> pd.Series:
         """What each of the model's rows is used for."""
@@ -51,11 +82,19 @@ class FitState:
         """The calibration rows, unless they also trained or were in a Dask frame."""
         training, data = self.training, self.options.calibration
         if isinstance(data, pd.DataFrame):
-            return data[training.schema.screen(data).usable]
-        return training.frame.iloc[self.held] if self.options.source == "split" else None
+            own = data[training.schema.screen(data).usable]
+        elif self.options.source == "split":
+            own = training.frame.iloc[self.held]
+        else:
+            return None
+        if self.appended is None:
+            return own
+        return stacked([own, self.appended.frame[self.appended_rows()[0]]], training.schema.time)
 
     def calibration_positions(self) -> Array:
-        """Where the calibration rows stand among the model's, under a split or "cv"."""
+        """Where the calibration rows stand among the model's, if they do. Appended rows follow."""
+        if self.calibration is not None and self.calibration.positions is not None:
+            return self.calibration.positions
         if self.options.source != "cv":
             return self.held
         return self.training.positions[np.argsort(fold_numbers(self.training), kind="stable")]
@@ -96,3 +135,8 @@ class FitState:
             return None  # sorted by an output
         note = serial_correlation_note(held.y, held.centers(), held.labels.groups, rows.outputs)
         return note and f"In the calibration data: {note}"
+
+
+def known_next(time: Array, horizon: int) -> Array:
+    """A mask of the rows whose outcomes are known at the date after the last in `time`."""
+    return np.asarray(time <= time.max() + 1 - horizon)

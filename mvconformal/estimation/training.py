@@ -24,7 +24,10 @@ from .specification import Specification
 
 @dataclass(frozen=True, eq=False)
 class Training:
-    """A `fit` on `rows`, which stand at `positions` among the specification's."""
+    """A `fit` on `rows`, which stand at `positions` among the specification's.
+
+    A covariance that follows the past runs through all of those, and through the `later` frames.
+    """
 
     spec: Specification
     positions: Array
@@ -32,6 +35,7 @@ class Training:
     reader: Reader
     fit: Fit
     workers: Workers
+    later: tuple[pd.DataFrame, ...] = ()
 
     @classmethod
     def run(cls, spec: Specification, positions: Array, workers: Workers) -> Training:
@@ -44,14 +48,27 @@ class Training:
 
     @classmethod
     def restore(
-        cls, spec: Specification, positions: Array, reader: Reader, fit: Fit, workers: Workers
+        cls,
+        spec: Specification,
+        positions: Array,
+        reader: Reader,
+        fit: Fit,
+        workers: Workers,
+        later: tuple[pd.DataFrame, ...] = (),
     ) -> Training:
         """From what a file or a pickle holds, which leaves out the designs."""
         rows = spec.screen.attach(reader.read(spec.frame.iloc[positions]).rows, positions)
-        return cls(spec, positions, rows, reader, fit, workers)
+        return cls(spec, positions, rows, reader, fit, workers, later)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return self.restore, (self.spec, self.positions, self.reader, self.fit, self.workers)
+        return self.restore, (
+            self.spec,
+            self.positions,
+            self.reader,
+            self.fit,
+            self.workers,
+            self.later,
+        )
 
     @property
     def frame(self) -> pd.DataFrame:
@@ -75,7 +92,10 @@ class Training:
         if mean.aliased:
             kept = np.delete(np.arange(len(design.columns)), mean.aliased)
             aliasing = Aliasing.learn(self.rows.design("mean"), kept, design)
-        return FittedModel(self.reader, mean, self.fit.covariance, aliasing, self.workers)
+        model = FittedModel(self.reader, mean, self.fit.covariance, aliasing, self.workers)
+        if not self.fit.covariance.dynamic:
+            return model
+        return model.knowing([self.frame, *self.later], self.positions, self.fit.center)
 
     @cached_property
     def own_moments(self) -> Moments:

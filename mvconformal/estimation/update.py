@@ -18,6 +18,7 @@ from ..exceptions import ArgumentError, ArgumentTypeError
 from ..formula import parse_formula, update_formula
 from ..frames.inputs import subset_of, with_label_columns
 from ..frames.reader import FRAME, Screen
+from .appending import carried_over
 from .fitting import fit
 from .options import FitOptions
 from .specification import Specification
@@ -44,8 +45,11 @@ def update(
     options = _changed_options(state.options, changes)
     spec = _changed_spec(state.training.spec, formula, changes, namespace)
     if not len(state.held) or any(name in changes for name in _RESPLITS):
-        return fit(spec, options)
-    return fit(spec, options, _same_split(spec.screen, state))
+        found = fit(spec, options)
+    else:
+        found = fit(spec, options, _same_split(spec.screen, state))
+    other_rows = any(name in changes for name in ("data", "time"))
+    return found if other_rows else carried_over(state, found)
 
 
 def refit(state: FitState, covariance: Covariance) -> FitState:

@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import linalg
 
 from ..core.arrays import Array
+from ..core.mean_design import MeanDesign
 from ..core.parallel import one_thread
 from ..core.rows import INTERCEPT
 from ..covariance.cholesky.model import FittedCholesky
@@ -128,10 +129,12 @@ class Parameters:
         if self.cholesky:
             pairs = zip(self.cholesky.designs(self.rows), self.cholesky.kept)
             designs["logvar"], designs["dependence"] = (design[:, kept] for design, kept in pairs)
-        return designs | {"family": np.ones((len(self.rows), 1))}
+        return designs
 
     def design(self, block: PlacedBlock) -> Array:
         """(n, terms): a column for each of the block's parameters."""
+        if not block.role:
+            return np.ones((len(self.rows), len(block.terms)))
         return self.designs[block.component][:, block.columns]
 
     @cached_property
@@ -167,7 +170,11 @@ class Parameters:
             )
         with one_thread():
             rows, center = self.rows, self.fit.center
-            return self.fit.likelihood.curvature(rows, center, self.fit.mean.design(rows, center))
+            own = self.fit.likelihood.curvature(rows, center, self.fit.mean.design(rows, center))
+            if self.joint or len(self) == self.mean_count:
+                return own
+            second = self.fit.covariance.curvature(rows, center, MeanDesign.fixed(center))
+            return own.followed_by(second, len(self.blocks_of("mean")))
 
     @cached_property
     def bread(self) -> tuple[Array, Array]:

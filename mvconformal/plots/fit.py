@@ -6,14 +6,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.dates import date2num
 
 from ..core.arrays import Array
 from .style import BLUE, COLOURS, DASHES, GREY, ORANGE, categories, legend, panels, positions, text
 
 
-def residuals(
-    quantiles: tuple[Array, Array, str], located: tuple[Array, Array, str], ax: Any
-) -> Any:
+def residuals(quantiles: tuple[Array, Array, str], located: tuple[Any, Array, str], ax: Any) -> Any:
     """The Q-Q plot from (expected, found, law), and scale-location from (x, distance, label)."""
     figure, axes = panels(ax, 1, 2, (4.6, 4.0))
     expected, found, law = quantiles
@@ -22,12 +21,18 @@ def residuals(
     axes[0].set(xlabel=f"Quantile of {law}", ylabel="Squared distance", title="Q-Q plot")
     for one in axes[1:2]:
         x, distance, label = located
+        dated = isinstance(x, pd.Index)
+        if dated:
+            place, distinct = pd.factorize(x)
+            x = positions(one, distinct)[place]
+            x = date2num(x) if x.dtype.kind == "M" else x
         one.scatter(x, distance, 10, BLUE, alpha=float(np.clip(300 / len(x), 0.15, 0.7)), lw=0)
         bins = np.array_split(np.argsort(x), int(np.clip(len(x) // 40, 2, 12)))
         means = np.array([(x[rows].mean(), distance[rows].mean()) for rows in bins])
         one.plot(*means.T, "o-", color=ORANGE, ms=4)
         one.set(xlabel=text(label), ylabel="Distance", title="Scale-location, with binned means")
-        one.locator_params(axis="x", nbins=5)
+        if not dated:
+            one.locator_params(axis="x", nbins=5)
     return figure
 
 

@@ -93,9 +93,10 @@ def augment(
         inside = within(scores, found.threshold(alpha))
         added[".inside"] = pd.arrays.BooleanArray(inside, np.isnan(scores))
         attrs["guarantee"] = weakest([attrs["guarantee"], pvalues.attrs["guarantee"]])
-    elif predictor and new is None and state.options.source in ("split", "cv"):
+    elif predictor and new is None and state.options.source in ("split", "cv", "rolling"):
         own = added[".p.value"] = np.full(len(frame), np.nan)
-        own[state.calibration_positions()] = predictor.own_pvalues()
+        positions = state.calibration_positions()
+        own[positions] = predictor.own_pvalues()[: len(positions)]
         added[".inside"] = pd.arrays.BooleanArray(own > alpha * (1 + TIE), np.isnan(own))
         attrs = {"guarantee": predictor.guarantee()}
     if taken := [name for name in added if name in frame.columns]:

@@ -39,8 +39,29 @@ def residuals(training: Training, ax: Axes | None) -> Figure:
     along = size, "Fitted spread (geometric mean sd)"
     if np.ptp(size) < 1e-6 * size.max():
         along = moments.center[:, 0], f"Fitted {training.rows.outputs[0]}"
-    located = along[0][some], np.sqrt(d2[some]), along[1]
+    located: tuple[Any, ...] = along[0][some], np.sqrt(d2[some]), along[1]
+    if training.rows.time is not None:
+        some = some[np.argsort(training.rows.time[some], kind="stable")]
+        located = _dates(training)[some], np.sqrt(d2[some]), training.schema.time
     return module.residuals((expected, np.sort(d2)[ranks], reference), located, ax)
+
+
+def _dates(training: Training) -> pd.Index:
+    """Of the training rows."""
+    return pd.Index(
+        column_of(training.frame, training.schema.time, "time").iloc[training.positions]
+    )
+
+
+def _along_time(inference: Inference) -> pd.DataFrame:
+    """The training rows' standard deviations and correlations, as a mean for each date."""
+    training, shown = inference.training, inference.state.outputs[:_OUTPUTS]
+    cov = training.own_moments.select(np.arange(len(shown))).cov()
+    values = delta_method.of_cov(cov * inference.parameters.covariance_factor())
+    curves = pd.DataFrame(values, columns=pd.MultiIndex.from_tuples(delta_method.labels(shown)))
+    assert training.rows.time is not None
+    first = np.unique(training.rows.time, return_index=True)[1]
+    return curves.groupby(training.rows.time).mean().set_axis(_dates(training)[first])
 
 
 def _is_continuous(training: Training, name: str, column: pd.Series) -> bool:
@@ -59,7 +80,14 @@ def covariance(
 ) -> Figure:
     """Along one predictor, with the others held fixed."""
     module, training, parameters = plots.load("fit"), inference.training, inference.parameters
-    variables = training.schema.variables
+    variables, time = training.schema.variables, training.schema.time
+    if predictor == time and (time not in variables or training.fit.covariance.dynamic) and not at:
+        return module.covariance(_along_time(inference), None, predictor, True, ax)
+    if training.fit.covariance.dynamic:
+        raise ArgumentError(
+            f"This covariance follows the past, so it is drawn along the dates alone. Call "
+            f"plot_covariance({time!r})."
+        )
     if unknown := [name for name in (predictor, *at) if name not in variables]:
         raise ArgumentError(
             f"{unknown[0]!r} is not a predictor of this model, which has {list(variables)[:30]}."

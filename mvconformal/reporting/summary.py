@@ -103,6 +103,8 @@ def _mean_error(parameters: Parameters, digits: int | None) -> Table:
 
 
 def _title(block: ParameterBlock, first: str) -> str:
+    if block.title:
+        return block.title
     if block.component == "mean":
         return f"Mean of {block.response}"
     if block.component == "logvar":
@@ -140,6 +142,8 @@ def _estimator_note(parameters: Parameters) -> str:
         return "Estimator: least squares for each output, as in R's lm."
     if not parameters.joint:
         return "Estimator of the mean: maximum likelihood under a constant covariance."
+    if parameters.fit.covariance.dynamic and len(parameters.rows.outputs) > 1:
+        return "Estimator: maximum likelihood for each output's mean and variance together."
     kind = "penalised " if parameters.penalised else ""
     kind += "weighted " if parameters.weighted else ""
     return f"Estimator: joint {kind}maximum likelihood for the mean and the covariance."
@@ -154,7 +158,7 @@ def _estimation_notes(inference: Inference) -> list[str]:
         kept = textwrap.shorten(spec.schema.terms[MEAN_TERMS].text, 400, placeholder=" ...")
         notes.append(f"The variance terms were kept from before update(): {kept}")
     notes += [_estimator_note(parameters), *fit.mean.describe()[1], *fit.covariance.describe()[1]]
-    if not spec.procedure.covariance.parametric:
+    if not (spec.procedure.covariance.parametric or fit.covariance.dynamic):
         notes.append(
             "The log-likelihood leaves each row, with its group or block of dates if it has one, "
             "out of its own covariance."
@@ -185,6 +189,18 @@ def _estimation_notes(inference: Inference) -> list[str]:
 def _row_notes(state: FitState, parameters: Parameters) -> list[str]:
     schema, screen = state.training.schema, state.training.screen
     notes = [_split_note(state), *filter(None, [state.serial_correlation_note()])]
+    if state.options.horizon > 1:
+        notes.append(f"A row's outcomes are known {state.options.horizon} dates later.")
+    if state.appended is not None:
+        waiting = int(state.appended_rows()[1].sum())
+        notes.append(
+            f"{len(state.appended.frame)} later row(s) were appended, with no refit."
+            + (
+                f" {waiting} of them do not calibrate until the horizon has passed."
+                if waiting
+                else ""
+            )
+        )
     label = " or label, or zero weight" if schema.weights or schema.groups or schema.time else ""
     causes = {
         f"for a missing predictor{label}": screen.incomplete.sum(),
@@ -203,7 +219,8 @@ def _row_notes(state: FitState, parameters: Parameters) -> list[str]:
         listing = ", ".join(counts if len(counts) <= 20 else [*counts[:20], "..."])
         notes.append(
             f"Missing outputs in {gaps.any(axis=1).sum()} training rows ({listing}), handled by "
-            "EM, which assumes that they are missing at random."
+            f"{'the likelihood of the others' if state.training.fit.covariance.dynamic else 'EM'}"
+            ", which assumes that they are missing at random."
         )
         if not (parameters.linear or parameters.given_mean):
             notes.append(
@@ -232,6 +249,7 @@ def _split_note(state: FitState) -> str:
         dates = "" if schema.time is None else f" ({schema.time} {span(training.positions)})"
         then = {
             "cv": "out-of-fold scores calibrate",
+            "rolling": "the errors of fits that walked forward calibrate",
             "frame": "separate data calibrate",
             None: "call calibrate(data) to get sets",
         }[state.options.source]

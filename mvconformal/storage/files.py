@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from ..estimation import fitting
+from ..estimation.appending import with_appended
 from ..estimation.options import ELSEWHERE
 from ..estimation.procedure import Procedure
 from ..estimation.specification import Specification
@@ -60,6 +61,9 @@ def _contents(state: FitState) -> dict[str, Any]:
         options = replace(options, calibration=_used_columns(state, options.calibration))
     elif options.source == "frame":
         options = replace(options, calibration=ELSEWHERE)
+    added = state.appended and replace(
+        state.appended, frame=_used_columns(state, state.appended.frame)
+    )
     return {
         "formula": state.training.spec.formula,
         "reader": training.reader,
@@ -68,6 +72,7 @@ def _contents(state: FitState) -> dict[str, Any]:
         "rows": _used_columns(state, training.frame),
         "trained": training.positions,
         "held_out": state.held,
+        "appended": added,
         "fit": training.fit,
         "errors": state.cov_type,
         "calibration": state.calibration,
@@ -218,8 +223,9 @@ class _File:
     def refitted(self) -> FitState:
         """A new fit on the same rows. Only of a `Prefit` is the stored fit read."""
         lost: list[str] = []
-        spec, parts = self._settings(self._decoder(complete=True), lost)
+        spec, parts = self._settings(decoder := self._decoder(complete=True), lost)
         with _reading(self.path):
+            added = decoder.decode(self.manifest["contents"].get("appended"))
             options, held = parts["request"], np.ones(len(parts["rows"]), bool)
             held[parts["trained"]] = False
         if self._mean == "mean.prefit":
@@ -242,6 +248,8 @@ class _File:
             options = replace(options, calibration=None, strata=None)
         try:
             state = fitting.fit(spec, options, held)
+            if added is not None:
+                state = with_appended(state, replace(added, before=state.calibration))
         except (MvconformalError, MemoryError, Warning):
             raise
         except Exception as error:
@@ -296,9 +304,8 @@ def _state(spec: Specification, parts: dict[str, Any]) -> FitState:
         data = options.calibration
         prints = training.compared.read(data) if isinstance(data, pd.DataFrame) else None
         calibration = replace(calibration, fingerprints=prints)
-    return FitState(
-        training, options, parts["errors"], parts["held_out"], calibration, parts["seconds"]
-    )
+    rest = parts["held_out"], calibration, parts["seconds"], parts.get("appended")
+    return FitState(training, options, parts["errors"], *rest).remembering()
 
 
 def _confirmed(state: FitState, stored: Any) -> bool:

@@ -15,6 +15,7 @@ from ..covariance.blend import model as blend
 from ..covariance.blend.rescale import Rescaling
 from ..covariance.cholesky import model as log_cholesky
 from ..covariance.cholesky.likelihood import Penalties
+from ..covariance.dynamic import ewma, garch
 from ..covariance.low_rank import model as low_rank
 from ..covariance.smoothers import forest, kernel, smoother
 from ..elliptical import DenseMoments, LowRankMoments
@@ -22,6 +23,7 @@ from ..estimation.checks.fingerprints import Fingerprints
 from ..estimation.cov_type import CovType
 from ..estimation.options import FitOptions
 from ..estimation.procedure import Fit, Procedure
+from ..estimation.state import Appended
 from ..formula.designs import design, variables
 from ..formula.designs.terms import Terms
 from ..formula.expressions import expression, scope
@@ -49,6 +51,7 @@ RECORDS: dict[str, type] = {
     "model.request": FitOptions,
     "model.errors": CovType,
     "model.fit": Fit,
+    "model.appended": Appended,
     "scaling": scaling.Scaling,
     "trees": trees.Trees,
     "trees.averaged": trees.Averaged,
@@ -72,6 +75,10 @@ RECORDS: dict[str, type] = {
     "covariance.log_cholesky.penalties": Penalties,
     "covariance.low_rank": low_rank.LowRank,
     "covariance.low_rank.fitted": low_rank.FittedLowRank,
+    "covariance.ewma": ewma.EWMA,
+    "covariance.ewma.fitted": ewma.FittedEWMA,
+    "covariance.garch": garch.GARCH,
+    "covariance.garch.fitted": garch.FittedGARCH,
     "covariance.kernel": kernel.Kernel,
     "covariance.kernel.tricube": kernel.Tricube,
     "covariance.forest": forest.Forest,

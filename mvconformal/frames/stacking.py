@@ -1,0 +1,61 @@
+"""Frames and columns end to end, in the types that the first one has."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Sequence
+
+import pandas as pd
+
+from ..exceptions import DataError
+from .inputs import column_of, has_column, with_column
+
+
+def joined(columns: Sequence[pd.Series]) -> pd.Series:
+    """Columns end to end, without an index. The first one's categories keep their order."""
+    first, parts = columns[0], [column for column in columns if len(column)] or [columns[0]]
+    if isinstance(first.dtype, pd.CategoricalDtype):
+        found = (
+            part.cat.categories if part.dtype == "category" else part.dropna().unique()
+            for part in parts
+        )
+        levels = first.cat.categories.append([pd.Index(values) for values in found]).unique()
+        kind = pd.CategoricalDtype(levels, first.cat.ordered)
+        parts = [part.astype(object).astype(kind) for part in parts]
+    return pd.concat(parts, ignore_index=True)
+
+
+def joined_dates(columns: Sequence[pd.Series]) -> pd.Series:
+    """`joined`, for dates, which must be of the first column's kind."""
+    first, parts = columns[0], list(columns)
+    for i, part in enumerate(parts[1:], 1):
+        if isinstance(first.dtype, pd.DatetimeTZDtype) and hasattr(part.dtype, "tz"):
+            parts[i] = part.dt.tz_convert(first.dt.tz)
+        elif first.dtype.kind == "M" and part.dtype.kind == "O":
+            with contextlib.suppress(TypeError, ValueError):
+                parts[i] = pd.to_datetime(part, format="ISO8601")
+    dates = joined(parts)
+    if dates.dtype in ("category", object):
+        kind = pd.api.types.infer_dtype(dates.dropna().astype(object))
+        zones = {getattr(part.dtype, "tz", None) is None for part in parts if len(part)}
+        if (kind.startswith("mixed") and kind != "mixed-integer-float") or len(zones) > 1:
+            raise DataError(
+                f"The dates in '{first.name}' cannot be compared with the model's, such as "
+                f"{first.dropna().iloc[-1]!r}. Give them the same type."
+            )
+    return dates
+
+
+def stacked(frames: Sequence[pd.DataFrame], time: str | None) -> pd.DataFrame:
+    """Frames end to end, in which the first one's categories and kind of dates are kept."""
+    first = frames[0]
+    filled = [part.dropna(axis=1, how="all") for part in frames[1:] if len(part)]
+    frame = pd.concat([first, *filled]) if filled else first
+    for name in map(str, first.columns[first.dtypes == "category"]):
+        if all(has_column(part, name) for part in frames):
+            frame = with_column(frame, name, joined([column_of(f, name, "") for f in frames]))
+    if time is not None:
+        dates = joined_dates([column_of(part, time, "time") for part in frames])
+        if not (has_column(frame, time) and column_of(frame, time, "").array.equals(dates.array)):
+            frame = with_column(frame, time, dates)
+    return frame
