@@ -69,7 +69,9 @@ class FittedModel:
             if not parts:
                 known = known.copy()
                 known[trained] = center
-            parts.append(DatedRows.read(self.schema, frame, batch.rows).errors(_filled(batch), known))
+            parts.append(
+                DatedRows.read(self.schema, frame, batch.rows).errors(_filled(batch), known)
+            )
         return replace(self, past=Past(tuple(parts), trained))
 
     def _center(self, rows: Rows) -> Array:

@@ -17,6 +17,7 @@ from ..core.arguments import seed_of
 from ..core.arrays import Array
 from ..core.types import Axes, Data, Figure, Label, Names, Seed, Transform
 from ..estimation import fitting
+from ..estimation.appending import append
 from ..estimation.state import FitState
 from ..estimation.update import update
 from ..exceptions import GuaranteeWarning, NotAvailableError, warn, within_memory
@@ -93,6 +94,7 @@ class ConformalResults(Estimates):
         owner = self._training.model if view is None else self._predictor
         if not partitions.is_dask(data):
             return task(owner, self._frame(data))
+        self._training.model.check_partitions()
         # This call checks the columns here, and leaves the view's calibration with `owner`.
         meta = task(owner, partitions.empty_like(data))
         sent = self._training.model.serial() if view is None else self._predictor.portable(view)
@@ -290,6 +292,33 @@ class ConformalResults(Estimates):
         """
         namespace = caller_namespace(changes.pop("eval_env", 0), 1)
         return warn_if_unbounded(self._around(update(self._state, formula, changes, namespace)))
+
+    def append(self, data: Data, refit: bool = False) -> ConformalResults:
+        """New results that know of later rows, for a model with ``time=``.
+
+        A moving covariance's state moves on, and the rows' scores join the calibration. With a
+        horizon h, the last h - 1 dates wait for a later call: the next date could not know them.
+
+        Parameters
+        ----------
+        data : DataFrame
+            Rows with their outputs, dated after all that the fit has seen.
+        refit : bool
+            Whether to fit and calibrate afresh on all rows. By default the estimates stay.
+
+        Returns
+        -------
+        ConformalResults
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> data = mvc.datasets.macro()
+        >>> res = mvc.mvreg("cbind(growth, infl) ~ unemp", data[:140], time="date").fit()
+        >>> res.append(data[140:150]).glance()["n.calibration"].item()
+        45
+        """
+        return warn_if_unbounded(self._around(append(self._state, self._frame(data), bool(refit))))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write these results to a file that `mvconformal.load` opens, in this or a later release.

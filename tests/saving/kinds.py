@@ -51,6 +51,13 @@ def _blend():
     return mvc.mvreg(FORMULA, data, covariance="auto", family=mvc.StudentT(3)).fit()
 
 
+def _garch():
+    data = rows(400, 0)
+    data[["y1", "y2", "y3"]] *= np.exp(0.7 * np.sin(data.index.to_numpy() / 12))[:, None]
+    covariance = mvc.GARCH("constant", scale="~ x1")
+    return mvc.mvreg(FORMULA, data, covariance=covariance, time="date").fit().append(rows(20, 1))
+
+
 def _arrays():
     data = rows(160, 0)
     return mvc.ConformalRegression(data[["y1", "y2", "y3"]], data[["x1", "x2"]].to_numpy()).fit()
@@ -86,6 +93,10 @@ KINDS = {
     "blend": _blend,
     "blend_groups": _fit(n=240, covariance="auto", groups="firm"),
     "types": _types,
+    "ewma_rolling": _fit(
+        covariance=mvc.EWMA(0.9), time="date", fit={"calibration": "rolling", "horizon": 2}
+    ),
+    "garch_appended": _garch,
 }
 
 

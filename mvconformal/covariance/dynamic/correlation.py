@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from ...core.arrays import Array, chunks
-from ...elliptical import DenseMoments
+from ...elliptical import DenseMoments, Distances
 from ..shared.shrinkage import completed
 from .likelihood import density_by_variance
 from .timeline import Timeline
@@ -62,7 +62,7 @@ class Products:
 
     @cached_property
     def _counts(self) -> Array:
-        return self.timeline.counts(~np.isnan(self.errors).all(axis=1))
+        return self.timeline.counts(np.asarray(~np.isnan(self.errors).all(axis=1)))
 
     @cached_property
     def of_rows(self) -> Array:
@@ -108,7 +108,8 @@ def rowwise_density(
 
     `root_at` gives the root of the covariance. If `df` is None, 1/df is one more parameter.
     """
-    zero, last = np.zeros(y.shape, order="F"), {}
+    zero = np.zeros(y.shape, order="F")
+    last: dict[bytes, Distances] = {}
 
     def rowwise(theta: Array) -> Array:
         own = theta[:-1] if df is None else theta

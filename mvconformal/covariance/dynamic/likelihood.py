@@ -65,52 +65,55 @@ class Limits:
 
 @dataclass(frozen=True, eq=False)
 class Maximum:
-    """Where a search ended. `history` is the best value after each evaluation."""
+    """Where a search ended. `history` is the value at each better point."""
 
     theta: Array
     history: tuple[float, ...]
     converged: bool
 
 
-def maximise(objective: Objective, start: Array, limits: Limits) -> Maximum:
-    """Quasi-Newton steps, in coordinates in which the scores are uncorrelated.
+class _Search:
+    """Quasi-Newton steps that remember the best point met."""
 
-    A flat likelihood can stall them, and they then start again from the best point.
-    """
-    best = [start, *objective(start)]
-    history = [best[1]]
-    for _ in range(4):
-        origin, value, scores = best
-        scale = np.sqrt((scores**2).sum(axis=1))
-        scale = 1 / np.maximum(scale, 1.0)
+    def __init__(self, objective: Objective, start: Array, limits: Limits) -> None:
+        self.objective, self.limits, self.theta = objective, limits, start
+        value, self.scores = objective(start)
+        self.history = [value]
+
+    def climb(self) -> optimize.OptimizeResult:
+        """From the best point, in coordinates in which its scores are uncorrelated."""
+        origin, value, scores, limits = self.theta, self.history[-1], self.scores, self.limits
+        scale = 1 / np.maximum(np.linalg.norm(scores, axis=1), 1.0)
         values, vectors = np.linalg.eigh((scores @ scores.T) * scale * scale[:, None])
         to_theta = scale[:, None] * vectors / np.sqrt(np.maximum(values, 1e-4))
 
-        def loss(step: Array, at: list = best.copy(), to: Array = to_theta) -> tuple[float, Array]:  # noqa: B008
-            theta = at[0] + to @ step
+        def loss(step: Array) -> tuple[float, Array]:
+            theta = origin + to_theta @ step
             with np.errstate(all="ignore"):
-                found, rows = objective(theta) if step.any() else at[1:]
+                found, rows = self.objective(theta) if step.any() else (value, scores)
             if not (np.isfinite(found) and np.isfinite(rows).all()):
                 return 1e10, np.zeros(len(step))
-            if found > best[1] and (limits.matrix @ theta >= limits.floor - 1e-9).all():
-                best[:] = theta, found, rows
-            history.append(best[1])
-            return at[1] - found, -to.T @ rows.sum(axis=1)
+            if found > self.history[-1] and (limits.matrix @ theta >= limits.floor - 1e-9).all():
+                self.theta, self.scores = theta, rows
+                self.history.append(found)
+            return value - found, -to_theta.T @ rows.sum(axis=1)
 
-        inside = optimize.LinearConstraint(
-            limits.matrix @ to_theta, limits.floor - limits.matrix @ origin
+        floor = limits.floor - limits.matrix @ origin
+        inside = optimize.LinearConstraint(limits.matrix @ to_theta, floor)
+        zero, options = np.zeros(len(origin)), {"ftol": 1e-5, "maxiter": 100}
+        return optimize.minimize(
+            loss, zero, jac=True, method="SLSQP", constraints=inside, options=options
         )
-        end = optimize.minimize(
-            loss,
-            np.zeros(len(start)),
-            jac=True,
-            method="SLSQP",
-            constraints=inside,
-            options={"ftol": 1e-5, "maxiter": 100},
-        )
-        if (end.success and end.nit < 15) or best[1] - value < 1e-3:
-            return Maximum(best[0], tuple(history), True)
-    return Maximum(best[0], tuple(history), bool(end.success))
+
+
+def maximise(objective: Objective, start: Array, limits: Limits) -> Maximum:
+    """A flat likelihood can stall a search, so a long one is repeated from where it ended."""
+    search = _Search(objective, start, limits)
+    for _ in range(4):
+        before, end = search.history[-1], search.climb()
+        if (end.success and end.nit < 15) or search.history[-1] - before < 1e-3:
+            return Maximum(search.theta, tuple(search.history), True)
+    return Maximum(search.theta, tuple(search.history), bool(end.success))
 
 
 def by_differences(rowwise: Callable[[Array], Array], central: bool = False) -> Objective:

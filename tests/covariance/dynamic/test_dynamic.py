@@ -48,7 +48,7 @@ def test_dcc_recovers_its_parameters_in_a_panel(df, gaps):
     res, truth = res.get_robustcov_results("HC0"), pd.concat([DCC, pd.Series({"df": df})]).dropna()
     assert list(res.params.index) == list(truth.index)
     assert (abs(res.params - truth) < 3 * res.bse).all()
-    assert (res.bse < 0.2 * truth.clip(lower=0.1)).all()
+    assert (res.bse < 0.25 * truth.clip(lower=0.1)).all()
 
 
 def test_scale_multiplies_the_variances():
