@@ -44,8 +44,9 @@ class ConformalRegression:
         dates, `EWMA` or `GARCH` too.
     family : "gaussian" or StudentT
         The law behind the likelihood. Coverage does not depend on its being right.
-    missing : {"drop", "raise", "impute"}
+    missing : {"drop", "raise", "impute", "pass"}
         What to do with a missing predictor, in training, calibration and prediction alike.
+        ``"pass"`` hands it as NaN to a regressor or a `Prefit`, and imputes for the covariance.
     groups : str or array_like, optional
         Clusters of dependent rows. Coverage then holds for a row of a new group.
     time : str or array_like, optional

@@ -15,7 +15,7 @@ from ..exceptions import ArgumentError
 from ..formula import Outputs, Terms
 from ..frames.inputs import Layout, snapshot
 from ..frames.reader import FRAME, Schema, Screen
-from ..mean import as_mean
+from ..mean import as_mean, check_missing
 from .procedure import Procedure
 
 
@@ -42,10 +42,6 @@ class Specification:
     ) -> Specification:
         """From the `options` of `mvreg`. `kept` are the covariance's terms, if already parsed."""
         outputs, terms = sides[0], {"mean": sides[1], **(kept or {})}
-        if options["missing"] not in ("drop", "raise", "impute"):
-            raise ArgumentError(
-                f'missing must be "drop", "raise" or "impute"; got {options["missing"]!r}.'
-            )
         mean, covariance = as_mean(options["mean"]), as_covariance(options["covariance"])
         procedure = Procedure(mean, covariance, _degrees_of_freedom(options["family"]))
         if covariance.dynamic and options["time"] is None:
@@ -64,6 +60,7 @@ class Specification:
         if raw is not None:
             terms[FRAME] = Terms.of_columns(list(dict.fromkeys(raw)))
         schema, frame = Schema(outputs, terms, options["missing"], *labels, layout), snapshot(frame)
+        check_missing(mean, schema, frame)
         return cls(frame, schema, schema.screen(frame), procedure, formula)
 
     def options(self) -> dict[str, Any]:

@@ -71,6 +71,12 @@ def cast(column: pd.Series, dtype: Any) -> pd.Series:
     column = decoded(column)
     if column.dtype == dtype:
         return column
+    if len(column) and column.isna().all():
+        # A column of nothing has whatever dtype its reader guessed. Integers give way to floats.
+        return pd.Series(dtype=float if dtype.kind == "b" else dtype).reindex(range(len(column)))
+    if pd.api.types.is_object_dtype(column) and dtype.kind in "biuf" and column.hasnans:
+        found = read_column(str(column.name), column)
+        column = found.series() if found.kind in ("number", "boolean") else column
     with suppress(TypeError, ValueError, OverflowError), np.errstate(all="ignore"):
         if column.dtype.kind == "M" and (dtype.kind == "M" or isinstance(dtype, pd.PeriodDtype)):
             return _as_time(column, dtype)
@@ -114,7 +120,10 @@ def decoded(column: pd.Series) -> pd.Series:
 
 
 def numpy_backed(column: pd.Series) -> pd.Series:
-    """Nullable and Arrow numbers, which have no gaps by now, in the numpy dtype of their size."""
+    """Nullable and Arrow numbers in the numpy dtype of their size; as floats if they have gaps."""
     if column.dtype.kind in "biuf" and hasattr(column.dtype, "numpy_dtype"):
+        if column.hasnans:
+            kind = column.dtype.numpy_dtype if column.dtype.kind == "f" else np.float64
+            return pd.Series(column.to_numpy(kind, na_value=np.nan), column.index, name=column.name)
         return column.astype(column.dtype.numpy_dtype)
     return column

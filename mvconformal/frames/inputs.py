@@ -13,10 +13,11 @@ from scipy import sparse
 from ..core.arrays import Array
 from ..exceptions import ArgumentError, ArgumentTypeError, DataError
 from ..formula import Header, as_frame
+from ..formula.reading.frames import is_records
 
 
 def _is_labelled(data: Any) -> bool:
-    return isinstance(data, dict) or hasattr(data, "columns")
+    return isinstance(data, dict) or hasattr(data, "columns") or is_records(data)
 
 
 def _array(data: Any, what: str) -> Array:
@@ -113,10 +114,10 @@ def on_columns(
 def new_frame(data: Any, layout: Layout | None) -> pd.DataFrame:
     """New rows as a frame. A model built from arrays also takes exog, or ``(endog, exog)``."""
     if layout is None:
-        if isinstance(data, np.ndarray | list | tuple):
+        if isinstance(data, np.ndarray | list | tuple) and not is_records(data):
             raise ArgumentTypeError(
-                "A model built from a formula finds its columns by name: pass a frame or a dict, "
-                f"not {type(data).__name__}."
+                "A model built from a formula finds its columns by name: pass a frame, a dict or a "
+                f"list of dicts, not {type(data).__name__}."
             )
         return as_frame(data)
     if isinstance(data, tuple) and len(data) == 2 and np.ndim(data[0]):

@@ -15,6 +15,7 @@ from ..exceptions import DataError, FormulaError
 from ..formula import Design, Header, Outputs, Terms, learn_design, numeric_column
 from ..formula.reading.frames import missing_rows
 from .dtypes import frame_of, in_dtypes, learn_dtypes
+from .gaps import WITH_GAPS, reopened
 from .inputs import Layout, column_of, new_frame, time_codes
 
 #: The role of the raw columns that a `Prefit` mean, or an estimator that names them, is given.
@@ -75,7 +76,7 @@ class Schema:
         """The rows that a missing predictor rules out."""
         columns = Header(frame).read(name for part in terms for name in part.variables)
         incomplete = missing_rows(columns.values(), len(frame), refuse=self.missing == "raise")
-        return incomplete & (self.missing != "impute")
+        return incomplete & (self.missing not in ("impute", "pass"))
 
     def read_weights(self, frame: pd.DataFrame) -> Array | None:
         """The sampling weights, NaN where missing."""
@@ -119,10 +120,11 @@ class Schema:
     def learn(self, train: pd.DataFrame) -> Reader:
         """Learn levels, knots, centres and medians from the training rows."""
         designs: dict[str, Design] = {}
+        missing = "impute" if self.missing == "pass" else self.missing
         for role, terms in self.terms.items():
             same = next((design for design in designs.values() if design.terms == terms), None)
             if role != FRAME:
-                designs[role] = same or learn_design(terms, train, self.missing)
+                designs[role] = same or learn_design(terms, train, missing)
             elif set(terms.variables) <= set(designs["mean"].terms.variables):
                 designs[role] = designs["mean"]
             elif self.missing == "impute":
@@ -185,11 +187,17 @@ class Reader:
         if FRAME in self.schema.terms:
             incomplete |= self.schema.incomplete(frame, [self.schema.terms[FRAME]])
             raw = self._raw_columns(frame, ~(incomplete | new))
+        matrices = {role: built[design].matrix for role, design in roles.items()}
+        columns = {role: design.columns for role, design in roles.items()}
+        if self.schema.missing == "pass":
+            # First, so that whoever gathers all roles' columns by name is left with the imputed.
+            matrix, kept = reopened(roles["mean"], matrices["mean"], frame)
+            matrices, columns = {WITH_GAPS: matrix, **matrices}, {WITH_GAPS: kept, **columns}
         rows = Rows(
             np.broadcast_to(np.nan, (n, len(names))),
             names,
-            {role: built[design].matrix for role, design in roles.items()},
-            {role: design.columns for role, design in roles.items()},
+            matrices,
+            columns,
             np.arange(n),
             raw,
         )
@@ -197,10 +205,12 @@ class Reader:
         return Batch(rows, ~(incomplete | new), new & ~incomplete, levels)
 
     def plain_columns(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """The raw columns; checked, imputed and in numpy's dtypes where a design covers them."""
+        """The raw columns; checked, in numpy's dtypes and imputed as a design over them says."""
         names = list(self.schema.terms[FRAME].variables)
         if FRAME in self.designs:
-            return self.designs[FRAME].variables_frame(frame)[names]
+            design = self.designs[FRAME]
+            design = replace(design, missing="drop") if self.schema.missing == "pass" else design
+            return design.variables_frame(frame)[names]
         return _selected(frame, names)
 
     def _raw_columns(self, frame: pd.DataFrame, usable: Array) -> pd.DataFrame:
@@ -212,6 +222,7 @@ class Reader:
             raw = self.plain_columns(frame)
             raw = raw if self.dtypes is None else in_dtypes(raw, frame, self.dtypes)
         raw.attrs = {"from_array": self.schema.layout is not None and self.schema.layout.unnamed}
+        raw.attrs["variables"] = self.schema.terms["mean"].variables
         return raw
 
 

@@ -5,12 +5,13 @@ from __future__ import annotations
 from ..exceptions import ArgumentError, ArgumentTypeError
 from .auto import AutoMean
 from .linear import FittedLinear, LinearMean
+from .missing import check_missing
 from .prefit import Prefit
 from .protocol import FittedMean, Mean
 from .scikit import ScikitMean
 from .statsmodel import StatsmodelsMean, is_model_class
 
-__all__ = ["FittedLinear", "FittedMean", "Mean", "Prefit", "as_mean"]
+__all__ = ["FittedLinear", "FittedMean", "Mean", "Prefit", "as_mean", "check_missing"]
 
 _BY_NAME: dict[str, type[Mean]] = {"linear": LinearMean, "auto": AutoMean}
 

@@ -3,18 +3,27 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Protocol
 
 import joblib
 import numpy as np
+import pandas as pd
 
 from ..core.arrays import Array
 from ..core.parallel import Workers
 from ..core.rows import Rows
 from ..core.types import Names
-from ..exceptions import ArgumentError, ArgumentTypeError, MeanModelWarning, warn
+from ..exceptions import (
+    ArgumentError,
+    ArgumentTypeError,
+    DataError,
+    MeanModelWarning,
+    quietly,
+    warn,
+)
+from .gaps import explaining_gaps
 from .prefit_inputs import call, columns_for, in_own_order
 from .protocol import Columns, FittedMean, Mean
 from .scikit import is_fitted
@@ -27,7 +36,7 @@ class SupportsPredict(Protocol):
     def predict(self) -> Callable[..., object]: ...
 
 
-Predictor = SupportsPredict | Callable[..., object] | Names
+Predictor = SupportsPredict | Callable[..., object] | Names | Mapping[str, object]
 
 
 def _names(argument: str, value: Any) -> tuple[str, ...]:
@@ -47,9 +56,10 @@ class Prefit(Mean, FittedMean):
 
     Parameters
     ----------
-    predictor : estimator, callable or list of str
+    predictor : estimator, callable, list of str or dict
         An object with ``predict``, a function, or the names of columns that hold a forecast of
         each output, in the order of the left side. A frame that it returns is matched by name.
+        A dict has one of these, or a `Prefit` with its own `columns`, for each output by name.
     columns : list of str, optional
         The columns that it is given, in their own dtypes. By default those that it was fitted on,
         if it knows their names (scikit-learn, statsmodels, LightGBM, XGBoost and CatBoost do), or
@@ -62,6 +72,11 @@ class Prefit(Mean, FittedMean):
     >>> res = mvc.mvreg("glucose ~ age", data, mean=mvc.Prefit(["guess"])).fit()
     >>> bool((res.predict(data)["glucose"] == data["guess"]).all())
     True
+    >>> from sklearn.linear_model import Ridge
+    >>> ldl = Ridge().fit(data[["age", "tch"]][:200], data["ldl"][:200])
+    >>> mean = mvc.Prefit({"glucose": "guess", "ldl": ldl})
+    >>> mvc.mvreg("cbind(glucose, ldl) ~ age", data[200:], mean=mean).fit().guarantee
+    'finite-sample'
     """
 
     predictor: Any
@@ -70,7 +85,9 @@ class Prefit(Mean, FittedMean):
     prefit: ClassVar[bool] = True
 
     def __init__(self, predictor: Predictor, *, columns: Names | None = None) -> None:
-        if isinstance(predictor, str | list | tuple):
+        if isinstance(predictor, Mapping):
+            predictor, columns = _parts(predictor, columns), None
+        elif isinstance(predictor, str | list | tuple):
             predictor = _names("forecasts", predictor)
             if columns is not None:
                 raise ArgumentError("Prefit takes forecast columns or columns=, not both.")
@@ -78,8 +95,8 @@ class Prefit(Mean, FittedMean):
             hasattr(predictor, "predict") or callable(predictor)
         ):
             raise ArgumentTypeError(
-                "Prefit takes a fitted estimator, a function, or a list of forecast columns; "
-                f"got {type(predictor).__name__}."
+                "Prefit takes a fitted estimator, a function, a list of forecast columns, or a "
+                f"dict of these by output; got {type(predictor).__name__}."
             )
         elif hasattr(predictor, "__sklearn_tags__") and not is_fitted(predictor):
             raise ArgumentError(
@@ -98,17 +115,46 @@ class Prefit(Mean, FittedMean):
         vars(self).update(state, predictor=state["predictor"][0])
 
     def frame_columns(self, variables: Columns, available: Columns | None = None) -> Columns:
+        if isinstance(self.predictor, dict):
+            parts = self.predictor.values()
+            return [name for part in parts for name in part.frame_columns(variables, available)]
         if isinstance(self.predictor, tuple):
             return self.predictor
         if self.columns is not None:
             return in_own_order(self.predictor, self.columns)
         return columns_for(self.predictor, variables, available)
 
+    def models(self) -> list[Any]:
+        """The user's estimators and functions."""
+        if isinstance(self.predictor, dict):
+            return [model for part in self.predictor.values() for model in part.models()]
+        return [] if isinstance(self.predictor, tuple) else [self.predictor]
+
+    def _fixed(self, columns: Columns | None) -> Prefit:
+        """A later refit of the user's estimator must not move sets that are calibrated."""
+        if isinstance(self.predictor, tuple):
+            return self
+        refittable = hasattr(self.predictor, "__sklearn_tags__")
+        return Prefit(
+            copy.deepcopy(self.predictor) if refittable else self.predictor, columns=columns
+        )
+
+    def _by_output(self, rows: Rows) -> Prefit:
+        """Each output's model, fixed, with the columns that it takes from those of them all."""
+        if set(self.predictor) != set(rows.outputs):
+            raise ArgumentError(
+                f"Prefit has models for {list(self.predictor)}, but the outputs are "
+                f"{list(rows.outputs)}. Give one for each output, named as on the left side."
+            )
+        known = rows.frame.attrs["variables"], list(rows.frame.columns)
+        with quietly():  # The model has said what there is to say of the columns.
+            parts = self.predictor.items()
+            return Prefit({name: Prefit._fixed(p, p.frame_columns(*known)) for name, p in parts})
+
     def estimate(self, rows: Rows, workers: Workers) -> tuple[FittedMean, Array]:
-        fixed = self
-        if hasattr(self.predictor, "__sklearn_tags__"):
-            # A later refit of the user's estimator must not move sets that are calibrated.
-            fixed = Prefit(copy.deepcopy(self.predictor), columns=self.columns)
+        fixed = (
+            self._by_output(rows) if isinstance(self.predictor, dict) else self._fixed(self.columns)
+        )
         center = fixed.predict(rows, workers)
         worse = np.nanmean((rows.y - center) ** 2, axis=0) > np.nanvar(rows.y, axis=0)
         if worse.any():
@@ -123,14 +169,21 @@ class Prefit(Mean, FittedMean):
 
     @property
     def foreign(self) -> bool:
-        return not isinstance(self.predictor, tuple)
+        return bool(self.models())
 
     def predict(self, rows: Rows, workers: Workers) -> Array:
         """The predictor's answer for `rows`, checked and in the order of the outputs."""
+        if isinstance(self.predictor, dict):
+            parts = [(self.predictor[name], name) for name in rows.outputs]
+            return np.hstack(
+                [p.predict(_for_one(rows, name, p.frame_columns(())), workers) for p, name in parts]
+            )
         if isinstance(self.predictor, tuple):
-            answer = rows.frame[list(self.predictor)].to_numpy()
+            answer = _forecasts(rows.frame[list(self.predictor)])
         else:
-            answer = _by_name(call(self.predictor, rows.frame), rows.outputs)
+            with explaining_gaps("in Prefit", rows):
+                answer = call(self.predictor, rows.frame)
+            answer = _by_name(answer, rows.outputs)
         try:
             values = np.asarray(answer, float)
         except (TypeError, ValueError) as error:
@@ -148,6 +201,31 @@ class Prefit(Mean, FittedMean):
         return "prefit", [
             "The mean was fitted elsewhere. The guarantee assumes that it never saw these rows."
         ]
+
+
+def _parts(predictors: Mapping[str, Any], columns: Names | None) -> dict[str, Prefit]:
+    """A `Prefit` for each output. `columns` are for the models that have none of their own."""
+    parts = {}
+    for name, value in predictors.items():
+        part = value if isinstance(value, Prefit) else Prefit(value)
+        if isinstance(part.predictor, dict):
+            raise ArgumentTypeError(f"Prefit's entry for {name!r} must be one model, not a dict.")
+        takes_columns = part.foreign and part.columns is None
+        parts[str(name)] = Prefit(part.predictor, columns=columns) if takes_columns else part
+    return parts
+
+
+def _for_one(rows: Rows, output: str, columns: Columns) -> Rows:
+    return replace(rows, y=rows.y[:, :1], outputs=(output,), frame=rows.frame[list(columns)])
+
+
+def _forecasts(frame: pd.DataFrame) -> Array:
+    if (gaps := frame.isna().sum()).any():
+        raise DataError(
+            f"The forecast {gaps.idxmax()!r} is missing in {gaps.max()} row(s), and "
+            'missing="pass" has no model to hand that to. Fill it in, or drop those rows.'
+        )
+    return frame.to_numpy()
 
 
 def _by_name(answer: Any, outputs: tuple[str, ...]) -> Any:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import re
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -158,6 +159,19 @@ def _text_as_category(column: pd.Series) -> pd.Series:
     return column.astype("category") if column.dtype.kind in "OU" else column
 
 
+def _with_some_level(predictor: Any, frame: pd.DataFrame) -> pd.DataFrame:
+    """XGBoost fails on a category without levels, as text that is all missing gives."""
+    booster = predictor.get_booster() if hasattr(predictor, "get_booster") else predictor
+    for j, dtype in enumerate(frame.dtypes if hasattr(booster, "save_raw") else ()):
+        if isinstance(dtype, pd.CategoricalDtype) and not len(dtype.categories):
+            trees = json.loads(booster.save_raw("json"))["learner"]["gradient_booster"]
+            own = trees.get("gbtree", trees)["model"]["cats"]["enc"][j]
+            if own.get("offsets"):
+                level = bytes(value % 256 for value in own["values"][: own["offsets"][1]]).decode()
+                frame.isetitem(j, pd.Categorical([None] * len(frame), [level]))
+    return frame
+
+
 def call(predictor: Any, raw: pd.DataFrame) -> Any:
     """Its answer for `raw`, whose columns are in its order."""
     # Only a ColumnTransformer can tell Int64 from int64, and much else fails on the former.
@@ -168,7 +182,7 @@ def call(predictor: Any, raw: pd.DataFrame) -> Any:
     elif names and len(names) == frame.shape[1] and not _moved(names, list(frame.columns)):
         frame = frame.set_axis(names, axis=1)
     if _matches_levels(predictor):
-        frame = _each(_text_as_category, frame)
+        frame = _with_some_level(predictor, _each(_text_as_category, frame))
     # XGBoost's Booster.predict takes only its own kind of matrix.
     predict = getattr(predictor, "inplace_predict", getattr(predictor, "predict", predictor))
     unnamed = hasattr(predictor, "n_features_in_") and names is None

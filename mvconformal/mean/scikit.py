@@ -22,6 +22,7 @@ from ..exceptions import ArgumentTypeError, FormulaError, MeanModelWarning, warn
 from . import wrappers
 from .crossfit import cross_fit, explained
 from .features import Features, learn_features, model_frame, names_columns
+from .gaps import explaining_gaps, with_gaps
 from .protocol import Columns, FittedMean, Mean
 
 #: Outputs whose standard deviations differ by more than this are not to share one squared error.
@@ -122,6 +123,7 @@ class ScikitMean(Mean):
 
     def estimate(self, rows: Rows, workers: Workers) -> tuple[FittedScikit, Array]:
         name, features = type(self.estimator).__name__, None
+        explanation, rows = explaining_gaps(name, rows), with_gaps(rows)
         if rows.frame is not None and not wrappers.selects_columns(self.estimator):
             features = learn_features(rows)
         first = _inputs(features, rows.take(slice(1)))
@@ -133,7 +135,7 @@ class ScikitMean(Mean):
                 "weights. The covariance and the calibration still use them.",
                 MeanModelWarning,
             )
-        with explained(name, _what_was_given(first, rows)):
+        with explained(name, _what_was_given(first, rows)), explanation:
             models, center = self._cross_fit(features, rows, workers)
         if len(models) < rows.y.shape[1]:
             _warn_of_pooling(models[0], rows)
@@ -173,7 +175,9 @@ class FittedScikit(FittedMean):
         return True
 
     def predict(self, rows: Rows, workers: Workers) -> Array:
-        return np.hstack([_predict(self.features, model, rows) for model in self.models])
+        with explaining_gaps(self.describe()[0], rows):
+            given = with_gaps(rows)
+            return np.hstack([_predict(self.features, model, given) for model in self.models])
 
     def describe(self) -> tuple[str, list[str]]:
         final = self.models[0]

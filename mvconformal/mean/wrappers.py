@@ -54,6 +54,11 @@ def _layers(estimator: Any) -> Iterator[Any]:
         estimator = _wrapped(estimator)
 
 
+def innermost(estimator: Any) -> Any:
+    """The regressor inside any pipelines, searches and other wrappers."""
+    return list(_layers(estimator))[-1]
+
+
 def search_grid(search: Any) -> Any:
     """The grid or grids of a search; none for any other estimator."""
     return getattr(search, "param_grid", getattr(search, "param_distributions", []))

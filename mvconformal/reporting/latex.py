@@ -78,7 +78,7 @@ def breakable(text: str, room: float) -> str:
 def cell(text: str, room: float, side: str = "l", line: str = "t") -> str:
     """`text`, wrapped if it is wider than `room`.
 
-    `side` is that of its column: l, c or r. Its top or bottom `line`, t or b, is level with the row.
+    `side` is that of its column: l, c or r. Its top or bottom `line`, t or b, is on the row's.
     """
     if width(text) <= room:
         return escape(text)

@@ -213,6 +213,8 @@ def _row_notes(state: FitState, parameters: Parameters) -> list[str]:
         notes.append(
             "Missing predictors were imputed, by the training median or a level of their own."
         )
+    if schema.missing == "pass":
+        notes.append("Missing predictors are handed to the mean, and imputed for the covariance.")
     gaps = np.isnan(parameters.rows.y)
     if gaps.any():
         counts = [f"{name} {n}" for name, n in zip(state.outputs, gaps.sum(axis=0)) if n]

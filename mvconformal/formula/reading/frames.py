@@ -16,7 +16,7 @@ from .text import not_numbers
 
 
 def as_frame(data: Any) -> pd.DataFrame:
-    """Turn a frame, a dict of columns or of scalars, or a Series (one row) into a pandas frame.
+    """Turn a frame, a dict of columns or scalars, a list of dicts or a Series into a pandas frame.
 
     A pandas frame is not copied, unless it holds R's integer NA or an Arrow dictionary.
 
@@ -31,6 +31,8 @@ def as_frame(data: Any) -> pd.DataFrame:
         return data.to_frame().T.infer_objects()
     if isinstance(data, Mapping):
         return _in_pandas_terms(_from_mapping(data))
+    if is_records(data):
+        return _in_pandas_terms(pd.DataFrame([dict(row) for row in data]))
     kind = type(data).__name__
     if _is_polars(data, "DataFrame"):
         return pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
@@ -42,9 +44,14 @@ def as_frame(data: Any) -> pd.DataFrame:
             "calibrate work partition by partition."
         )
     raise ArgumentTypeError(
-        "The data must be a pandas or polars frame, a dict of columns or of scalars, or a Series "
-        f"for one row, not {kind}. {remedy}"
+        "The data must be a pandas or polars frame, a dict of columns or of scalars, a list of "
+        f"dicts, or a Series for one row, not {kind}. {remedy}"
     )
+
+
+def is_records(data: Any) -> bool:
+    """Whether this is a list with a dict for each row. A key that a row lacks is missing in it."""
+    return isinstance(data, list) and bool(data) and all(isinstance(row, Mapping) for row in data)
 
 
 def _in_pandas_terms(frame: pd.DataFrame) -> pd.DataFrame:
