@@ -9,12 +9,15 @@ from .io import load
 from .mean import Prefit
 from .model import ConformalRegression, mvreg
 from .results import Backtest, ConformalResults, Diagnostics, Ellipsoids, Equation, anova, table
+from .sets.boxes import Boxes
+from .sets.regions import Regions
 from .version import __version__ as __version__
 
 __all__ = [
     "EWMA",
     "GARCH",
     "Backtest",
+    "Boxes",
     "ConformalRegression",
     "ConformalResults",
     "Constant",
@@ -26,6 +29,7 @@ __all__ = [
     "LogCholesky",
     "LowRank",
     "Prefit",
+    "Regions",
     "StudentT",
     "anova",
     "compare",

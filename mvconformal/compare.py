@@ -18,7 +18,7 @@ from .exceptions import ArgumentError, ArgumentTypeError, NotAvailableError
 from .formula import Outputs
 from .prediction.evaluation import Evaluation, evaluate
 from .prediction.predictor import Predictor
-from .prediction.views import view_of
+from .prediction.response import view_in
 from .results import ConformalResults, Diagnostics
 from .results.results import parts_of
 
@@ -33,20 +33,25 @@ def compare(
     alpha: float | None = None,
     given: Names | None = None,
     transform: Transform | None = None,
+    shape: Names = "ellipsoid",
+    type: str = "link",
 ) -> pd.DataFrame:
     """Coverage, size and evenness of several kinds of set, side by side.
 
     Parameters
     ----------
     results : ConformalResults or dict of them
-        Fits with the same left side. A single fit is named ``"mahalanobis"``.
+        Fits with the same left side; or, under ``type="response"``, with the same source columns.
+        A single fit is named ``"mahalanobis"``.
     test : DataFrame
         Rows with their outputs, which neither trained nor calibrated.
     baselines : list of str or "all", optional
         Competitors, built on the mean, training residuals and calibration rows of the first fit:
         ``"ecm"``, ``"box"``, ``"ot"``, ``"mvcs"``, ``"hpd"``, ``"pcp"``, ``"c-pcp"``, ``"l-cp"``.
-    alpha, given, transform
+    alpha, given, transform, type
         As in `ConformalResults.get_prediction`.
+    shape : str or list of str
+        The shape of the fits' sets. With several, each fit has a row ``"name: shape"`` for each.
 
     Returns
     -------
@@ -65,7 +70,7 @@ def compare(
     >>> list(mvc.compare(fits, data[300:]).index)
     ['constant', 'kernel']
     """
-    fits = _named(results)
+    fits, shapes = _named(results, type), [shape] if isinstance(shape, str) else list(shape)
     levels = {res.alpha for res in fits.values()}
     if alpha is None and len(levels) > 1:
         raise ArgumentError(f"The fits have different levels ({sorted(levels)}). Pass alpha=.")
@@ -73,17 +78,23 @@ def compare(
     if both := sorted(set(kinds) & set(fits)):
         raise ArgumentError(f"{both[0]!r} names both a fit and a baseline. Rename the fit.")
     level = levels.pop() if alpha is None else check_alpha(alpha)
-    rows, counts, contests = {}, {}, []
+    rows, counts, contests, axes = {}, {}, [], set()
     for name, res in fits.items():
-        start, (state, predictor) = time.perf_counter(), parts_of(res)
+        state, predictor = parts_of(res)
         predictor, frame = predictor or Predictor.of(state), state.training.schema.frame(test)
-        view = view_of(state.outputs, given, transform)
-        found = evaluate(state.training, predictor, frame, level, view)
-        seconds = state.seconds + time.perf_counter() - start
-        rows[name], counts[name] = (
-            _row(found, Diagnostics(found).width, 0.0, seconds, ""),
-            len(found.inside),
-        )
+        view = view_in(state.training.schema.outputs, given, transform, type)
+        axes.add(frozenset(view.names))
+        if len(axes) > 1:
+            raise ArgumentError(
+                f"The sets of {name!r} are for {list(view.names)}, and those before it for other "
+                "columns. Pick the columns that all fits have with transform=."
+            )
+        for one in shapes or [""]:
+            start, label = time.perf_counter(), name if len(shapes) == 1 else f"{name}: {one}"
+            found = evaluate(state.training, predictor, frame, level, view, None, one)
+            seconds, check = state.seconds + time.perf_counter() - start, Diagnostics(found)
+            rows[label] = _row(found, check.width, check.width_se, seconds, "")
+            counts[label] = check.nobs
         contests.append(
             (partial(Contest, state, predictor, frame, level, view), state.training.workers)
         )
@@ -135,19 +146,21 @@ def _left_side(res: ConformalResults) -> Outputs:
     return parts_of(res)[0].training.schema.outputs
 
 
-def _named(results: Any) -> dict[str, ConformalResults]:
+def _named(results: Any, type: str) -> dict[str, ConformalResults]:
     fits = dict(results) if isinstance(results, Mapping) else {"mahalanobis": results}
     if not fits or not all(isinstance(res, ConformalResults) for res in fits.values()):
         raise ArgumentTypeError(
             'compare takes the results of fit(), or a dict of them such as {"small": res}.'
         )
     (first_name, first), *others = fits.items()
-    for name, res in others:
+    for name, res in others if type == "link" else ():
         sides = _left_side(first), _left_side(res)
-        if len({tuple((part.name, part.code) for part in side.parts) for side in sides}) > 1:
+        written = {tuple((part.name, part.code) for part in side.parts) for side in sides}
+        if len(written) > 1 or sides[0].powers != sides[1].powers:
             raise ArgumentError(
                 f"The left sides of {first_name!r} ({sides[0].text}) and "
-                f"{name!r} ({sides[1].text}) differ, so their sets are not on "
-                "one scale. Fit both with the same left side."
+                f"{name!r} ({sides[1].text}) differ, or have learned different powers, so their "
+                "sets are not on one scale. "
+                'Pass type="response" to compare them in the data\'s units.'
             )
     return fits

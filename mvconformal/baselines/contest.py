@@ -12,13 +12,14 @@ from ..conformal import Calibrator, View, weakest
 from ..conformal.calibrator import within
 from ..core.arrays import Array
 from ..core.rows import Rows
+from ..core.sampling import Volumes
 from ..core.scaling import Scaling
 from ..covariance.blend.halves import screen_features
 from ..estimation.state import FitState
 from ..exceptions import NotAvailableError, quietly
 from ..prediction.evaluation import Evaluation, evaluate
 from ..prediction.predictor import Predictor
-from .protocol import Baseline, TrainingResiduals, Volumes
+from .protocol import Baseline, TrainingResiduals
 
 #: The most predictors that a baseline's scales and weights depend on.
 _FEATURES = 20
@@ -60,10 +61,16 @@ class Contest:
         self.projected = view.matrix is not None or len(view.names) + len(view.given) < view.k
         if view.rank < len(view.names):
             raise NotAvailableError("The axes of transform are linearly dependent.")
-        if state.options.source == "cv":
+        if self.calibration.cross_validated:
             raise NotAvailableError(
-                'Under calibration="cv", no rows are left to calibrate a baseline.'
+                f'Under calibration="{state.options.source}", no rows are left for a baseline.'
             )
+        units = predictor.viewer(view).units
+        if units.curved or units.log_slopes(np.zeros(len(view.names))).any():
+            raise NotAvailableError(
+                "Baselines are on the first fit's own scale. Put a fit of the raw columns first."
+            )
+        self.bounded = units.bounded
         if frame is None:
             raise NotAvailableError("Baselines need the calibration rows as a pandas frame.")
         held = trained.reader.read(frame, unseen="flag").rows
@@ -125,6 +132,7 @@ class Contest:
         resid, z = self._arrays(self.test, self.judged)
         threshold, notes = self._thresholds(baseline), []
         inside = np.asarray(within(baseline.score(resid, z), threshold).all(axis=1))
+        notes += ["It ignores the bounds."] if self.bounded else []
         guarantees = [self.template.guarantee]
         if not (self.held.complete | self.calibration.unseen).all():
             notes.append("Calibrated on complete rows only.")

@@ -9,8 +9,10 @@ import numpy as np
 from scipy import special, stats
 
 from ..core.arrays import Array, chunks
-from .mixture import Local, Mixture
-from .protocol import Baseline, TrainingResiduals, Volumes
+from ..core.sampling import Volumes
+from ..density.local import LocalMixtures
+from .mixture import ResidualDensity
+from .protocol import Baseline, TrainingResiduals
 
 #: Draws for one volume: with a mixture in more than three dimensions, few of them count.
 _DRAWS, _MANY_DRAWS = 200, 1600
@@ -25,11 +27,13 @@ class _Step:
     sd: Array
 
     @classmethod
-    def of(cls, local: Local, log_weight: Array, earlier: Array) -> _Step:
+    def of(cls, local: LocalMixtures, log_weight: Array, earlier: Array) -> _Step:
         j = earlier.shape[2]
-        slopes = -local.unit[:, j, :j]
-        mean = local.mean[:, j] + earlier @ slopes.T - (slopes * local.mean[:, :j]).sum(axis=1)
-        return cls(special.log_softmax(log_weight, axis=2), mean, local.sd[:, None, :, j])
+        sd = local.root[:, :, j, j]
+        slopes = -local.whitener[:, :, j, :j] * sd[:, :, None]
+        start = local.mean[:, :, j] - (slopes * local.mean[:, :, :j]).sum(axis=2)
+        mean = start[:, None] + earlier @ slopes.swapaxes(1, 2)
+        return cls(special.log_softmax(log_weight, axis=2), mean, sd[:, None])
 
     def joint(self, value: Array) -> Array:
         """The log of each component's weighted density."""
@@ -66,7 +70,7 @@ class _Step:
 class Latent(Baseline):
     """The score is the length of the normal vector that the transform gives."""
 
-    mixture: Mixture
+    mixture: ResidualDensity
 
     uses_mixture: ClassVar[bool] = True
     volume_rows: ClassVar[int] = 160
@@ -77,7 +81,7 @@ class Latent(Baseline):
 
     def score(self, resid: Array, z: Array) -> Array:
         squares = np.zeros((len(resid), 1))
-        for part in chunks(len(resid), self.mixture.mean.size):
+        for part in chunks(len(resid), self.mixture.density.size * self.mixture.p):
             local, points = self.mixture.at(z[part]), resid[part, None]
             log_weight = local.log_weight[:, None]
             for j in range(resid.shape[1]):
@@ -93,13 +97,13 @@ class Latent(Baseline):
         )
 
     @staticmethod
-    def _weights(local: Local, radius: Array, rng: np.random.Generator) -> Array:
+    def _weights(local: LocalMixtures, radius: Array, rng: np.random.Generator) -> Array:
         """Draw each output within the interval that the earlier ones leave it.
 
         Most draws follow the latent ball. Some are uniform on the interval: the gap between two
         modes is a sliver of the ball, and a large part of the set.
         """
-        n, size, p = local.sd.shape
+        n, size, p = local.mean.shape
         draws = _MANY_DRAWS if size > 1 and p > 3 else _DRAWS
         points, logs, even = np.empty((n, draws, p)), np.zeros((n, draws)), min(0.5, 1 / p)
         log_weight, radius = local.log_weight[:, None], radius + logs

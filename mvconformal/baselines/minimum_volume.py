@@ -8,10 +8,11 @@ import numpy as np
 from scipy import optimize, special, stats
 
 from ..core.arrays import Array
+from ..core.sampling import Volumes
 from ..covariance.shared.penalty import bounded
 from ..elliptical.family import log_ball
-from .mixture import choose_mixture
-from .protocol import Baseline, TrainingResiduals, Volumes
+from .mixture import fit_gaussian, roots_at
+from .protocol import Baseline, TrainingResiduals
 
 _ROWS, _POWERS = 20_000, (1.0, 20.0)
 
@@ -73,9 +74,11 @@ class MinimumVolume(Baseline):
         parts = [
             (resid[p], z[p], weights[p], training.alpha) for p in (slice(cut), slice(cut, None))
         ]
-        normal = choose_mixture(*parts[0][:3], training.seed, 1)
-        lower = normal.unit[0][np.tril_indices(dim, -1)]
-        path = [np.concatenate([[np.log(2)], lower, normal.gamma[0].ravel() / 2])]
+        roots = roots_at(fit_gaussian(*parts[0][:3], training.seed), z[:cut], dim)
+        scales = np.einsum("njj->nj", roots)
+        lower = np.linalg.inv((roots / scales[:, None]).mean(axis=0))[np.tril_indices(dim, -1)]
+        gamma = np.linalg.lstsq(z[:cut], np.log(scales), rcond=None)[0].T
+        path = [np.concatenate([[np.log(2)], lower, gamma.ravel()])]
         optimize.minimize(
             log_volume, path[0], parts[0], "L-BFGS-B", jac=True,
             bounds=[tuple(np.log(_POWERS))] + [(None, None)] * (len(path[0]) - 1),

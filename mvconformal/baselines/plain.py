@@ -9,8 +9,9 @@ import numpy as np
 from scipy import linalg
 
 from ..core.arrays import Array, cross
+from ..core.sampling import Volumes
 from ..elliptical.family import log_ball
-from .protocol import Baseline, TrainingResiduals, Volumes
+from .protocol import Baseline, TrainingResiduals
 
 
 @dataclass(frozen=True, eq=False)

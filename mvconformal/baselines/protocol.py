@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar
@@ -12,15 +10,15 @@ from typing import ClassVar
 import numpy as np
 
 from ..core.arrays import Array
-from .mixture import Mixture, choose_mixture
+from ..core.sampling import Volumes
+from .mixture import ResidualDensity
 
 
 @dataclass(frozen=True, eq=False)
 class TrainingResiduals:
     """Out-of-fold ``resid (n, p)`` in units of their spread, and a design ``z (n, q)``.
 
-    The rows are in random order, and the first column of `z` is ones. `components` fixes the size
-    of the mixture, which is otherwise chosen on held-out rows.
+    The rows are in random order, and the first column of `z` is ones.
     """
 
     resid: Array
@@ -28,45 +26,15 @@ class TrainingResiduals:
     weights: Array
     alpha: float
     seed: int
-    components: int | None = None
 
     @cached_property
-    def mixture(self) -> Mixture:
+    def mixture(self) -> ResidualDensity:
         """The conditional density that four of the baselines share."""
-        return choose_mixture(self.resid, self.z, self.weights, self.seed, self.components)
+        return ResidualDensity.fit(self.resid, self.z, self.weights, self.seed)
 
     def rng(self, purpose: int) -> np.random.Generator:
         """A stream of random numbers for one purpose."""
         return np.random.default_rng([self.seed, 7, purpose])
-
-
-@dataclass(frozen=True, eq=False)
-class Volumes:
-    """Log volumes (n,), with their Monte Carlo errors and effective numbers of draws.
-
-    Errors are `shared` when every row's volume comes from the same draws.
-    """
-
-    log: Array
-    error: Array
-    draws: Array
-    shared: bool = False
-
-    @classmethod
-    def exact(cls, log: Array) -> Volumes:
-        """From a closed form."""
-        return cls(log, np.zeros(len(log)), np.full(len(log), np.inf))
-
-    @classmethod
-    def sampled(cls, parts: Iterator[Array]) -> Volumes:
-        """From chunks of log importance weights (rows, draws); -inf for a draw outside the set."""
-        logs = np.concatenate(list(parts))
-        top = logs.max(axis=1, keepdims=True)
-        weights = np.exp(logs - np.where(np.isfinite(top), top, 0.0))
-        mean = np.maximum(weights.mean(axis=1), 1e-300)
-        error = weights.std(axis=1, ddof=1) / mean / math.sqrt(logs.shape[1])
-        draws = weights.sum(axis=1) ** 2 / np.maximum((weights**2).sum(axis=1), 1e-300)
-        return cls(np.log(mean) + top[:, 0], error, draws)
 
 
 class Baseline(ABC):
@@ -86,7 +54,7 @@ class Baseline(ABC):
 
     @abstractmethod
     def score(self, resid: Array, z: Array) -> Array:
-        """Scores (n, c) from 0 up. Each column is calibrated at α/c, and all must be inside."""
+        """Scores (n, c). Each column is calibrated at α/c, and all must be inside."""
 
     @abstractmethod
     def volume(self, z: Array, threshold: Array, rng: np.random.Generator) -> Volumes:

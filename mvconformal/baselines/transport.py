@@ -9,9 +9,10 @@ import numpy as np
 from scipy import optimize, special
 
 from ..core.arrays import Array, chunks
+from ..core.sampling import Volumes
 from ..elliptical.family import log_ball
 from .plain import EmpiricalCovariance
-from .protocol import Baseline, TrainingResiduals, Volumes, in_ball
+from .protocol import Baseline, TrainingResiduals, in_ball
 
 _MATCHED, _DRAWS, _SHELLS = 1000, 120_000, 12
 

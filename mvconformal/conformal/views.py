@@ -17,7 +17,8 @@ from ..exceptions import ArgumentError, DataWarning, warn
 class View:
     """The axes ``matrix (p, k) @ y + offset``, given the outputs at `given`.
 
-    Where the axes are plain outputs, `axes` lists them and there is no matrix.
+    Where the axes are plain outputs, `axes` lists them and there is no matrix. Outputs that are
+    only `picked` may be `undone`: answers are then in the units of their source columns.
     """
 
     names: tuple[str, ...]
@@ -26,6 +27,7 @@ class View:
     axes: tuple[int, ...] | None = None
     matrix: Array | None = None
     offset: Array | None = None
+    undone: bool = False
 
     @classmethod
     def of_outputs(
@@ -39,6 +41,15 @@ class View:
     def key(self) -> tuple[object, ...]:
         """Equal for views that score every row alike."""
         return self.given, self.axes, None if self.matrix is None else self.matrix.tobytes()
+
+    @property
+    def picked(self) -> tuple[int, ...] | None:
+        """The output on each axis, if the view does no more than pick and rename some."""
+        if self.matrix is None or self.offset is None:
+            return self.axes
+        axes = self.matrix.argmax(axis=1)
+        plain = not self.offset.any() and (self.matrix == np.eye(self.k)[axes]).all()
+        return tuple(axes.tolist()) if plain else None
 
     def outputs_used(self) -> list[int]:
         """The outputs, other than the given ones, that the axes involve."""

@@ -30,3 +30,11 @@ def seed_of(random_state: Any) -> int:
             f"{random_state!r}."
         )
     return int(random_state)
+
+
+def one_of(value: Any, name: str, choices: tuple[str, ...]) -> str:
+    """`value`, which must be among the `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        *first, last = (f'"{choice}"' for choice in choices)
+        raise ArgumentError(f"{name} must be {', '.join(first)} or {last}; got {value!r}.")
+    return value

@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import DataError, FormulaError
+from .boxcox import BoxCox
 from .expressions.expression import Expression
 from .expressions.inversion import Chain, monotone_chain
-from .expressions.resolver import Resolver
+from .expressions.resolver import Resolver, is_users_function
 from .expressions.rowwise import check_rowwise, known_rowwise, learns
 from .expressions.scope import Scope
 from .parsing.tokens import Token, Tokens, deparse, quote, split, tokenize
@@ -28,6 +29,9 @@ _ROWWISE_REMEDY = "Compute the output as a column of the frame first, with fixed
 @dataclass(frozen=True)
 class Outputs:
     """The outputs of a model, in order. `zones` are the time zones of the sources that are dates.
+
+    `powers` has the Box-Cox transform of each output that is written with one, by its name. It is
+    applied after the output's expression. `bounds` are by source column.
 
     Examples
     --------
@@ -44,6 +48,8 @@ class Outputs:
     parts: tuple[Expression, ...]
     scope: Scope = field(default_factory=Scope, compare=False)
     zones: dict[str, str] = field(default_factory=dict, compare=False)
+    powers: dict[str, BoxCox] = field(default_factory=dict, compare=False)
+    bounds: dict[str, tuple[float, float]] = field(default_factory=dict, compare=False)
 
     def __post_init__(self) -> None:
         if repeated := [name for name, count in Counter(self.names).items() if count > 1]:
@@ -62,8 +68,10 @@ class Outputs:
         cls, tokens: Tokens, frame: pd.DataFrame, namespace: Mapping[str, object] | None
     ) -> Outputs:
         resolver = Resolver(frame, namespace)
-        parts = tuple(_named_expression(part, resolver) for part in _split_outputs(tokens))
-        outputs = cls(parts, resolver.scope(parts))
+        read = [_named_expression(part, resolver) for part in _split_outputs(tokens)]
+        parts = tuple(part for part, _ in read)
+        powers = {part.name: BoxCox() for part, learned in read if learned}
+        outputs = cls(parts, resolver.scope(parts), powers=powers)
         for part in parts:
             resolver.header.require(part.columns)
             if part.column is None and learns(part):
@@ -121,6 +129,8 @@ class Outputs:
         With `which`, only the outputs at those positions are read, and the others are NaN.
         Finite sources outside the left side's domain, as in log(0) or sqrt(-1), are an error, or
         with `strict=False` give an infinite cell. An infinite source is an error either way.
+        So too for sources outside their bounds. A value outside a learned power's domain gives an
+        infinite cell, since no training row can be one.
         """
         header = Header(frame)
         positions = range(len(self.parts)) if which is None else which
@@ -129,11 +139,53 @@ class Outputs:
         values = np.full((len(header.frame), len(self.parts)), np.nan, order="F")
         for j in positions:
             self._evaluate(self.parts[j], columns, values[:, j], strict=strict)
+            if power := self.powers.get(self.parts[j].name):
+                values[:, j] = power(values[:, j])
+            if (source := self.parts[j].columns[0]) in self.bounds:
+                values[self._outside(columns[source], strict=strict), j] = -np.inf
         return values
+
+    def _outside(self, column: Column, *, strict: bool) -> np.ndarray:
+        low, high = self.bounds[column.name]
+        outside = (column.numbers < low) | (column.numbers > high)
+        if strict and outside.any():
+            raise DataError(
+                f"{column.name!r} is outside its bounds ({low:g}, {high:g}) in {outside.sum()} "
+                f"row(s), such as {column.numbers[outside][0]:g}. Correct or drop those rows, or "
+                "widen the bounds."
+            )
+        return outside
 
     def chain(self, position: int) -> Chain | None:
         """The monotone steps that make an output of its source, or None if they are not such."""
-        return monotone_chain(self.parts[position], self.scope)
+        part = self.parts[position]
+        chain, power = monotone_chain(part, self.scope), self.powers.get(part.name)
+        return chain if chain is None or power is None else Chain(power.steps() + chain.steps)
+
+    def limits(self) -> np.ndarray:
+        """The `bounds` on the outputs' own scale: the lower and the upper one of each, (2, k)."""
+        limits = np.tile([[-np.inf], [np.inf]], len(self.parts))
+        for j, part in enumerate(self.parts if self.bounds else ()):
+            if part.columns[0] in self.bounds and (chain := self.chain(j)):
+                ends = self.bounds[part.columns[0]][:: 1 if chain.increasing else -1]
+                limits[:, j] = self._at_ends(j, np.array(ends))
+        return limits
+
+    def range_of(self, position: int, chain: Chain) -> tuple[np.ndarray, np.ndarray]:
+        """An output's least and greatest value (2,), and those of its source there."""
+        ends, columns = chain.invert(np.array([-np.inf, np.inf])), self.parts[position].columns
+        if len(columns) > 1:
+            return np.array([-np.inf, np.inf]), ends
+        ends = np.clip(ends, *self.bounds.get(columns[0], (-np.inf, np.inf)))
+        return self._at_ends(position, ends), ends
+
+    def _at_ends(self, position: int, ends: np.ndarray) -> np.ndarray:
+        """The output at two values of its source, or -inf and inf where it has no value."""
+        found, finite = np.full(2, np.nan), np.isfinite(ends)
+        if finite.any():
+            frame = pd.DataFrame({self.parts[position].columns[0]: ends[finite]})
+            found[finite] = self.evaluate(frame, [position], strict=False)[:, position]
+        return np.where(np.isfinite(found), found, [-np.inf, np.inf])
 
     def check_predictors(self, variables: Iterable[str]) -> None:
         """Refuse predictors that give an output away: all of its source columns are among them."""
@@ -186,6 +238,14 @@ def _categorical(part: Expression) -> DataError:
     )
 
 
+def _is_call(tokens: Tokens, name: str) -> bool:
+    return [token.text for token in tokens] == [name, "("]
+
+
+def _is_named(tokens: Tokens) -> bool:
+    return len(tokens) > 2 and tokens[1].is_operator({"="}) and not tokens[0].inner
+
+
 def _split_outputs(tokens: Tokens) -> list[list[Token]]:
     """The parts of `cbind(a, b)` or `a + b`."""
     summands: list[list[Token]] = [[]]
@@ -194,10 +254,15 @@ def _split_outputs(tokens: Tokens) -> list[list[Token]]:
             summands.append([])
         else:
             summands[-1].append(token)
-    parts = []
+    parts: list[list[Token]] = []
     for summand in summands:
-        is_cbind = [token.text for token in summand] == ["cbind", "("]
-        parts += split(summand[1].inner, {","})[0] if is_cbind else [summand]
+        if _is_call(summand, "boxcox") and _is_call(summand[1].inner, "cbind"):
+            for part in split(summand[1].inner[1].inner, {","})[0]:
+                name = part[:2] if _is_named(part) else []
+                inner = replace(summand[1], inner=tokenize(deparse(part[len(name) :])))
+                parts.append([*name, replace(summand[0], spaced=False), inner] if part else [])
+        else:
+            parts += split(summand[1].inner, {","})[0] if _is_call(summand, "cbind") else [summand]
     if not all(parts):
         raise FormulaError(
             f"An output is missing from the left side {deparse(tokens)!r}. Write it as cbind(a, b)."
@@ -205,15 +270,19 @@ def _split_outputs(tokens: Tokens) -> list[list[Token]]:
     return parts
 
 
-def _named_expression(tokens: Tokens, resolver: Resolver) -> Expression:
+def _named_expression(tokens: Tokens, resolver: Resolver) -> tuple[Expression, bool]:
+    """An output, and whether a Box-Cox power is to be learned for it."""
     name = None
-    if len(tokens) > 2 and tokens[1].is_operator({"="}) and not tokens[0].inner:
+    if _is_named(tokens):
         name, tokens = tokens[0].value, tokens[2:]
-    called_c = [token.text for token in tokens] == ["c", "("]
     listed = len(tokens) == 1 and tokens[0].kind in ("(", "[") and split(tokens[0].inner, {","})[1]
-    if called_c or listed or split(tokens, {","})[1]:
+    if _is_call(tokens, "c") or listed or split(tokens, {","})[1]:
         raise FormulaError(f"Write the outputs {deparse(tokens)!r} as cbind(a, b).")
     if [token.kind for token in tokens] == ["dot"]:
         raise FormulaError("`.` cannot be the left side. Name the outputs, as in cbind(a, b).")
-    part = resolver.expression(tokens)
-    return part if name is None else replace(part, name=name)
+    learned = _is_call(tokens, "boxcox") and len(split(tokens[1].inner, {","})[0]) == 1
+    learned = learned and not is_users_function("boxcox", resolver.namespace.get("boxcox"))
+    part = resolver.expression(tokens[1].inner if learned else tokens)
+    if learned:
+        part = replace(part, text=deparse(tokens), name=deparse(tokens, backticks=False))
+    return part if name is None else replace(part, name=name), learned

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import contourpy
 import numpy as np
 import pandas as pd
-from matplotlib import colors, ticker
+from matplotlib import colors, patches, path, ticker
 
 from ..core.arrays import Array
 from ..exceptions import ArgumentError
@@ -19,19 +21,41 @@ _MARKS = {1.0: ("inside", "o", "black"), 0.0: ("outside", "X", ORANGE)}
 
 @dataclass(frozen=True, eq=False)
 class Drawn:
-    """``center (n, p)``, ``cov (n, p, p)`` and ``radius (n,)``."""
+    """The sets' centres, which of them can be `shown`, and ``shadow(row, axes)``.
 
-    names: tuple[str, ...]
-    index: pd.Index
-    center: Array
-    cov: Array
-    radius: Array
+    A shadow is a list of pieces: the two ends on one axis, or a closed curve (N, 2) on two.
+    """
+
+    center: pd.DataFrame
+    shown: Array
+    shadow: Callable[[int, list[int]], list[Array]]
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.center.columns)
+
+
+def outlines(coordinates: Array, margin: Array) -> list[Array]:
+    """The pieces in which `margin` is positive, on a grid with these `coordinates` on each axis."""
+    # A rim of no width closes the pieces that reach the grid's edge.
+    margin = np.pad(np.clip(margin, -1e3, 1e3), 1, constant_values=-1.0)
+    coordinates = np.pad(coordinates, ((0, 0), (1, 1)), mode="edge")
+    if margin.ndim == 1:
+        at = np.flatnonzero(np.diff(margin > 0))
+        places = (at + margin[at] / (margin[at] - margin[at + 1])).reshape(-1, 2, 1)
+    else:
+        places = contourpy.contour_generator(z=margin.T, line_type="Separate").lines(0.0)
+    steps = np.arange(coordinates.shape[1])
+    return [
+        np.column_stack([np.interp(at, steps, axis) for at, axis in zip(piece.T, coordinates)])
+        for piece in places
+    ]
 
 
 def sets(drawn: Drawn, points: Array | None, inside: Array | None, title: str, ax: Any) -> Any:
-    """Intervals, ellipses, or a grid of the ellipsoids' shadows."""
-    p, hidden = len(drawn.names), int((~np.isfinite(drawn.radius)).sum())
-    title += f" ({hidden} unbounded, empty or missing)" * bool(hidden)
+    """Intervals, outlines, or a grid of the sets' shadows."""
+    p, hidden = len(drawn.names), int((~drawn.shown).sum())
+    title += f" ({hidden} unbounded, empty or missing)" if hidden else ""
     side = max(p - 1, 1)
     figure, axes = panels(ax, side, side, (6.4, 4.6) if side == 1 else (2.9, 2.5))
     if len(axes) != side**2:
@@ -46,7 +70,7 @@ def sets(drawn: Drawn, points: Array | None, inside: Array | None, title: str, a
         if column > row:
             one.set_axis_off()
             continue
-        _ellipses(one, drawn, [column, row + 1], points, inside)
+        _shadows(one, drawn, [column, row + 1], points, inside)
         one.set_xlabel(text(drawn.names[column]) if row == side - 1 else "")
         one.set_ylabel(text(drawn.names[row + 1], 26) if column == 0 else "")
     if side == 1:
@@ -69,29 +93,30 @@ def _points(ax: Any, x: Array, y: Array, inside: Array) -> None:
 
 
 def _intervals(ax: Any, drawn: Drawn, points: Array | None, inside: Array | None) -> None:
-    x, center = positions(ax, drawn.index), drawn.center[:, 0]
-    half = np.where(np.isfinite(drawn.radius), drawn.radius, np.nan) * np.sqrt(drawn.cov[:, 0, 0])
-    ax.vlines(x, center - half, center + half, BLUE, alpha=0.5, lw=2, label="set")
+    x, center = positions(ax, drawn.center.index), drawn.center.to_numpy()[:, 0]
+    pieces = [(i, ends) for i in np.flatnonzero(drawn.shown) for ends in drawn.shadow(int(i), [0])]
+    ends = np.reshape([ends for _, ends in pieces], (-1, 2)).T
+    ax.vlines(x[[i for i, _ in pieces]], *ends, BLUE, alpha=0.5, lw=2, label="set")
     ax.plot(x, center, "_", color=BLUE, label="centre")
     if points is not None and inside is not None:
         _points(ax, np.broadcast_to(x, len(points)), points[:, 0], inside)
-    ax.set(xlabel=text(drawn.index.name or "row"), ylabel=text(drawn.names[0]))
+    ax.set(xlabel=text(drawn.center.index.name or "row"), ylabel=text(drawn.names[0]))
 
 
-def _ellipses(
+def _shadows(
     ax: Any, drawn: Drawn, pair: list[int], points: Array | None, inside: Array | None
 ) -> None:
-    angle = np.linspace(0, 2 * np.pi, 181)
-    circle, center = np.array([np.cos(angle), np.sin(angle)]), drawn.center[:, pair]
-    rows = np.flatnonzero(np.isfinite(drawn.radius))
+    center, rows = drawn.center.to_numpy()[:, pair], np.flatnonzero(drawn.shown)
     fill = colors.to_rgba(BLUE, min(0.15, 0.6 / max(len(rows), 1)))
     for i in rows:
-        cov = drawn.cov[i][np.ix_(pair, pair)]
-        sd = np.sqrt(np.diag(cov))
-        rho = np.clip(cov[0, 1] / (sd.prod() or 1.0), -1, 1)
-        root = sd[:, None] * np.array([[1, 0], [rho, np.sqrt(1 - rho**2)]])
-        outline = center[i, :, None] + drawn.radius[i] * root @ circle
-        ax.fill(*outline, fc=fill, ec=BLUE, lw=1, label="set" if i == rows[0] else None)
+        curves = drawn.shadow(int(i), pair)
+        style = {"fc": fill, "ec": BLUE, "lw": 1, "label": "set" if i == rows[0] else None}
+        if len(curves) == 1:
+            ax.fill(*curves[0].T, **style)
+        elif curves:
+            # As one path, a curve within another is a hole.
+            whole = path.Path.make_compound_path(*(path.Path(c, closed=True) for c in curves))
+            ax.add_patch(patches.PathPatch(whole, **style))
     ax.plot(*center.T, "+", color=BLUE, label="centre")
     if points is not None and inside is not None:
         if len(center) > 1:

@@ -56,6 +56,7 @@ class Evaluation:
 
     `features` are the designs' columns, and `variables` the source columns behind them. `reused`
     counts the rows that the fit had seen. `over_groups` says that groups have equal mass.
+    ``on_bounds (n, p)`` marks the values that lie exactly on a bound.
     """
 
     inside: Array
@@ -72,6 +73,8 @@ class Evaluation:
     over_groups: bool
     alpha: float
     guarantee: str
+    width_errors: Array
+    on_bounds: Array
 
 
 def evaluate(
@@ -81,9 +84,10 @@ def evaluate(
     alpha: float,
     view: View,
     by: Any = None,
+    shape: str = "ellipsoid",
 ) -> Evaluation:
     """Judge the rows of `frame`. `by` is that of ``diagnose``."""
-    schema, found = training.schema, predictor.predict(frame, view, judge=True)
+    schema, found = training.schema, predictor.predict(frame, view, shape, judge=True)
     scores, threshold, weights = found.scores(), found.threshold(alpha), schema.read_weights(frame)
     judged = ~np.isnan(scores)
     if weights is not None:
@@ -116,9 +120,11 @@ def evaluate(
         size = len(np.unique(labels.groups))
     elif labels.weights is not None:
         size *= effective_size(labels.weights) / len(labels.weights)
+    sets, limits = found.sets(alpha, threshold), found.rows.units.limits
+    target = view.target(found.new.y)[judged]
     return Evaluation(
         within(scores, threshold)[judged],
-        found.sets(alpha, threshold).width.to_numpy()[judged],
+        sets.width.to_numpy()[judged],
         None if weights is None else weights[judged],
         groups,
         split,
@@ -131,6 +137,8 @@ def evaluate(
         groups is not None and labels.groups is not None and weights is None,
         alpha,
         found.guarantee,
+        sets.width_se.to_numpy()[judged],
+        np.isfinite(target) & ((target == limits[0]) | (target == limits[1])),
     )
 
 

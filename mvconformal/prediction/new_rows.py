@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,6 +14,8 @@ from ..core.rows import Rows
 from ..elliptical import Moments
 from ..estimation.fitted_model import FittedModel
 from ..exceptions import DataWarning, warn
+from ..sets.intervals import by_axis
+from ..sets.units import Units
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +53,9 @@ class NewRows:
             )
             rows = undefined.any(axis=1)
             warn(
-                f"{names} cannot be computed in {rows.sum()} row(s), so nothing can be predicted "
-                "from it, and their answers are NaN. Mend those values, or set them to missing.",
+                f"{names} cannot be computed in {rows.sum()} row(s), or is out of bounds, so "
+                "nothing can be predicted from it, and their answers are NaN. Mend those values, "
+                "or set them to missing.",
                 DataWarning,
             )
             y[:, given] = np.where(undefined, np.nan, y[:, given])
@@ -67,4 +70,18 @@ def means(model: FittedModel, frame: pd.DataFrame, view: View) -> pd.DataFrame:
         center = view.law(new.moments, new.y).center
     else:
         center = model.predict(model.read(frame))
+    center = Units.of(model.schema.outputs, view).values(center)
     return pd.DataFrame(center, index=frame.index, columns=list(view.names))
+
+
+def with_errors(
+    predict: Callable[[FittedModel, pd.DataFrame], pd.DataFrame],
+    view: View,
+    model: FittedModel,
+    frame: pd.DataFrame,
+) -> pd.DataFrame:
+    """The means and errors that `predict` gives, in the view's units by the delta method."""
+    found, units = predict(model, frame), Units.of(model.schema.outputs, view)
+    fit, se = (found.xs(part, axis=1, level=1).to_numpy() for part in ("fit", "se"))
+    parts = {"fit": units.values(fit), "se": se * np.exp(units.log_slopes(fit))}
+    return by_axis(view.names, frame.index, parts)

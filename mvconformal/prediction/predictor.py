@@ -1,18 +1,19 @@
-"""Sets, intervals and p-values for new rows: each a view, then a score, then a threshold."""
+"""Sets and p-values for new rows: each a view, then a score, then a threshold."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from ..conformal import Calibration, Calibrator, Caveat, Labels, View, weakest
+from ..core.arguments import one_of
 from ..core.arrays import Array
-from ..covariance.blend.rescale import Rescaling
+from ..covariance.blend.rescale import MAX_ROWS, Rescaling
 from ..estimation.calibration import strata_codes
 from ..estimation.checks.reuse import TrainingRows, warn_of_training_rows
 from ..estimation.fitted_model import FittedModel
@@ -20,19 +21,28 @@ from ..estimation.state import FitState
 from ..exceptions import CalibrationWarning, NotCalibratedError, warn
 from ..frames.inputs import column_of, has_column
 from ..sets.base import PredictionSets, Shape
+from ..sets.boxes import BoxShape
+from ..sets.density import DensityShape
 from ..sets.ellipsoids import EllipsoidShape
-from ..sets.intervals import AxisScore, CellScore, half_widths, interval_frame
 from ..sets.points import PointReader
-from ..sets.protocol import Score, ViewedRows
-from .back_transform import Inverses
-from .calibrated import Calibrated, calibration_scores
+from ..sets.protocol import Score, ShapeSample, ViewedRows
+from ..sets.regions import MappedEllipsoid
+from ..sets.units import Units
+from .calibrated import Calibrated
 from .new_rows import NewRows
 from .rescaling import RescaledView, ViewRescaler
+from .samples import TrainingSample, calibration_predictors, cross_fitted
 
+S = TypeVar("S", bound=Score)
+T = TypeVar("T")
+
+SHAPES = ("ellipsoid", "box", "density")
 PARTIAL = Caveat("partly observed")
 
 #: Views whose calibration is remembered. A loop over portfolios must not fill the memory.
 _REMEMBERED = 32
+#: The most training rows that a density is learned from.
+_DENSITY_ROWS = 50_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +50,7 @@ class CalibratedView:
     """A view's rescaling and the scores made under it, which are kept, dropped and sent as one."""
 
     rescaling: Rescaling | None
-    scores: dict[object, Calibrated[Any]] = field(default_factory=dict)
+    scores: dict[object, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,12 +78,18 @@ class Prediction:
         """At the level, or at a `threshold` that aims at it."""
         threshold = self.threshold(alpha) if threshold is None else threshold
         parts = self.new.index, self.rows, self.shape, threshold, self.points
-        return self.shape.sets(alpha, self.guarantee, *parts)
+        sets = self.shape.sets(alpha, self.guarantee, *parts)
+        if self.rows.units.curved and not isinstance(self.shape, DensityShape):
+            sets.upper  # noqa: B018 (it warns of a bound that a power makes infinite)
+        return sets
 
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
-    """A fitted model with its calibration. `caveats` hold for all sets."""
+    """A fitted model with its calibration. `caveats` hold for all sets.
+
+    Shapes learn from the `sample`, and a density also needs the calibration rows' `predictors`.
+    """
 
     model: FittedModel
     calibration: Calibration
@@ -81,6 +97,8 @@ class Predictor:
     caveats: tuple[Caveat, ...]
     known_rows: Callable[[], TrainingRows]
     rescaler: ViewRescaler | None
+    sample: TrainingSample | None
+    predictors: Callable[[], Array] | None
     views: dict[object, CalibratedView] = field(default_factory=dict)
 
     @classmethod
@@ -94,25 +112,30 @@ class Predictor:
             )
         # Under "cv" the training residuals calibrate, so nothing more may be learned from them.
         learns = training.fit.covariance.rescales_views and not calibration.cross_validated
+        sample = TrainingSample(training)
         return cls(
             training.model,
             calibration,
             state.options.strata,
             (*calibration.caveats, *state.dependence_caveats()),
             partial(getattr, training, "known_rows"),
-            ViewRescaler(training) if learns else None,
+            ViewRescaler(sample) if learns else None,
+            sample,
+            partial(calibration_predictors, state),
         )
 
-    def portable(self, view: View) -> Predictor:
-        """For another machine: what was calibrated for `view`, without the rows behind it."""
-        found, y = self._view(view), self.calibration.y[:0].copy()
+    def portable(self, *views: View) -> Predictor:
+        """For another machine: what was calibrated for `views`, without the rows behind it."""
+        found, y = {view.key: self._view(view) for view in views}, self.calibration.y[:0].copy()
         return replace(
             self,
             model=self.model.serial(),
             calibration=replace(self.calibration, batches=(), fingerprints=None, y=y),
             known_rows=self.known_rows().sample().sample,
             rescaler=None,
-            views={view.key: replace(found, scores=dict(found.scores))},
+            sample=None,
+            predictors=None,
+            views={key: replace(one, scores=dict(one.scores)) for key, one in found.items()},
         )
 
     # What is calibrated, and remembered
@@ -121,21 +144,90 @@ class Predictor:
         """Views that share a key may differ in their names and offsets, and in nothing learned."""
         found = self.views.get(view.key)
         if found is None:
-            for key in list(self.views)[: 1 - _REMEMBERED]:
-                self.views.pop(key, None)
+            _make_room(self.views)
             rescaling = None if self.rescaler is None else self.rescaler.learn(view)
             found = self.views[view.key] = CalibratedView(rescaling)
         return found
 
     def viewer(self, view: View) -> RescaledView:
         """From the moments of all outputs to those on the view's axes."""
-        return RescaledView(view, self._view(view).rescaling)
+        units = Units.of(self.model.schema.outputs, view)
+        return RescaledView(view, units, self._view(view).rescaling)
 
-    def _calibrated(self, view: View, key: object, make: Callable[[], Score]) -> Calibrated[Any]:
-        scores = self._view(view).scores
-        if key not in scores:
-            scores[key] = Calibrated.of(make(), view, self.viewer(view), self.calibration)
-        return scores[key]
+    def remembered(self, view: View, key: object, make: Callable[[], T]) -> T:
+        """What was made for this view under `key`, or else is made now."""
+        kept = self._view(view).scores
+        if (found := kept.get(key)) is None:
+            _make_room(kept)
+            found = kept[key] = make()
+        return found
+
+    def held_out(self, view: View, with_predictors: bool = False) -> ShapeSample:
+        """The calibration rows under a view."""
+        calibration, viewer, batches, start = self.calibration, self.viewer(view), [], 0
+        own = self.predictors() if with_predictors and self.predictors else None
+        for moments, y in calibration.by_batch():
+            part, start = slice(start, start + len(y)), start + len(y)
+            batches.append((viewer(moments, y, None if own is None else own[part]), view.target(y)))
+        masses, n = calibration.labels.masses(), len(calibration)
+        clusters = (
+            calibration.labels.groups if calibration.latest is None else np.arange(n) * 20 // n
+        )
+        weights = np.ones(n) if masses is None else masses
+        return ShapeSample(tuple(batches), weights, clusters, self.model.workers)
+
+    def calibrated(self, view: View, key: object, make: Callable[[], S]) -> Calibrated[S]:
+        """The calibration of a score that learns nothing."""
+
+        def calibrate() -> Calibrated[S]:
+            score = make()
+            values = self.held_out(view).gather(score.scores)
+            return Calibrated.of(score, values, view, self.calibration)
+
+        return self.remembered(view, key, calibrate)
+
+    def learned(
+        self,
+        view: View,
+        key: object,
+        learn: Callable[[ShapeSample], S],
+        with_predictors: bool = False,
+    ) -> Calibrated[S]:
+        """The calibration of a score that is learned, and never from the rows that it scores."""
+
+        def calibrate() -> Calibrated[S]:
+            held, own = self.held_out(view, with_predictors), self.calibration.cross_validated
+            score = self.remembered(
+                view, key, lambda: learn(held if own else self._trained(view, with_predictors))
+            )
+            values = (
+                cross_fitted(learn, held, self.calibration) if own else held.gather(score.scores)
+            )
+            return Calibrated.of(score, values, view, self.calibration)
+
+        # What is learned is the same in any units, but a density's scores are not.
+        return self.remembered(view, (key, view.undone), calibrate)
+
+    def _trained(self, view: View, with_predictors: bool) -> ShapeSample:
+        assert self.sample is not None
+        moments, rows = self.sample.of_size(_DENSITY_ROWS if with_predictors else MAX_ROWS)
+        viewed = self.viewer(view)(moments, rows.y, rows.predictors() if with_predictors else None)
+        batches = ((viewed, view.target(rows.y)),)
+        return ShapeSample(batches, rows.unit_weights(), rows.units(), self.model.workers)
+
+    def shape(self, view: View, name: str) -> Calibrated[Any]:
+        """The calibration of one of `SHAPES`."""
+        if one_of(name, "shape", SHAPES) == "box":
+            return self.learned(view, name, BoxShape.learn)
+        units = Units.of(self.model.schema.outputs, view)
+        if name == "density":
+            found = self.learned(view, name, DensityShape.learn, True)
+            if units.curved or not found.score.density.elliptical:
+                return found
+        plain: Calibrated[Any] = self.ellipsoid(view)
+        if name == "ellipsoid" and not (view.undone or units.bounded):
+            return plain
+        return replace(plain, score=MappedEllipsoid(plain.score))
 
     def ellipsoid(self, view: View) -> Calibrated[EllipsoidShape]:
         """The calibration scores of a view's ellipsoid."""
@@ -148,7 +240,7 @@ class Predictor:
             laws = None if self.rescaler is None else self.rescaler.distance_laws(self.viewer(view))
             return EllipsoidShape(view.rank, False, laws)
 
-        return self._calibrated(view, "ellipsoid", make)
+        return self.calibrated(view, "ellipsoid", make)
 
     @property
     def full_view(self) -> View:
@@ -177,13 +269,13 @@ class Predictor:
 
     def own_pvalues(self) -> Array:
         """The p-value of each calibration row, against the others."""
-        calibrated, viewer = self.ellipsoid(self.full_view), self.viewer(self.full_view)
-        scores = calibration_scores(calibrated.score, viewer, self.calibration)[:, 0]
+        calibrated = self.ellipsoid(self.full_view)
+        scores = self.held_out(self.full_view).gather(calibrated.score.scores)[:, 0]
         return calibrated.calibrators[0].own_pvalues(scores, self.calibration.labels)
 
     # New rows
 
-    def _labels(self, frame: pd.DataFrame) -> tuple[Labels, list[str]]:
+    def labels(self, frame: pd.DataFrame) -> tuple[Labels, list[str]]:
         """The rows' weights and strata, and the guarantee that is left if a weight is unknown."""
         schema, known = self.model.schema, self.calibration.labels
         weights, weaker, codes = None, [], None
@@ -203,71 +295,35 @@ class Predictor:
                 )
         return Labels(weights, None, codes), weaker
 
-    def predict(self, frame: pd.DataFrame, view: View, *, judge: bool = False) -> Prediction:
+    def predict(
+        self, frame: pd.DataFrame, view: View, shape: str = "ellipsoid", *, judge: bool = False
+    ) -> Prediction:
         """The rows of `frame`, whose outputs are read too if they are to be judged."""
         new = NewRows.read(self.model, frame, view.given, view.outputs_used() if judge else ())
-        (labels, weaker), found = self._labels(frame), self.ellipsoid(view)
+        (labels, weaker), found = self.labels(frame), self.shape(view, shape)
+        own = new.rows.predictors() if isinstance(found.score, DensityShape) else None
+        rows = self.viewer(view)(new.moments, new.y, own)
         return Prediction(
             new,
-            self.viewer(view)(new.moments, new.y),
+            rows,
             labels,
             found.score,
             found.calibrators[0],
             found.partial,
             self.guarantee(found.partial, weaker),
-            PointReader(self.model.schema.outputs, view, self.known_rows()),
+            PointReader(self.model.schema.outputs, view, rows.units, self.known_rows()),
         )
 
-    def pvalues(self, frame: pd.DataFrame, view: View) -> pd.Series:
+    def pvalues(self, frame: pd.DataFrame, view: View, shape: str = "ellipsoid") -> pd.Series:
         """The conformal p-value of each row."""
-        found, reused = self.predict(frame, view, judge=True), self.known_rows().among(frame)
+        found, reused = self.predict(frame, view, shape, judge=True), self.known_rows().among(frame)
         warn_of_training_rows(reused, len(frame))
         pvalues = found.calibrator.pvalues(found.scores(), found.labels)
         result = pd.Series(pvalues, frame.index, name="pvalue")
         result.attrs = {"guarantee": "none" if reused else found.guarantee}
         return result
 
-    def intervals(
-        self, frame: pd.DataFrame, alpha: float, view: View, inverses: Inverses = None
-    ) -> pd.DataFrame:
-        """An interval for each axis of the view, calibrated by itself."""
-        new, (labels, weaker) = NewRows.read(self.model, frame, view.given), self._labels(frame)
-        found = self._calibrated(view, "axes", AxisScore)
-        law = self.viewer(view)(new.moments, new.y).law
-        half = half_widths(found.thresholds(alpha, labels, len(law)), law.variances(), law.center)
-        guarantee = self.guarantee(found.partial, weaker)
-        return _intervals(view.names, new.index, law.center, half, guarantee, inverses)
 
-    def imputations(self, frame: pd.DataFrame, alpha: float, inverses: Inverses) -> pd.DataFrame:
-        """An interval for each missing cell, given the rest of its row."""
-        view, labels = self.full_view, self._labels(frame)[0]
-        new = NewRows.read(self.model, frame, range(view.k))
-        found = self._calibrated(view, "cells", CellScore)
-        law, missing = new.moments.condition(new.y), np.isnan(new.y)
-        radii = np.zeros(missing.shape)
-        for j in np.flatnonzero(missing.any(axis=0)):
-            threshold = found.calibrators[j].threshold(alpha, labels, len(law))
-            radii[:, j] = found.score.radius(threshold, law.df)
-        half = np.where(missing, half_widths(radii, law.variances(), law.center), 0.0)
-        center, guarantee = (
-            np.where(missing, law.center, new.y),
-            self.guarantee(False, ["approximate"]),
-        )
-        return _intervals(view.names, new.index, center, half, guarantee, inverses)
-
-
-def _intervals(
-    names: Sequence[str],
-    index: pd.Index,
-    center: Array,
-    half: Array,
-    guarantee: str,
-    inverses: Inverses,
-) -> pd.DataFrame:
-    bounds = np.stack([center, center - half, center + half])
-    with np.errstate(over="ignore"):
-        for j, inverse in enumerate(inverses or ()):
-            bounds[:, :, j] = inverse(bounds[:, :, j])
-    frame = interval_frame(tuple(names), index, *bounds)
-    frame.attrs = {"guarantee": guarantee}
-    return frame
+def _make_room(kept: dict[object, Any]) -> None:
+    for key in list(kept)[: 1 - _REMEMBERED]:
+        kept.pop(key, None)

@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from ..conformal import View
 from ..conformal.laws import DistanceLaws
-from ..core.arrays import Array, take_rows
+from ..core.arrays import Array
 from ..core.rows import Rows
 from ..covariance.blend.rescale import MAX_ROWS, Rescaling, comparable, learn_rescaling
 from ..elliptical import Moments
 from ..elliptical.family import is_gaussian
-from ..estimation.training import Training
 from ..sets.protocol import ViewedRows
+from ..sets.units import Units
+from .samples import TrainingSample
 
 #: Rows on which the law of the distance is learned.
 _LAW_ROWS = 10_000
@@ -37,28 +37,28 @@ class RescaledView:
     """Puts rows under a view, with the rescaling that evens out its coverage."""
 
     view: View
+    units: Units
     rescaling: Rescaling | None
 
-    def __call__(self, moments: Moments, y: Array) -> ViewedRows:
+    def __call__(self, moments: Moments, y: Array, predictors: Array | None = None) -> ViewedRows:
+        if self.view.given:
+            # Nothing can be predicted from a value that the left side cannot take.
+            y = np.where(np.isinf(y), np.nan, y)
         law = self.view.law(moments, y)
         if self.rescaling is not None:
             law = law.scaled(self.rescaling.factor(_features(self.view, moments, law, y)))
-        return ViewedRows(self.view, law, y[:, list(self.view.given)])
+        return ViewedRows(self.view, law, y[:, list(self.view.given)], self.units, predictors)
 
 
+@dataclass(frozen=True, eq=False)
 class ViewRescaler:
-    """The training rows from which each view learns. No calibration row is among them."""
+    """Learns from a `sample` of the training rows. No calibration row is among them."""
 
-    def __init__(self, training: Training) -> None:
-        self.training = training
+    sample: TrainingSample
 
-    @cached_property
+    @property
     def _sample(self) -> tuple[Moments, Rows]:
-        training = self.training
-        some = training.rows.sample(MAX_ROWS, training.workers.seed)
-        rows, center = training.rows.take(some), take_rows(training.fit.center, some)
-        moments = training.fit.covariance.training_moments(rows, center, training.workers)
-        return moments, rows
+        return self.sample.of_size(MAX_ROWS)
 
     def learn(self, view: View) -> Rescaling | None:
         """The set of all outputs was evened out by the fit itself."""
@@ -71,15 +71,14 @@ class ViewRescaler:
         rows = np.flatnonzero((found.dim > 0) & np.isfinite(found.d2))
         features, units = _features(view, moments, law, y)[rows], sample.take(rows).units()
         scores, weights = comparable(found.d2[rows], found.dim[rows]), sample.unit_weights()[rows]
-        rescaling, _ = learn_rescaling(features, scores, weights, units, self.training.workers)
-        return rescaling
+        return learn_rescaling(features, scores, weights, units, self.sample.training.workers)[0]
 
     def distance_laws(self, viewer: RescaledView) -> DistanceLaws | None:
         """In place of χ², which heavy tails make a poor guide from one dimension to another."""
         moments, y = self._sample[0], self._sample[1].y
         if not is_gaussian(moments.df):
             return None
-        view, seed = viewer.view, self.training.workers.seed
+        view, seed = viewer.view, self.sample.training.workers.seed
         some = np.random.default_rng(seed).permutation(len(y))[:_LAW_ROWS]
         law = viewer(moments.take(some), y[some]).law
         return DistanceLaws.learn(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,22 @@ import pandas as pd
 
 from ..conformal import View
 from ..core.arrays import Array
-from ..exceptions import ArgumentError, ArgumentTypeError
+from ..exceptions import ArgumentError, ArgumentTypeError, FormulaError
 from ..formula import linear_forms
+from ..formula.quantity import Quantity
+
+
+@dataclass(frozen=True, eq=False)
+class Question:
+    """What intervals are about: the axes of a `view`, or one `quantity` that is made of them."""
+
+    view: View
+    quantity: Quantity | None = None
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Those of the answers."""
+        return self.view.names if self.quantity is None else (self.quantity.name,)
 
 
 def output_numbers(names: Any, outputs: tuple[str, ...], argument: str) -> tuple[int, ...]:
@@ -40,11 +55,17 @@ def _bare(name: str) -> str:
     return name.replace(" ", "").replace("`", "")
 
 
-def view_of(outputs: tuple[str, ...], given: Any = None, transform: Any = None) -> View:
-    """The view that the user asks for."""
+def given_numbers(given: Any, outputs: tuple[str, ...]) -> tuple[int, ...]:
+    """Where the given outputs stand, in order."""
     known = () if given is None else tuple(sorted(output_numbers(given, outputs, "given")))
     if len(known) == len(outputs):
         raise ArgumentError("given names every output, which leaves nothing to predict.")
+    return known
+
+
+def view_of(outputs: tuple[str, ...], given: Any = None, transform: Any = None) -> View:
+    """The view that the user asks for."""
+    known = given_numbers(given, outputs)
     if transform is None:
         return View.of_outputs(outputs, known)
     if callable(transform):
@@ -79,7 +100,13 @@ def _linear_map(transform: Any, outputs: tuple[str, ...]) -> tuple[tuple[str, ..
                 'A dict as transform maps names to expressions, such as {"gap": "y2 - 2 * y1"}. '
                 "For weights, pass a Series or a frame with the outputs as labels."
             )
-        return (tuple(map(str, transform)), *linear_forms(list(transform.values()), outputs))
+        try:
+            return (tuple(map(str, transform)), *linear_forms(list(transform.values()), outputs))
+        except FormulaError as error:
+            raise FormulaError(
+                f"{error} For a quantity that is not linear, or is in the data's units, call "
+                'get_intervals with type="response".'
+            ) from None
     if isinstance(transform, pd.Series):
         transform = transform.to_frame("t1" if transform.name is None else transform.name).T
     try:

@@ -13,7 +13,9 @@ from ..exceptions import DataError
 from ..frames.inputs import has_column
 from ..inference.parameters import Parameters
 from ..inference.standard_errors import Inference
+from ..prediction.intervals import intervals as intervals_of
 from ..prediction.predictor import Predictor
+from ..prediction.views import Question
 
 
 def coef(parameters: Parameters) -> pd.DataFrame:
@@ -78,7 +80,9 @@ def augment(
         fitted[state.held] = model.predict(model.read(frame.iloc[state.held], "flag"))
     else:
         fitted = model.predict(model.read(frame))
-    intervals = predictor.intervals(frame, alpha, view) if predictor and new is not None else None
+    intervals = None
+    if predictor and new is not None:
+        intervals = intervals_of(predictor, frame, alpha, [Question(view)])
     for j, name in enumerate(outputs.names):
         added[f".fitted_{name}"] = fitted[:, j]
         if j in present:

@@ -96,6 +96,11 @@ class Diagnostics:
         """The mean of ``volume ** (1 / p)``."""
         return self._width()
 
+    @property
+    def width_se(self) -> float:
+        """The Monte Carlo error of `width`; 0 where that has a closed form."""
+        return float(np.average(self._rows.width_errors, weights=self._rows.weights))
+
     def _table(self, by: pd.DataFrame) -> pd.DataFrame:
         grouped = by.groupby([by.iloc[:, j] for j in range(by.shape[1])], observed=True)
         code, lines = grouped.ngroup().to_numpy(), []
@@ -291,6 +296,11 @@ class Diagnostics:
                 columns={"nobs": "rows", "lower": "[0.025", "upper": "0.975]"}
             )
             tables.append(Table.of_numbers(f"By {table.index.name}", table.to_dict()))
+        if 0 < (off := self._rows.on_bounds.sum(axis=1) == 0).sum() < self.nobs:
+            notes.append(
+                f"{1 - off.mean():.0%} of the rows lie on a bound, where they are easy to cover. "
+                f"The others are covered at {self._coverage(off).share:.1%}."
+            )
         if self._rows.left_out:
             notes.append(
                 f"{self._rows.left_out} row(s) had no set or nothing to judge, and are left out."

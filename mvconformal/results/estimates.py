@@ -88,7 +88,19 @@ class Estimates:
         return self._parameters.values.copy()
 
     def cov_params(self) -> pd.DataFrame:
-        """The covariance of `params`, under `cov_type`."""
+        """The covariance of `params`, under `cov_type`.
+
+        Returns
+        -------
+        DataFrame
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> res = mvc.mvreg("cbind(glucose, ldl) ~ age + bmi", mvc.datasets.diabetes()).fit()
+        >>> list(res.cov_params().columns[:2])
+        ['glucose:Intercept', 'glucose:age']
+        """
         return self._inference.cov.copy()
 
     @property
@@ -122,7 +134,24 @@ class Estimates:
         return self._inference.coefficients()["p.value"].rename(None)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Wald intervals for `params`, in the columns 0 and 1, as in statsmodels."""
+        """Wald intervals for `params`, in the columns 0 and 1, as in statsmodels.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have the confidence ``1 - alpha``.
+
+        Returns
+        -------
+        DataFrame
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> res = mvc.mvreg("cbind(glucose, ldl) ~ age + bmi", mvc.datasets.diabetes()).fit()
+        >>> bool(res.conf_int().loc["glucose:bmi", 0] > 0)
+        True
+        """
         return self._inference.conf_int(alpha)
 
     @property
@@ -205,6 +234,13 @@ class Estimates:
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> res = mvc.mvreg("cbind(glucose, ldl) ~ age + bmi", mvc.datasets.diabetes()).fit()
+        >>> bool(res.t_test("glucose:bmi = 0").pvalue < 0.01)
+        True
         """
         return wald.t_test(self._inference, hypotheses)
 
@@ -248,6 +284,17 @@ class Estimates:
         ``statistic`` is on the χ² scale. Under `use_t` the p-value is that of the column ``F``,
         which for ``lm`` is the Hotelling-Lawley test. As in `wald_test`, a p-value is corrected
         where the sample is too small for it, and the column ``note`` then says so.
+
+        Returns
+        -------
+        DataFrame
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> res = mvc.mvreg("cbind(glucose, ldl) ~ age + bmi", mvc.datasets.diabetes()).fit()
+        >>> "statistic" in res.anova()
+        True
         """
         return wald.term_table(self._inference)
 
@@ -257,6 +304,17 @@ class Estimates:
         The predictors are those of a written ``scale``, and otherwise the mean's. The test follows
         `cov_type`. With one output and plain errors it is Koenker's Breusch-Pagan test. In a small
         sample, the p-value may come from permutations of the residuals.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> res = mvc.mvreg("cbind(glucose, ldl) ~ age + bmi", mvc.datasets.diabetes()).fit()
+        >>> bool(res.test_heteroskedasticity().pvalue < 0.001)
+        False
         """
         return JointTest(score_tests.heteroskedasticity(self._inference))
 
@@ -264,6 +322,17 @@ class Estimates:
         """A studentised score test that the outputs' errors are uncorrelated, under `cov_type`.
 
         It bears skewed and heavy-tailed errors, and pairs of outputs may outnumber the rows.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> res = mvc.mvreg("cbind(glucose, ldl) ~ age + bmi", mvc.datasets.diabetes()).fit()
+        >>> bool(res.test_independence().pvalue < 0.05)
+        True
         """
         return JointTest(score_tests.independence(self._inference))
 
@@ -352,17 +421,62 @@ class Estimates:
     # Tables
 
     def coef(self) -> pd.DataFrame:
-        """The mean's coefficients, as terms × outputs. An aliased term has NaN, as in R."""
+        """The mean's coefficients, as terms × outputs. An aliased term has NaN, as in R.
+
+        Returns
+        -------
+        DataFrame
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> res = mvc.mvreg("cbind(glucose, ldl) ~ age + bmi", mvc.datasets.diabetes()).fit()
+        >>> list(res.coef().index)
+        ['Intercept', 'age', 'bmi']
+        """
         return broom.coef(self._parameters)
 
     def tidy(self, conf_int: bool = False, alpha: float = 0.05) -> pd.DataFrame:
-        """A row for each parameter, with broom's columns, ``response`` and ``component``."""
+        """A row for each parameter, with broom's columns, ``response`` and ``component``.
+
+        Parameters
+        ----------
+        conf_int : bool
+            Whether to add ``conf.low`` and ``conf.high``.
+        alpha : float
+            The intervals have the confidence ``1 - alpha``.
+
+        Returns
+        -------
+        DataFrame
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> res = mvc.mvreg("cbind(glucose, ldl) ~ age + bmi", mvc.datasets.diabetes()).fit()
+        >>> list(res.tidy().columns[:4])
+        ['response', 'component', 'term', 'estimate']
+        """
         return broom.tidy(self._inference, check_alpha(alpha, of_sets=False) if conf_int else None)
 
     def equation(self, name: str) -> Equation:
         """One equation with bare term names, to stand beside other fits in a table.
 
-        `name` is an output, or the label of a block such as ``"logvar(y1)"``.
+        Parameters
+        ----------
+        name : str
+            An output, or the label of a block such as ``"logvar(y1)"``.
+
+        Returns
+        -------
+        Equation
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> res = mvc.mvreg("cbind(glucose, ldl) ~ age + bmi", mvc.datasets.diabetes()).fit()
+        >>> res.equation("ldl")
+        <Equation: ldl; 3 terms>
         """
         return Equation(self._inference, name)
 

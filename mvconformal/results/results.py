@@ -3,44 +3,30 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Mapping
-from functools import cached_property, partial
-from typing import Any, Literal, cast
+from collections.abc import Mapping
+from typing import Literal, cast
 
-import numpy as np
 import pandas as pd
 
-from ..conformal import View
 from ..conformal.quantile import check_alpha
-from ..core import partitions
-from ..core.arguments import seed_of
-from ..core.arrays import Array
-from ..core.types import Axes, Data, Figure, Label, Names, Seed, Transform
+from ..core.types import Axes, Data, Figure, Names, Transform
 from ..estimation import fitting
 from ..estimation.appending import append
 from ..estimation.state import FitState
 from ..estimation.update import update
-from ..exceptions import GuaranteeWarning, NotAvailableError, warn, within_memory
+from ..exceptions import GuaranteeWarning, warn, within_memory
 from ..formula import caller_namespace
-from ..inference.mean_errors import MeanErrors
-from ..prediction.back_transform import inverses_of
-from ..prediction.evaluation import evaluate
-from ..prediction.new_rows import means
 from ..prediction.predictor import Predictor
-from ..prediction.views import view_of
 from ..reporting import broom, plot_data
 from ..reporting.numbers import check_digits
-from ..reporting.simulation import simulate
 from ..reporting.summary import summarise
 from ..reporting.tables import Summary
-from ..sets.ellipsoids import Ellipsoids, dense_cov
 from ..storage import files
 from .backtest import Backtest, walk_forward
-from .diagnostics import Diagnostics
-from .estimates import Estimates
+from .predictions import Predictions
 
 
-class ConformalResults(Estimates):
+class ConformalResults(Predictions):
     """A fitted model, as returned by `ConformalRegression.fit`.
 
     Wherever a method takes new rows, they may be a frame, a dict of columns or of scalars, or,
@@ -63,42 +49,6 @@ class ConformalResults(Estimates):
 
     def __repr__(self) -> str:
         return f"<ConformalResults: {self.model.endog_names}; {self.nobs} training rows>"
-
-    @property
-    def alpha(self) -> float:
-        """The default miss rate of the sets."""
-        return self._state.options.alpha
-
-    @cached_property
-    def _predictor(self) -> Predictor:
-        return Predictor.of(self._state)
-
-    def _parts(self) -> tuple[FitState, Predictor | None]:
-        return self._state, None if self._state.calibration is None else self._predictor
-
-    def _view(self, given: Names | None = None, transform: Transform | None = None) -> View:
-        return view_of(self._training.schema.outputs.names, given, transform)
-
-    def _level(self, alpha: float | None) -> float:
-        return self.alpha if alpha is None else check_alpha(alpha)
-
-    def _frame(self, data: Data) -> pd.DataFrame:
-        return self._training.schema.frame(data)
-
-    @within_memory
-    def _apply(self, task: Callable[..., Any], data: Data, view: View | None) -> Any:
-        """``task(owner, frame)``; lazily, on each partition, for a Dask frame.
-
-        The owner is the fit with its calibration for `view`, or without a view the fit alone.
-        """
-        owner = self._training.model if view is None else self._predictor
-        if not partitions.is_dask(data):
-            return task(owner, self._frame(data))
-        self._training.model.check_partitions()
-        # This call checks the columns here, and leaves the view's calibration with `owner`.
-        meta = task(owner, partitions.empty_like(data))
-        sent = self._training.model.serial() if view is None else self._predictor.portable(view)
-        return partitions.lazily(partial(task, sent), data, meta)
 
     # Reporting
 
@@ -344,109 +294,6 @@ class ConformalResults(Estimates):
         """
         files.save(self._state, path)
 
-    # Moments
-
-    def predict(
-        self, new: Data, *, given: Names | None = None, se_fit: bool = False
-    ) -> pd.DataFrame:
-        """The mean of the outputs.
-
-        Parameters
-        ----------
-        new : DataFrame
-            New rows. One with a missing predictor gets NaN.
-        given : list of str, optional
-            Outputs whose values are read from `new`. The answer is then the conditional mean of
-            the others.
-        se_fit : bool
-            Add the standard error of a linear mean, under `cov_type`. It measures how well the
-            mean is known, not where an outcome will fall: for that, use `get_intervals`.
-
-        Returns
-        -------
-        DataFrame
-            A column for each output; with `se_fit`, the columns ``(output, "fit" / "se")``.
-
-        Examples
-        --------
-        >>> import mvconformal as mvc
-        >>> data = mvc.datasets.diabetes()
-        >>> res = mvc.mvreg("cbind(glucose, ldl) ~ age + bmi", data[:340]).fit()
-        >>> res.predict({"age": 50, "bmi": 25.0}).round(1)
-           glucose    ldl
-        0     90.2  115.1
-        """
-        view = self._view(given)
-        if not se_fit:
-            return self._apply(partial(means, view=view), new, None)
-        if view.given:
-            raise NotAvailableError(
-                "se_fit does not go with given: a conditional mean also rests on the covariance. "
-                "Drop one of them, or use get_intervals(new, given=...)."
-            )
-        return self._apply(MeanErrors.of(self._inference).predict, new, None)
-
-    @within_memory
-    def predict_cov(self, new: Data) -> Array:
-        """The covariance of the outputs. Under Student's t it is df/(df - 2) times Σ.
-
-        Parameters
-        ----------
-        new : DataFrame
-            New rows.
-
-        Returns
-        -------
-        ndarray
-            (n, k, k).
-
-        Examples
-        --------
-        >>> import mvconformal as mvc
-        >>> data = mvc.datasets.diabetes()
-        >>> res = mvc.mvreg("cbind(glucose, ldl) ~ age + bmi", data[:340]).fit()
-        >>> res.predict_cov({"age": 50, "bmi": 25.0}).shape
-        (1, 2, 2)
-        """
-        factor, model = self._covariance_factor(), self._training.model
-        cov = dense_cov(model.moments(model.read(self._frame(new))))
-        return cov if factor == 1 else np.multiply(cov, factor, out=cov)
-
-    @within_memory
-    def simulate(self, new: Data, nsim: int = 1, *, random_state: Seed = 0) -> pd.DataFrame:
-        """Draws from the fitted distribution of each new row. They have no coverage guarantee.
-
-        Parameters
-        ----------
-        new : DataFrame
-            New rows.
-        nsim : int
-            The number of draws for each row.
-        random_state : int
-            The seed.
-
-        Returns
-        -------
-        DataFrame
-            With the columns ``(output, "sim_1")``, ``(output, "sim_2")``, ...
-
-        Examples
-        --------
-        >>> import mvconformal as mvc
-        >>> data = mvc.datasets.diabetes()
-        >>> res = mvc.mvreg("cbind(glucose, ldl) ~ age + bmi", data[:340]).fit()
-        >>> res.simulate(data[340:], 100)["ldl"].shape
-        (102, 100)
-        """
-        return simulate(self._training.model, self._frame(new), nsim, seed_of(random_state))
-
-    # Sets
-
-    @property
-    def guarantee(self) -> str:
-        """What the sets for all outputs promise; `summary` gives the reasons."""
-        return self._predictor.guarantee()
-
     def calibrate(
         self, data: Data, *, strata: str | Literal[False] | None = None
     ) -> ConformalResults:
@@ -480,186 +327,6 @@ class ConformalResults(Estimates):
                 GuaranteeWarning,
             )
         return warn_if_unbounded(self._around(fitting.calibrate(self._state, data, strata or None)))
-
-    @within_memory
-    def get_prediction(
-        self,
-        new: Data,
-        *,
-        alpha: float | None = None,
-        given: Names | None = None,
-        transform: Transform | None = None,
-    ) -> Ellipsoids:
-        """A prediction ellipsoid for each new row.
-
-        Parameters
-        ----------
-        new : DataFrame
-            New rows.
-        alpha : float, optional
-            The miss rate; by default, that of `fit`.
-        given : list of str, optional
-            Outputs whose values are read from `new`. The set is for the others.
-        transform : list of str, matrix, DataFrame or dict, optional
-            The set's axes: names of outputs, a p × k matrix, or expressions that are linear in
-            the outputs, such as ``{"gap": "y2 - 2 * y1"}``.
-
-        Returns
-        -------
-        Ellipsoids
-
-        Examples
-        --------
-        >>> import mvconformal as mvc
-        >>> data = mvc.datasets.diabetes()
-        >>> res = mvc.mvreg("cbind(glucose, ldl) ~ age + bmi", data[:340]).fit()
-        >>> res.get_prediction(data[340:], given="glucose")
-        <Ellipsoids: 102 sets for (ldl) at 90%, guarantee 'finite-sample'>
-        """
-        found = self._predictor.predict(self._frame(new), self._view(given, transform))
-        return cast(Ellipsoids, found.sets(self._level(alpha)))
-
-    def get_intervals(
-        self,
-        new: Data,
-        *,
-        alpha: float | None = None,
-        given: Names | None = None,
-        transform: Transform | None = None,
-        back_transform: bool = False,
-    ) -> pd.DataFrame:
-        """An interval for each output, calibrated by itself.
-
-        Each covers its own output at the level. For bounds that hold for all outputs at once, use
-        `Ellipsoids.lower` and `Ellipsoids.upper`.
-
-        Parameters
-        ----------
-        new : DataFrame
-            New rows.
-        alpha, given, transform
-            As in `get_prediction`.
-        back_transform : bool
-            Give an output under logs, roots, shifts and scalings in its source's units, under
-            its own name. Its centre is then a median.
-
-        Returns
-        -------
-        DataFrame
-            With the columns ``(output, "center" / "lower" / "upper")``, and the guarantee in
-            ``attrs["guarantee"]``.
-
-        Examples
-        --------
-        >>> import mvconformal as mvc
-        >>> data = mvc.datasets.diabetes()
-        >>> res = mvc.mvreg("cbind(glucose, ldl) ~ age + bmi", data[:340]).fit()
-        >>> res.get_intervals(data[340:342])["ldl"].round(0)
-             center  lower  upper
-        340   112.0   69.0  155.0
-        341   130.0   84.0  176.0
-        """
-        view = self._view(given, transform)
-        inverses = inverses_of(self._training.schema.outputs, view) if back_transform else None
-        task = partial(Predictor.intervals, alpha=self._level(alpha), view=view, inverses=inverses)
-        return self._apply(task, new, view)
-
-    def impute(
-        self, data: Data, *, alpha: float | None = None, back_transform: bool = False
-    ) -> pd.DataFrame:
-        """An interval for each missing output, given the rest of its row.
-
-        The frame is that of `get_intervals`; an observed cell is its own centre and bounds. Each
-        output's radius comes from the calibration rows where it is observed, so the intervals can
-        miss badly unless cells are missing completely at random.
-
-        Parameters
-        ----------
-        data : DataFrame
-            Rows with some outputs missing.
-        alpha, back_transform
-            As in `get_intervals`.
-
-        Returns
-        -------
-        DataFrame
-
-        Examples
-        --------
-        >>> import mvconformal as mvc
-        >>> data = mvc.datasets.diabetes()
-        >>> res = mvc.mvreg("cbind(glucose, ldl) ~ age + bmi", data[:340]).fit()
-        >>> res.impute(data[340:342].assign(ldl=None))["ldl"].round(0)
-             center  lower  upper
-        340   108.0   63.0  154.0
-        341   123.0   75.0  172.0
-        """
-        outputs = self._training.schema.outputs
-        inverses = inverses_of(outputs, self._view()) if back_transform else None
-        task = partial(Predictor.imputations, alpha=self._level(alpha), inverses=inverses)
-        return self._apply(task, data, self._view())
-
-    def conformal_pvalues(self, data: Data) -> pd.Series:
-        """How ordinary each row's outputs are. A row is outside its set when p ≤ alpha.
-
-        Rows that trained get a warning; `augment` has honest p-values for the model's own rows.
-
-        Parameters
-        ----------
-        data : DataFrame
-            Rows with their outputs.
-
-        Returns
-        -------
-        Series
-
-        Examples
-        --------
-        >>> import mvconformal as mvc
-        >>> data = mvc.datasets.diabetes()
-        >>> res = mvc.mvreg("cbind(glucose, ldl) ~ age + bmi", data[:340]).fit()
-        >>> res.conformal_pvalues(data[340:343]).round(2).tolist()
-        [0.87, 0.65, 1.0]
-        """
-        return self._apply(partial(Predictor.pvalues, view=self._view()), data, self._view())
-
-    @within_memory
-    def diagnose(
-        self,
-        test: Data,
-        *,
-        alpha: float | None = None,
-        given: Names | None = None,
-        transform: Transform | None = None,
-        by: Names | Label | None = None,
-    ) -> Diagnostics:
-        """Coverage and width on rows that neither trained nor calibrated.
-
-        Parameters
-        ----------
-        test : DataFrame
-            Rows with their outputs.
-        alpha, given, transform
-            As in `get_prediction`.
-        by : str, list of str or array_like, optional
-            Columns to break the figures down by. A number is cut into five quantile bins.
-
-        Returns
-        -------
-        Diagnostics
-
-        Examples
-        --------
-        >>> import mvconformal as mvc
-        >>> data = mvc.datasets.diabetes()
-        >>> res = mvc.mvreg("cbind(glucose, ldl) ~ age + bmi", data[:340]).fit()
-        >>> round(res.diagnose(data[340:]).coverage, 2)
-        0.75
-        """
-        view, level = self._view(given, transform), self._level(alpha)
-        return Diagnostics(
-            evaluate(self._training, self._predictor, self._frame(test), level, view, by)
-        )
 
     @within_memory
     def backtest(

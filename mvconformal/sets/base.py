@@ -10,9 +10,11 @@ from typing import ClassVar, TypeVar, cast
 import numpy as np
 import pandas as pd
 
+from .. import plots
 from ..conformal.calibrator import within
 from ..core.arrays import Array
-from ..core.types import Points, Subset
+from ..core.sampling import Volumes
+from ..core.types import Axes, Figure, Points, Subset
 from ..exceptions import DataError
 from .intervals import interval_frame
 from .points import ON_AXES, PointReader, lined_up
@@ -25,6 +27,10 @@ class Shape(Score):
     """A score of all axes together, with the class of the sets that a threshold on it gives."""
 
     sets: ClassVar[type[PredictionSets]]
+
+    def inside_one(self, row: ViewedRows, threshold: Array, target: Array) -> Array | None:
+        """Whether many points are in one set, if there is a quicker way than to score each."""
+        return None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,11 +47,19 @@ class PredictionSets(ABC):
 
     @abstractmethod
     def _corners(self) -> tuple[Array, Array]:
-        """The lower and the upper corner (n, p) of the bounding box."""
+        """The lower and the upper corner (n, p) of the bounding box, on the model's scale."""
 
     @abstractmethod
-    def _log_volumes(self) -> Array:
-        """(n,), within the set's own subspace."""
+    def _volumes(self) -> Volumes:
+        """In the answer's units, within the set's own subspace."""
+
+    @abstractmethod
+    def _shadow(self, row: int, axes: list[int]) -> list[Array]:
+        """A set on one axis or two: the ends (2, 1) of each piece, or closed curves (N, 2)."""
+
+    @property
+    def _dimension(self) -> int:
+        return self._rows.view.rank
 
     def __len__(self) -> int:
         return len(self._index)
@@ -70,11 +84,17 @@ class PredictionSets(ABC):
 
     @cached_property
     def _bounds(self) -> tuple[Array, Array]:
-        return self._corners()
+        return self._rows.units.corners(*self._corners())
+
+    def _log_box(self) -> Array:
+        """The log volume of the bounding box."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            logs = np.log(self._bounds[1] - self._bounds[0])
+            return np.where((logs == -np.inf).any(axis=1), -np.inf, logs.sum(axis=1))
 
     @cached_property
-    def _log_volume(self) -> Array:
-        return self._log_volumes()
+    def _size(self) -> Volumes:
+        return self._volumes()
 
     def _frame(self, values: Array) -> pd.DataFrame:
         frame = pd.DataFrame(values, index=self._index, columns=list(self._names), copy=True)
@@ -86,8 +106,8 @@ class PredictionSets(ABC):
 
     @property
     def center(self) -> pd.DataFrame:
-        """The centre of each set."""
-        return self._frame(self._rows.law.center)
+        """The model's prediction for each row. In the data's units, it is a median."""
+        return self._frame(self._rows.units.values(self._rows.law.center))
 
     @property
     def lower(self) -> pd.DataFrame:
@@ -102,18 +122,24 @@ class PredictionSets(ABC):
     @property
     def log_volume(self) -> pd.Series:
         """The log of `volume`, which stays finite in many dimensions."""
-        return self._series(self._log_volume, "log_volume")
+        return self._series(self._size.log, "log_volume")
 
     @property
     def volume(self) -> pd.Series:
         """The volume, within the set's own subspace if its axes are linearly dependent."""
         with np.errstate(over="ignore"):
-            return self._series(np.exp(self._log_volume), "volume")
+            return self._series(np.exp(self._size.log), "volume")
 
     @property
     def width(self) -> pd.Series:
         """``volume ** (1 / p)``, the paper's measure of size."""
-        return self._series(np.exp(self._log_volume / self._rows.view.rank), "width")
+        return self._series(np.exp(self._size.log / self._dimension), "width")
+
+    @property
+    def width_se(self) -> pd.Series:
+        """The Monte Carlo error of `width`; 0 where that has a closed form."""
+        width, error = self.width.to_numpy(), self._size.error / self._dimension
+        return self._series(np.where(np.isinf(width), 0.0, width) * error, "width_se")
 
     def contains(self, y: Points) -> pd.Series:
         """Whether each row's outputs lie in its set.
@@ -152,24 +178,56 @@ class PredictionSets(ABC):
         places = np.zeros(len(frame), int) if len(self) == 1 else slice(len(frame))
         rows = self._rows.take(places)
         target = self._points.target(frame, rows.revealed)
+        if len(self) == 1 < len(frame):
+            inside = self._shape.inside_one(self._rows, self._threshold, target)
+            if inside is not None:
+                return target, pd.arrays.BooleanArray(inside, np.isnan(target).all(axis=1))
         scores = self._shape.scores(rows, target)[:, 0]
         return target, pd.arrays.BooleanArray(
             within(scores, self._threshold[places]), np.isnan(scores)
         )
 
-    def _to_draw(self, y: Points, most: int) -> tuple[int, Array | None, Array | None, str]:
-        """How many sets to draw, the points of `y` and whether they are inside, and a title."""
-        count, points, inside = min(len(self), most), None, None
-        if not count:
+    def plot(self, y: Points | None = None, *, ax: Axes | None = None) -> Figure:
+        """Draw the sets: intervals for one axis, outlines for two, and beyond that a grid of pairs.
+
+        A pair shows each set's shadow, so a point can be inside every shadow and yet outside the
+        set. At most 200 intervals or 30 outlines are drawn, on at most 6 axes; the title says so.
+
+        Parameters
+        ----------
+        y : DataFrame or array_like, optional
+            The observed points, as for `contains`.
+        ax : Axes or array of Axes, optional
+            One, or for a grid of p axes, (p - 1) × (p - 1).
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> data = mvc.datasets.diabetes()
+        >>> res = mvc.mvreg("cbind(glucose, ldl) ~ age + bmi", data[:340]).fit()
+        >>> res.get_prediction(data[340:345]).plot(data[340:345]).axes[0].get_xlabel()
+        'glucose'
+        """
+        module, p, points, inside = plots.load("sets"), len(self._names), None, None
+        first = self[: 200 if p == 1 else 30]
+        if not len(first):
             raise DataError("There are no sets to draw.")
         if y is not None:
             frame = lined_up(self._points.frame(y), self._index)
-            points, verdict = self._judge(frame if len(self) == 1 else frame.iloc[:count])
-            points, inside = points[:, :6], verdict.to_numpy(float, na_value=np.nan)
+            frame = frame if len(self) == 1 else frame.iloc[: len(first)]
+            target, verdict = first._judge(frame)  # noqa: SLF001 (this class's own)
+            points = self._rows.units.values(np.where(np.isinf(target), np.nan, target))[:, :6]
+            inside = verdict.to_numpy(float, na_value=np.nan)
         title = f"{100 * (1 - self.alpha):g}% sets"
-        title += f", first {count} of {len(self)}" if count < len(self) else ""
-        title += f", first 6 of {len(self._names)} axes" if len(self._names) > 6 else ""
-        return count, points, inside, title
+        title += f", first {len(first)} of {len(self)}" if len(first) < len(self) else ""
+        title += f", first 6 of {p} axes" if p > 6 else ""
+        center, shown = first.center.iloc[:, :6], np.isfinite(first.upper - first.lower).all(axis=1)
+        drawn = module.Drawn(center, shown.to_numpy(), first._shadow)  # noqa: SLF001
+        return module.sets(drawn, points, inside, title, ax)
 
     def _sizes(self) -> list[pd.Series]:
         """The last columns of `summary_frame`."""

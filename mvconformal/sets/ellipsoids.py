@@ -8,11 +8,11 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from .. import plots
 from ..conformal.laws import DistanceLaws
 from ..core.arrays import Array
-from ..core.types import Axes, Figure, Points
-from ..elliptical import DenseMoments, Moments
+from ..core.sampling import Volumes
+from ..core.types import Points
+from ..elliptical import Moments
 from ..elliptical.family import distance_at, log_ball, surprisal
 from ..exceptions import ArgumentError, DataError, TooLargeError, within_memory
 from ..formula import numeric_column
@@ -76,11 +76,23 @@ class Ellipsoids(PredictionSets):
         half = half_widths(self._radius[:, None], law.variances(), law.center)
         return law.center - half, law.center + half
 
-    def _log_volumes(self) -> Array:
+    def _volumes(self) -> Volumes:
         view = self._rows.view
         with np.errstate(divide="ignore"):
             log_radius = np.log(np.maximum(self._radius, 0.0))
-        return log_ball(view.rank) + view.rank * log_radius + view.logdet(self._rows.law) / 2
+        logdet = view.logdet(self._rows.law)
+        return Volumes.exact(log_ball(view.rank) + view.rank * log_radius + logdet / 2)
+
+    def _shadow(self, row: int, axes: list[int]) -> list[Array]:
+        if len(axes) == 1:
+            return [np.array(self._bounds)[:, row, axes]]
+        law, unit = self._rows.law.take(slice(row, row + 1)), np.zeros((2, len(self._names)))
+        sd = np.sqrt(law.variances()[0, axes])
+        unit[[0, 1], axes] = 1 / np.where(sd > 0, sd, 1.0)
+        rho = np.clip(law.spread(unit.sum(axis=0)[None])[0] / 2 - 1, -1, 1) * sd.all()
+        angle = np.linspace(0, 2 * np.pi, 181)
+        curve = np.column_stack([np.cos(angle), np.cos(angle - np.arccos(rho))])
+        return [law.center[0, axes] + self._radius[row] * sd * curve]
 
     def _sizes(self) -> list[pd.Series]:
         return [self.radius, *super()._sizes()]
@@ -129,40 +141,6 @@ class Ellipsoids(PredictionSets):
         reach = half_widths(self._radius, self._rows.law.spread(direction), middle)
         return self._series(middle + reach, "support")
 
-    def plot(self, y: Points | None = None, *, ax: Axes | None = None) -> Figure:
-        """Draw the sets: intervals for one axis, ellipses for two, and beyond that a grid of pairs.
-
-        A pair shows each set's shadow, so a point can be inside every shadow and yet outside the
-        set. At most 200 intervals or 30 ellipses are drawn, on at most 6 axes; the title says so.
-
-        Parameters
-        ----------
-        y : DataFrame or array_like, optional
-            The observed points, as for `contains`.
-        ax : Axes or array of Axes, optional
-            One, or for a grid of p axes, (p - 1) × (p - 1).
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-
-        Examples
-        --------
-        >>> import mvconformal as mvc
-        >>> data = mvc.datasets.diabetes()
-        >>> res = mvc.mvreg("cbind(glucose, ldl) ~ age + bmi", data[:340]).fit()
-        >>> res.get_prediction(data[340:345]).plot(data[340:345]).axes[0].get_xlabel()
-        'glucose'
-        """
-        module, p = plots.load("sets"), len(self._names)
-        count, points, inside, title = self._to_draw(y, 200 if p == 1 else 30)
-        law, axes = self._rows.law.take(slice(count)), np.arange(6)
-        if p > 6:
-            law = law.embed(np.eye(p)[axes]) if isinstance(law, DenseMoments) else law.select(axes)
-        index, radius = self._index[:count], self._radius[:count]
-        drawn = module.Drawn(self._names[:6], index, law.center, law.cov(), radius)
-        return module.sets(drawn, points, inside, title, ax)
-
 
 @dataclass(frozen=True, eq=False)
 class EllipsoidShape(Shape):
@@ -180,7 +158,7 @@ class EllipsoidShape(Shape):
     sets = Ellipsoids
 
     def scores(self, rows: ViewedRows, target: Array) -> Array:
-        found = rows.view.distances(rows.law, target)
+        found = rows.view.distances(rows.law, _censored(rows, target))
         if self.on_distances:
             scores = np.sqrt(found.d2)
             part = np.flatnonzero((found.dim > 0) & (found.dim < self.rank))
@@ -200,3 +178,25 @@ class EllipsoidShape(Shape):
         if self.laws is not None:
             return self.laws.distance_at(threshold)
         return threshold if self.on_distances else distance_at(threshold, self.rank, df)
+
+
+def _censored(rows: ViewedRows, target: Array) -> Array:
+    """A value on a limit stands for all that lie beyond it: take the nearest of those.
+
+    A set is then its ellipsoid pressed into the bounds, and is never empty.
+    """
+    if not rows.units.bounded or rows.view.rank < target.shape[1]:
+        return target
+    low, high = rows.units.limits
+    on_low, on_high = target <= low, target >= high
+    which = np.flatnonzero((on_low | on_high).any(axis=1) & ~np.isinf(target).any(axis=1))
+    law, moved, on_low, on_high = rows.law.take(which), target[which], on_low[which], on_high[which]
+    for _ in range(1 if target.shape[1] == 1 else 6):
+        for j in np.flatnonzero((on_low | on_high).any(axis=0)):
+            own, moved[:, j] = moved[:, j].copy(), np.nan
+            best = law.regress(moved)[0].center[:, j]
+            beyond = [np.minimum(best, low[j]), np.maximum(best, high[j])]
+            moved[:, j] = np.select([on_low[:, j], on_high[:, j]], beyond, own)
+    target = target.copy()
+    target[which] = moved
+    return target

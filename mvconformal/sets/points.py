@@ -14,6 +14,7 @@ from ..estimation.checks.reuse import TrainingRows, warn_of_training_rows
 from ..exceptions import ArgumentError, DataError, DataWarning, warn
 from ..formula import Outputs, numeric_column
 from ..frames.inputs import has_column, on_columns
+from .units import Units
 
 #: In a frame's ``attrs``, this says that its columns are a set's axes.
 ON_AXES = "on_axes"
@@ -25,6 +26,7 @@ class PointReader:
 
     outputs: Outputs
     view: View
+    units: Units
     training: TrainingRows | None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -38,6 +40,8 @@ class PointReader:
 
     def _on_axes(self, frame: pd.DataFrame) -> bool:
         view, outputs = self.view, self.outputs
+        if view.undone:
+            return False  # its axes are the source columns
         sources = {name for j in view.outputs_used() for name in outputs.sources[j]}
         on_axes = all(has_column(frame, name) for name in view.names)
         if on_axes and all(has_column(frame, name) for name in sources):
@@ -58,7 +62,7 @@ class PointReader:
             target = np.array([numeric_column(frame, name) for name in self.view.names]).T
             if np.isinf(target).any():
                 raise DataError(f"y is infinite in {np.isinf(target).any(1).sum()} row(s).")
-            return target
+            return np.where(self.units.outside(target), np.inf, target)
         values = self.outputs.evaluate(frame, self.view.outputs_used(), strict=False)
         values[:, list(self.view.given)] = revealed
         return self.view.target(values)

@@ -6,29 +6,79 @@ It knows nothing of groups, strata, weights or time, which enter through the thr
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..conformal import View
 from ..core.arrays import Array
-from ..elliptical import Moments
+from ..core.parallel import Workers
+from ..elliptical import DenseMoments, Moments
+from .units import Units
 
 
 @dataclass(frozen=True, eq=False)
 class ViewedRows:
-    """n rows under a `view`: their moments on its p axes, and the ``revealed (n, g)`` outputs."""
+    """n rows under a `view`: their moments on its p axes, and the ``revealed (n, g)`` outputs.
+
+    They have ``predictors (n, d)`` only for a shape that asks for them.
+    """
 
     view: View
     law: Moments
     revealed: Array
+    units: Units
+    predictors: Array | None = None
 
     def __len__(self) -> int:
         return len(self.law)
 
     def take(self, index: Array | slice) -> ViewedRows:
         """Some of the rows."""
-        return replace(self, law=self.law.take(index), revealed=self.revealed[index])
+        own = None if self.predictors is None else self.predictors[index]
+        return replace(
+            self, law=self.law.take(index), revealed=self.revealed[index], predictors=own
+        )
+
+    def sd(self) -> Array:
+        """The scale of each axis, (n, p)."""
+        return np.sqrt(self.law.variances())
+
+    def roots(self) -> Array:
+        """Square roots (n, p, rank) of Σ, which at full rank are its Cholesky factors."""
+        law = self.law
+        if not isinstance(law, DenseMoments) or not (law.triangular or self.view.rank < law.k):
+            law = DenseMoments.projection(law, np.eye(law.k))
+        return np.ascontiguousarray(law.row_roots().transpose(2, 0, 1))
+
+
+@dataclass(frozen=True, eq=False)
+class ShapeSample:
+    """Rows that a shape may learn from: batches with out-of-fold moments, and their targets.
+
+    `clusters` label the rows that must be held out together.
+    """
+
+    batches: tuple[tuple[ViewedRows, Array], ...]
+    weights: Array
+    clusters: Array | None
+    workers: Workers
+
+    def gather(self, function: Callable[[ViewedRows, Array], Array]) -> Array:
+        """``function(rows, target)`` for all the batches, end to end."""
+        return np.concatenate([function(*batch) for batch in self.batches])
+
+    def take(self, mask: Array) -> ShapeSample:
+        """The rows where ``mask (n,)`` holds."""
+        masks = np.split(mask, np.cumsum([len(rows) for rows, _ in self.batches])[:-1])
+        kept = tuple((rows.take(m), target[m]) for (rows, target), m in zip(self.batches, masks))
+        clusters = None if self.clusters is None else self.clusters[mask]
+        return replace(self, batches=kept, weights=self.weights[mask], clusters=clusters)
+
+    def complete(self) -> ShapeSample:
+        """The rows that have a prediction and a value on every axis."""
+        return self.take(self.gather(lambda rows, y: np.isfinite(y - rows.law.center).all(axis=1)))
 
 
 class Score(ABC):

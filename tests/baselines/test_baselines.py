@@ -73,11 +73,11 @@ def test_ecm_is_the_constant_covariance_and_the_box_is_bonferronis(train, capsys
 
 
 @pytest.mark.parametrize("name", ["hpd", "l-cp"])
-def test_with_one_component_a_density_gives_the_mahalanobis_sets(name):
+def test_on_gaussian_rows_a_density_gives_the_mahalanobis_sets(name):
     data = draw(2700, 3)
     res = mvc.mvreg(FORMULA, data[:2500], covariance=mvc.LogCholesky("~ x1 + x2")).fit()
     trial = contest(res, data[2500:])
-    trial.training = replace(trial.training, components=1)
+    assert trial.training.mixture.density.elliptical
     (check, width, _, _), own = trial.run(BASELINES[name]), res.diagnose(data[2500:])
     assert (
         width == pytest.approx(own.width, rel=0.02)
@@ -85,7 +85,7 @@ def test_with_one_component_a_density_gives_the_mahalanobis_sets(name):
     )
 
 
-def training(components, n=1500):
+def training(n=1500):
     """Two clouds of residuals, whose spread follows z."""
     rng = np.random.default_rng(0)
     z = np.column_stack([np.ones(n), rng.normal(size=n)])
@@ -93,12 +93,12 @@ def training(components, n=1500):
         1,
         0.5,
     ]
-    return TrainingResiduals(resid, z, np.ones(n), 0.1, 0, components)
+    return TrainingResiduals(resid, z, np.ones(n), 0.1, 0)
 
 
 @pytest.mark.parametrize("name", BASELINES)
 def test_a_volume_is_the_area_that_a_grid_counts(name):
-    rows = training(2)
+    rows = training()
     baseline, steps = BASELINES[name].fit(rows), np.linspace(-3.6, 3.6, 91)
     threshold = np.quantile(baseline.score(rows.resid, rows.z), [0.85], axis=0)
     grid, z = np.reshape(np.meshgrid(steps, steps + 0.013), (2, -1)).T, np.array([[1, 0.5]])
@@ -115,29 +115,29 @@ def test_a_sampled_volume_agrees_with_the_ellipsoids_closed_form():
     rng = np.random.default_rng(0)
     resid = rng.normal(size=(2000, 6)) @ rng.normal(size=(6, 6))
     rows, z = (
-        TrainingResiduals(resid, np.ones((2000, 1)), np.ones(2000), 0.1, 0, 1),
+        TrainingResiduals(resid, np.ones((2000, 1)), np.ones(2000), 0.1, 0),
         np.ones((30, 1)),
     )
-    exact = np.log(np.pi**3 / 6 * 3**6) + np.linalg.slogdet(np.cov(resid.T, ddof=0))[1] / 2
+    exact = np.log(np.pi**3 / 6 * 3**6) + np.linalg.slogdet(resid.T @ resid / 2000)[1] / 2
     volumes = BASELINES["l-cp"].fit(rows).volume(z, 3 * z, rng)
     assert np.exp(volumes.log - exact).mean() == pytest.approx(
         1, abs=3 * volumes.error.mean() / np.sqrt(30)
     )
     hpd = BASELINES["hpd"].fit(rows)
-    edge = resid.mean(axis=0) + 3 * np.linalg.cholesky(np.cov(resid.T, ddof=0))[:, :1].T
-    assert hpd.score(edge, z[:1]) == pytest.approx(stats.chi2.cdf(9, 6), abs=0.07)
-    assert hpd.volume(z[:1], hpd.score(edge, z[:1]), rng).log == pytest.approx(exact, abs=1e-3)
+    edge = 3 * np.linalg.cholesky(np.cov(resid.T, ddof=0))[:, :1].T
+    assert np.exp(-hpd.score(edge, z[:1])) == pytest.approx(stats.chi2.sf(9, 6), abs=0.01)
+    assert hpd.volume(z[:1], hpd.score(edge, z[:1]), rng).log == pytest.approx(exact, abs=0.03)
 
 
 def test_mvcs_has_its_gradient_and_learns_the_norm():
-    rows, theta = training(None, 300), np.array([0.9, 0.3, 0.1, 0.2, -0.1, 0.05])
+    rows, theta = training(300), np.array([0.9, 0.3, 0.1, 0.2, -0.1, 0.05])
     arguments = rows.resid, rows.z, rows.weights, 0.1
     numeric = [
         (log_volume(theta + h, *arguments)[0] - log_volume(theta - h, *arguments)[0]) / 2e-8
         for h in 1e-8 * np.eye(6)
     ]
     np.testing.assert_allclose(log_volume(theta, *arguments)[1], numeric, atol=1e-5)
-    rng, rows = np.random.default_rng(0), training(None, 4000)
+    rng, rows = np.random.default_rng(0), training(4000)
     square, diamond = (
         BASELINES["mvcs"].fit(replace(rows, resid=noise(size=(4000, 2)))).power
         for noise in (lambda size: rng.uniform(-1, 1, size), rng.laplace)

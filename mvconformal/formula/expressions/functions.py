@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from ..reading.categories import Categories, as_level
 from ..reading.columns import read_column
@@ -192,6 +193,8 @@ UFUNCS = {
 ELEMENTWISE: dict[str, Callable[..., Any]] = {
     **{name: _of_numbers(getattr(np, ufunc)) for name, ufunc in UFUNCS.items()},
     "log": _log,
+    "logit": _of_numbers(special.logit),
+    "qlogis": _of_numbers(special.logit),
     "round": lambda x, digits=0: np.round(numbers(x), int(digits)),
     "ifelse": _ifelse,
     "pmin": _reducing(np.minimum, numbers),

@@ -9,22 +9,26 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from scipy import special
 
 from .expression import Expression
 from .functions import UFUNCS
 from .scope import Scope
 from .stored import READERS, called, columns_read
 
+Function = Callable[[np.ndarray], np.ndarray]
+
 
 @dataclass(frozen=True)
 class Step:
-    """A strictly monotone function, by its inverse.
+    """A strictly monotone function, by its `inverse` and the log of that inverse's slope.
 
     Its values lie between `low` and `high`. `kind` is "function", "power", "scale" or "shift".
     """
 
     kind: str
-    inverse: Callable[[np.ndarray], np.ndarray]
+    inverse: Function
+    log_slope: Function
     increasing: bool = True
     low: float = -math.inf
     high: float = math.inf
@@ -42,6 +46,10 @@ class Chain:
     def increasing(self) -> bool:
         return sum(not step.increasing for step in self.steps) % 2 == 0
 
+    @property
+    def linear(self) -> bool:
+        return all(step.kind in ("scale", "shift") for step in self.steps)
+
     def invert(self, values: np.ndarray) -> np.ndarray:
         """Undo the steps. A value that they cannot give goes to the nearest end of the domain."""
         with np.errstate(all="ignore"):
@@ -49,37 +57,84 @@ class Chain:
                 values = step.inverse(np.clip(values, step.low, step.high))
         return values
 
+    def log_slope(self, values: np.ndarray) -> np.ndarray:
+        """The log of the size of `invert`'s derivative; NaN where `invert` is infinite."""
+        total = np.zeros(values.shape)
+        with np.errstate(all="ignore"):
+            for step in self.steps:
+                values = np.clip(values, step.low, step.high)
+                total, values = total + step.log_slope(values), step.inverse(values)
+        return np.where(np.isfinite(values), total, np.nan)
+
 
 def _root(values: np.ndarray, power: float) -> np.ndarray:
     return np.where(values < 0, -1.0, 1.0) * np.abs(values) ** (1 / power)
+
+
+def _root_slope(values: np.ndarray, power: float) -> np.ndarray:
+    return special.xlogy(1 / power - 1, np.abs(values)) - math.log(abs(power))
+
+
+def _power_step(kind: str, power: float) -> Step:
+    return Step(kind, partial(_root, power=power), partial(_root_slope, power=power), power > 0)
 
 
 def _affine(values: np.ndarray, scale: float, shift: float) -> np.ndarray:
     return (values - shift) / scale
 
 
+def _line(values: np.ndarray, slope: float, intercept: float) -> np.ndarray:
+    return intercept + slope * values
+
+
+def affine(scale: float, shift: float, kind: str = "shift") -> Step:
+    """``scale * x + shift``."""
+    slope = partial(_line, slope=0.0, intercept=-math.log(abs(scale)))
+    return Step(kind, partial(_affine, scale=scale, shift=shift), slope, scale > 0)
+
+
 def _scale(by: float) -> Step:
-    return Step("scale", partial(_affine, scale=by, shift=0.0), by > 0)
+    return affine(by, 0.0, "scale")
 
 
-def _logarithm(inverse: Callable[[np.ndarray], np.ndarray]) -> Step:
-    return Step("function", inverse, refuses_negatives=True)
+def _logarithm(inverse: Function, base: float) -> Step:
+    slope = partial(_line, slope=math.log(base), intercept=math.log(math.log(base)))
+    return Step("function", inverse, slope, refuses_negatives=True)
 
 
+def _log_cosh(values: np.ndarray, times: float, rate: float = 1.0, plus: float = 0.0) -> np.ndarray:
+    return plus + times * (np.logaddexp(rate * values, -rate * values) - math.log(2))
+
+
+def _log_of(values: np.ndarray, terms: tuple[float, ...], times: float) -> np.ndarray:
+    """`times` the log of the polynomial with these `terms`, the highest first."""
+    return times * np.log(np.polyval(terms, values))
+
+
+_LOGIT = Step(
+    "function",
+    special.expit,
+    partial(_log_cosh, times=-2.0, rate=0.5, plus=-math.log(4)),
+    refuses_negatives=True,
+)
 #: By numpy's name.
 _FUNCTIONS = {
-    "log": _logarithm(np.exp),
-    "log2": _logarithm(np.exp2),
-    "log10": _logarithm(partial(np.power, 10.0)),
-    "log1p": Step("function", np.expm1),
-    "sqrt": Step("function", np.square, low=0.0, refuses_negatives=True),
-    "cbrt": Step("function", partial(_root, power=1 / 3)),
-    "exp": Step("function", np.log, low=0.0),
-    "expm1": Step("function", np.log1p, low=-1.0),
-    "arcsinh": Step("function", np.sinh),
-    "sinh": Step("function", np.arcsinh),
-    "arctanh": Step("function", np.tanh),
-    "tanh": Step("function", np.arctanh, low=-1.0, high=1.0),
+    "log": _logarithm(np.exp, math.e),
+    "log2": _logarithm(np.exp2, 2),
+    "log10": _logarithm(partial(np.power, 10.0), 10),
+    "log1p": Step("function", np.expm1, np.positive),
+    "sqrt": replace(_power_step("function", 0.5), low=0.0, refuses_negatives=True),
+    "cbrt": _power_step("function", 1 / 3),
+    "exp": Step("function", np.log, partial(_log_of, terms=(1, 0), times=-1), low=0.0),
+    "expm1": Step("function", np.log1p, partial(_log_of, terms=(1, 1), times=-1), low=-1.0),
+    "arcsinh": Step("function", np.sinh, partial(_log_cosh, times=1.0)),
+    "sinh": Step("function", np.arcsinh, partial(_log_of, terms=(1, 0, 1), times=-0.5)),
+    "arctanh": Step("function", np.tanh, partial(_log_cosh, times=-2.0)),
+    "tanh": Step(
+        "function", np.arctanh, partial(_log_of, terms=(-1, 0, 1), times=-1), low=-1.0, high=1.0
+    ),
+    "logit": _LOGIT,
+    "qlogis": _LOGIT,
 }
 _OPERATORS: dict[str, ast.operator] = {
     "np.add": ast.Add(),
@@ -176,7 +231,7 @@ class _Decomposer:
         (_, rest), *others = sorted(varying, key=lambda item: -item[0])
         for sign, part in others:
             rest = ast.BinOp(rest, ast.Add() if sign == scale else ast.Sub(), part)
-        return [Step("shift", partial(_affine, scale=scale, shift=shift), scale > 0)], rest
+        return [affine(scale, shift)], rest
 
     def _product(self, node: ast.BinOp, nonnegative: bool) -> _Decomposition | None:
         left, right = self._constant(node.left), self._constant(node.right)
@@ -199,7 +254,7 @@ class _Decomposer:
 
     def _power(self, base: ast.expr, power: float, nonnegative: bool) -> Step | None:
         """A square or a reciprocal is monotone only where its base cannot change sign."""
-        step = Step("power", partial(_root, power=power), power > 0)
+        step = _power_step("power", power)
         odd = power % 2 == 1
         if odd and power > 0:
             return step

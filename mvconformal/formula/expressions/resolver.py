@@ -70,7 +70,7 @@ def _with_attributes(node: ast.expr, attributes: list[str]) -> ast.expr:
     return node
 
 
-def _is_users_function(name: str, value: Any) -> bool:
+def is_users_function(name: str, value: Any) -> bool:
     """False for `math.log` or scikit-learn's `scale`, which are imported for other reasons."""
     if isinstance(value, functools.partial | np.vectorize):
         return True
@@ -169,7 +169,7 @@ class _NameRewriter(ast.NodeTransformer):
             return self._column(name, [])
         if not is_call and token.kind == "name" and name in _LITERALS:
             return ast.Constant(_LITERALS[name])
-        if not _is_users_function(name, own):
+        if not is_users_function(name, own):
             if is_call and name in _UNSUPPORTED:
                 raise self._refusal(f"{name}()", _UNSUPPORTED[name])
             known = ours in FUNCTIONS or ours in ("I", "Q")

@@ -1,0 +1,1 @@
+"""A predictive density: Gaussian mixtures whose weights follow the predictors."""

@@ -1,0 +1,179 @@
+"""Answers for each axis by itself: intervals, quantiles, and why a row is unusual."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..conformal import Labels, View, weakest
+from ..core.arrays import Array
+from ..estimation.checks.reuse import warn_of_training_rows
+from ..exceptions import ArgumentError
+from ..formula.quantity import Quantity
+from ..sets.intervals import (
+    AxisTails,
+    CellTails,
+    SideScore,
+    by_axis,
+    given_rest,
+    interval_frame,
+    standardised,
+)
+from ..sets.protocol import ShapeSample, ViewedRows
+from ..sets.quantities import QuantityTails
+from .calibrated import Calibrated
+from .new_rows import NewRows
+from .predictor import Predictor
+from .views import Question
+
+SIDES = ("both", "equal", "lower", "upper")
+
+
+def _quantity_score(quantity: Quantity, side: str, sample: ShapeSample) -> SideScore:
+    return SideScore(QuantityTails.learn(quantity, sample), side)
+
+
+def axis_score(predictor: Predictor, question: Question, side: str) -> Calibrated[SideScore]:
+    """The calibration of one `side` of a view's axes, or of the question's quantity."""
+    view, quantity = question.view, question.quantity
+    if quantity is None:
+        return predictor.calibrated(view, ("axes", side), lambda: SideScore(AxisTails(), side))
+    return predictor.learned(view, (quantity.key, side), partial(_quantity_score, quantity, side))
+
+
+def _cell_score(predictor: Predictor, side: str) -> Calibrated[SideScore]:
+    view = predictor.full_view
+    return predictor.calibrated(view, ("cells", side), lambda: SideScore(CellTails(), side))
+
+
+@dataclass(frozen=True, eq=False)
+class _Bounds:
+    """The centre and the bounds (n, c) of some rows, and whether their calibration was partial."""
+
+    center: Array
+    lower: Array
+    upper: Array
+    partial: bool
+
+    @classmethod
+    def of(
+        cls,
+        calibrated: Callable[[str], Calibrated[SideScore]],
+        rows: ViewedRows,
+        labels: Labels,
+        alpha: float,
+        side: str,
+        wanted: Array | bool = True,
+    ) -> _Bounds:
+        """Only the `wanted` columns get thresholds, so that no other gives a warning."""
+        n, names = len(rows), ("both",) if side == "both" else ("lower", "upper")
+        found = [calibrated(name) for name in names]
+        tails = found[0].score.of
+        rising = tails.increasing(rows)
+        thresholds, level = np.full((len(names), n, len(rising)), np.inf), alpha
+        for one, name, values in zip(found, names, thresholds):
+            # Under a decreasing map, the lower tail gives the upper bound.
+            used = rising == (side == name) if side in ("lower", "upper") else np.ones_like(rising)
+            level = alpha / 2 if side == "equal" else alpha
+            for j in np.flatnonzero(used & wanted):
+                values[:, j] = one.calibrators[j].threshold(level, labels, n)
+        return cls(*tails.bounds(rows, thresholds[0], thresholds[-1]), found[0].partial)
+
+
+def intervals(
+    predictor: Predictor,
+    frame: pd.DataFrame,
+    alpha: float,
+    questions: Sequence[Question],
+    side: str = "both",
+) -> pd.DataFrame:
+    """An interval for each axis of each question. They all have the same outputs given."""
+    new = NewRows.read(predictor.model, frame, questions[0].view.given)
+    (labels, weaker), found = predictor.labels(frame), []
+    for question in questions:
+        rows = predictor.viewer(question.view)(new.moments, new.y)
+        found.append(
+            _Bounds.of(partial(axis_score, predictor, question), rows, labels, alpha, side)
+        )
+    parts = (
+        np.hstack([getattr(one, end) for one in found]) for end in ("center", "lower", "upper")
+    )
+    names = tuple(name for question in questions for name in question.names)
+    result = interval_frame(names, new.index, *parts)
+    result.attrs = {"guarantee": predictor.guarantee(any(one.partial for one in found), weaker)}
+    return result
+
+
+def imputations(
+    predictor: Predictor, frame: pd.DataFrame, alpha: float, view: View, side: str
+) -> pd.DataFrame:
+    """An interval for each missing cell, given the rest of its row. `view` has every output."""
+    new, labels = NewRows.read(predictor.model, frame, range(view.k)), predictor.labels(frame)[0]
+    rows, missing = predictor.viewer(view)(new.moments, new.y), np.isnan(new.y)
+    rows, wanted = replace(rows, law=rows.law.condition(new.y)), missing.sum(axis=0) > 0
+    found = _Bounds.of(partial(_cell_score, predictor), rows, labels, alpha, side, wanted)
+    own = rows.units.values(new.y)
+    parts = (np.where(missing, part, own) for part in (found.center, found.lower, found.upper))
+    result = interval_frame(view.names, new.index, *parts)
+    result.attrs = {"guarantee": predictor.guarantee(False, ["approximate"])}
+    return result
+
+
+def check_levels(q: Any) -> list[float]:
+    """The levels of quantiles, checked."""
+    levels = np.ravel(q)
+    if levels.dtype.kind not in "fiu" or not len(levels) or not ((levels > 0) & (levels < 1)).all():
+        raise ArgumentError(
+            f"q must be levels strictly between 0 and 1, such as [0.05, 0.95]; got {q!r}."
+        )
+    return list(dict.fromkeys(levels.tolist()))
+
+
+def quantiles(
+    predictor: Predictor, frame: pd.DataFrame, levels: list[float], questions: Sequence[Question]
+) -> pd.DataFrame:
+    """Each is the one-sided bound that leaves its smaller tail outside."""
+    new = NewRows.read(predictor.model, frame, questions[0].view.given)
+    labels, parts = predictor.labels(frame)[0], []
+    for question in questions:
+        rows = predictor.viewer(question.view)(new.moments, new.y)
+        bound = partial(_Bounds.of, partial(axis_score, predictor, question), rows, labels)
+        found = {
+            q: bound(q, "lower").lower if q < 0.5 else bound(1 - q, "upper").upper for q in levels
+        }
+        parts.append(by_axis(question.names, new.index, found))
+    result = parts[0] if len(parts) == 1 else pd.concat(parts, axis=1)
+    result.attrs = {"guarantee": predictor.guarantee(False, ["approximate"])}
+    return result
+
+
+def explanations(predictor: Predictor, frame: pd.DataFrame) -> pd.DataFrame:
+    """Each output's standardised residual and p-value: alone, and given the rest of its row."""
+    view, reused = predictor.full_view, predictor.known_rows().among(frame)
+    warn_of_training_rows(reused, len(frame))
+    new, (labels, weaker) = (
+        NewRows.read(predictor.model, frame, (), range(view.k)),
+        predictor.labels(frame),
+    )
+    rows, defined = (
+        predictor.viewer(view)(new.moments, new.y),
+        np.where(np.isinf(new.y), np.nan, new.y),
+    )
+    alone, given = axis_score(predictor, Question(view), "both"), _cell_score(predictor, "both")
+    parts = {
+        "z": standardised(defined - rows.law.center, rows.sd()),
+        "p": alone.pvalues(alone.score.scores(rows, new.y), labels),
+        "z_given_others": given_rest(rows, defined)[0],
+        "p_given_others": given.pvalues(given.score.scores(rows, new.y), labels),
+    }
+    result = by_axis(view.names, new.index, parts)
+    # With gaps, rows differ in what is given.
+    gaps = ["approximate"] if given.partial or (view.k > 1 and np.isnan(new.y).any()) else []
+    guarantee = predictor.guarantee(alone.partial, [*weaker, *gaps])
+    result.attrs = {"guarantee": weakest([guarantee, "none"]) if reused else guarantee}
+    return result

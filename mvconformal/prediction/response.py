@@ -1,0 +1,173 @@
+"""``type="response"``: views and quantities in the units of the outputs' source columns."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..conformal import View
+from ..core.arguments import one_of
+from ..exceptions import ArgumentError, FormulaError
+from ..formula import Outputs
+from ..formula.expressions.inversion import Chain
+from ..formula.parsing.tokens import quote
+from ..formula.quantity import Quantity, parse_quantity
+from .views import Question, given_numbers, view_of
+
+
+def _source_names(outputs: Outputs) -> tuple[str, ...]:
+    """Each output's source column, where it has one that no earlier output has; else its name."""
+    names: list[str] = []
+    for part in outputs.parts:
+        own = part.columns[0] if len(part.columns) == 1 else part.name
+        names.append(f"{part.name} " if own in names else own)
+    return tuple(names)
+
+
+def _chain(outputs: Outputs, position: int) -> Chain:
+    """What takes an output to its source column. One that has no way back is refused."""
+    part, chain = outputs.parts[position], outputs.chain(position)
+    reason = None
+    if len(part.columns) > 1:
+        reason = f"it is made of the columns {list(part.columns)}"
+    elif sum(part.columns[0] in sources for sources in outputs.sources) > 1:
+        reason = f"another output is made of {part.columns[0]!r} too"
+    elif chain is None:
+        reason = "it is no log, root, power, logit, shift or scaling that is monotone throughout"
+    if chain is None or reason:
+        raise ArgumentError(
+            f"The output {part.name!r} cannot be taken to the data's units, because {reason}. "
+            'Keep type="link", or leave that output out with transform=.'
+        )
+    return chain
+
+
+def _given(outputs: Outputs, given: Any) -> Any:
+    """`given`, in which outputs may be called by either name, with the source columns' names."""
+    if given is None or isinstance(given, Mapping | pd.DataFrame) or not np.iterable(given):
+        return given
+    names = _source_names(outputs)
+    other = {own: name for own, name in zip(outputs.names, names) if own not in names}
+    return [other.get(name, name) for name in ([given] if isinstance(given, str) else given)]
+
+
+def view_in(outputs: Outputs, given: Any, transform: Any, type: str) -> View:
+    """The view that the user asks for, on the model's scale or in the data's units."""
+    if one_of(type, "type", ("link", "response")) == "link":
+        return view_of(outputs.names, given, transform)
+    view = _linear(outputs, view_of(_source_names(outputs), _given(outputs, given), transform))
+    if view is None:
+        raise ArgumentError(
+            "In the data's units, this transform mixes outputs that the left side bends, so it has "
+            "no joint set. get_intervals takes it, and gives an interval for each axis."
+        )
+    return view
+
+
+def _linear(outputs: Outputs, view: View) -> View | None:
+    """A `view` of the source columns as one of the outputs; None if it is not linear in them."""
+    if view.axes is not None:
+        for j in view.axes:
+            _chain(outputs, j)
+        return replace(view, undone=True)
+    assert view.matrix is not None and view.offset is not None
+    slopes, zeros = np.ones(view.k), np.zeros(view.k)
+    for j in np.flatnonzero(view.matrix.any(axis=0)).tolist():
+        if not (chain := _chain(outputs, j)).linear:
+            return _renamed(outputs, view)
+        zeros[j] = chain.invert(np.zeros(1))[0]
+        slopes[j] = np.exp(chain.log_slope(np.zeros(1))[0]) * (1 if chain.increasing else -1)
+    return replace(view, matrix=view.matrix * slopes, offset=view.offset + view.matrix @ zeros)
+
+
+def _renamed(outputs: Outputs, view: View) -> View | None:
+    axes = view.picked
+    if axes is None or len({*axes, *view.given}) < len(axes) + len(view.given):
+        return None
+    return _linear(outputs, View(view.names, view.k, view.given, axes))
+
+
+def questions_of(
+    outputs: Outputs, given: Any, transform: Any, type: str, namespace: Mapping[str, object]
+) -> list[Question]:
+    """What intervals are asked about: one view if the axes are linear, and else one for each."""
+    if one_of(type, "type", ("link", "response")) == "link":
+        return [Question(view_of(outputs.names, given, transform))]
+    names, given, texts = _source_names(outputs), _given(outputs, given), _texts(transform)
+    try:
+        view = view_of(names, given, transform)
+    except FormulaError:
+        if texts is None:
+            raise
+    else:
+        if (linear := _linear(outputs, view)) is not None:
+            return [Question(linear)]
+        texts = texts or _written(view, names)
+    assert texts is not None
+    if len(texts) == 1:
+        return [quantity_of(outputs, given, *next(iter(texts.items())), namespace)]
+    each = (questions_of(outputs, given, dict([pair]), type, namespace) for pair in texts.items())
+    return [question for (question,) in each]
+
+
+def _texts(transform: Any) -> dict[str, str] | None:
+    if isinstance(transform, Mapping):
+        return {str(name): text for name, text in transform.items()}
+    listed = [transform] if isinstance(transform, str) else transform
+    is_text = isinstance(listed, Sequence) and all(isinstance(text, str) for text in listed)
+    return {text: text for text in listed} if is_text else None
+
+
+def _written(view: View, names: Iterable[str]) -> dict[str, str]:
+    """The rows of a view's matrix as expressions."""
+    assert view.matrix is not None
+    return {
+        axis: " + ".join(f"{weight!r} * {quote(n)}" for weight, n in zip(row, names) if weight)
+        for axis, row in zip(view.names, view.matrix.tolist())
+    }
+
+
+def quantity_of(
+    outputs: Outputs, given: Any, name: str, text: str, namespace: Mapping[str, object]
+) -> Question:
+    """An expression in the source columns, with the view of the outputs that it needs."""
+    names, sources = _source_names(outputs), [n for columns in outputs.sources for n in columns]
+    known = given_numbers(_given(outputs, given), names)
+    trial = pd.DataFrame(dict.fromkeys(sources, np.linspace(0.05, 0.95, 8)))
+    try:
+        expression = parse_quantity(text, trial, namespace)
+    except FormulaError as error:
+        raise FormulaError(
+            f"{error} Here, an expression may use the outputs' source columns, which are "
+            f"{list(dict.fromkeys(sources))[:20]}."
+        ) from None
+    used = [j for j, own in enumerate(outputs.sources) if set(own) & set(expression.sources[0])]
+    chains, drawn = {j: _chain(outputs, j) for j in used}, tuple(j for j in used if j not in known)
+    if not drawn:
+        raise ArgumentError(
+            f"{text!r} involves no output that is unknown: there is nothing to predict."
+        )
+    view = replace(View.of_outputs(names, known, drawn), undone=True)
+    revealed = {names[j]: (known.index(j), chains[j]) for j in used if j in known}
+    return Question(view, Quantity(name, expression, view.names, revealed))
+
+
+def back_transformed(outputs: Outputs, view: View) -> View:
+    """``back_transform=True``: the same axes under the same names, in their sources' units."""
+    axes = view.picked
+    if axes is None:
+        raise ArgumentError(
+            "back_transform cannot go with a transform that mixes or rescales outputs: such an "
+            "axis has no original units. Pass output names as transform, or leave it out."
+        )
+    if bad := [j for j in axes if outputs.chain(j) is None]:
+        raise ArgumentError(
+            "back_transform undoes logs, roots, shifts, scalings and other steps that are monotone "
+            f"for every value of a column, but not {outputs.expressions[bad[0]]!r}. Map the "
+            "bounds yourself, or leave that output out with transform=."
+        )
+    return replace(view, undone=True)

@@ -1,0 +1,86 @@
+"""The rows that views and shapes learn from. No row is scored by what was learned from it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from ..conformal import Calibration
+from ..core import partitions
+from ..core.arrays import Array, take_rows
+from ..core.rows import Rows
+from ..elliptical import Moments
+from ..estimation.state import FitState
+from ..estimation.training import Training
+from ..exceptions import NotAvailableError
+from ..frames.reader import Reader
+from ..sets.protocol import Score, ShapeSample
+
+#: Where the training rows also calibrate, they are scored in so many parts.
+_PARTS = 5
+
+
+class TrainingSample:
+    """Training rows with their out-of-fold moments, which are worked out when first asked for."""
+
+    def __init__(self, training: Training) -> None:
+        self.training = training
+        self._found: dict[int, tuple[Moments, Rows]] = {}
+
+    def of_size(self, most: int) -> tuple[Moments, Rows]:
+        """At most so many rows, drawn at random."""
+        training, count = self.training, min(most, len(self.training.rows))
+        if count not in self._found:
+            some = training.rows.sample(count, training.workers.seed)
+            rows, center = training.rows.take(some), take_rows(training.fit.center, some)
+            moments = training.fit.covariance.training_moments(rows, center, training.workers)
+            self._found[count] = moments, rows
+        return self._found[count]
+
+
+def cross_fitted(
+    learn: Callable[[ShapeSample], Score], sample: ShapeSample, calibration: Calibration
+) -> Array:
+    """The scores (n, c) of the calibration rows, each part's by a shape learned from the others.
+
+    Parts keep folds whole. Rows in order of time learn from earlier parts alone.
+    """
+    n, ends = len(calibration), np.cumsum([len(batch) for batch in calibration.batches])
+    places = np.arange(n)
+    if calibration.latest is None:
+        places, n = np.searchsorted(ends, places, side="right"), len(ends)
+    part, scores = places * _PARTS // n, []
+    for number in np.unique(part):
+        others = part != number if calibration.latest is None else part < number
+        scores.append(sample.take(part == number).gather(learn(sample.take(others)).scores))
+    return np.concatenate(scores)
+
+
+def _predictors(reader: Reader, frame: pd.DataFrame) -> Array:
+    return reader.read(frame, "flag").rows.predictors()
+
+
+def _usable_predictors(reader: Reader, frame: pd.DataFrame) -> Array:
+    return _predictors(reader, frame[reader.schema.screen(frame).usable])
+
+
+def calibration_predictors(state: FitState) -> Array:
+    """The calibration rows' predictors, read again, since only a density needs them."""
+    reader, data, frames = state.training.reader, state.options.calibration, []
+    if (own := state.calibration_frame()) is not None:
+        return _predictors(reader, own)
+    if state.options.source != "frame":
+        frames = [_predictors(reader, state.training.frame.iloc[state.calibration_positions()])]
+    elif partitions.is_dask(data):
+        frames = partitions.gathered(partial(_usable_predictors, reader), data)
+    else:
+        raise NotAvailableError(
+            'shape="density" needs the predictors of the calibration rows, but the Dask frame that '
+            "held them is not in the saved file. Call res.calibrate(data) with it first."
+        )
+    if state.appended is not None:
+        frames.append(_predictors(reader, state.appended.frame[state.appended_rows()[0]]))
+    return np.concatenate(frames)

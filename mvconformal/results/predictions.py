@@ -1,0 +1,530 @@
+"""The part of the results that answers about new rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+
+from ..conformal import View
+from ..conformal.quantile import check_alpha
+from ..core import partitions
+from ..core.arguments import one_of, seed_of
+from ..core.arrays import Array
+from ..core.types import Data, Label, Names, Seed, Transform
+from ..estimation.state import FitState
+from ..exceptions import ArgumentError, ArgumentTypeError, NotAvailableError, within_memory
+from ..formula import caller_namespace
+from ..inference.mean_errors import MeanErrors
+from ..prediction import distribution, intervals
+from ..prediction.evaluation import evaluate
+from ..prediction.new_rows import means, with_errors
+from ..prediction.predictor import Predictor
+from ..prediction.response import back_transformed, quantity_of, questions_of, view_in
+from ..prediction.views import Question
+from ..sets.boxes import Boxes
+from ..sets.ellipsoids import Ellipsoids, dense_cov
+from ..sets.regions import Regions
+from .diagnostics import Diagnostics
+from .estimates import Estimates
+
+
+class Predictions(Estimates):
+    """The base of `ConformalResults` that predicts."""
+
+    @property
+    def alpha(self) -> float:
+        """The default miss rate of the sets."""
+        return self._state.options.alpha
+
+    @cached_property
+    def _predictor(self) -> Predictor:
+        return Predictor.of(self._state)
+
+    def _parts(self) -> tuple[FitState, Predictor | None]:
+        return self._state, None if self._state.calibration is None else self._predictor
+
+    def _view(
+        self, given: Names | None = None, transform: Transform | None = None, type: str = "link"
+    ) -> View:
+        return view_in(self._training.schema.outputs, given, transform, type)
+
+    def _questions(
+        self, given: Names | None, transform: Transform | None, type: str, back: bool = False
+    ) -> list[Question]:
+        """For a public method that calls this itself, whose caller's functions may be named."""
+        outputs = self._training.schema.outputs
+        if not back:
+            return questions_of(outputs, given, transform, type, caller_namespace(0, 2))
+        if type != "link":
+            raise ArgumentError('Pass type="response" or back_transform=True, not both.')
+        return [Question(back_transformed(outputs, self._view(given, transform)))]
+
+    def _level(self, alpha: float | None) -> float:
+        return self.alpha if alpha is None else check_alpha(alpha)
+
+    def _frame(self, data: Data) -> pd.DataFrame:
+        return self._training.schema.frame(data)
+
+    @within_memory
+    def _apply(self, task: Callable[..., Any], data: Data, *views: View) -> Any:
+        """``task(owner, frame)``; lazily, on each partition, for a Dask frame.
+
+        The owner is the fit with its calibration for `views`, or without any the fit alone.
+        """
+        owner = self._predictor if views else self._training.model
+        if not partitions.is_dask(data):
+            return task(owner, self._frame(data))
+        self._training.model.check_partitions()
+        # This call checks the columns here, and leaves the view's calibration with `owner`.
+        meta = task(owner, partitions.empty_like(data))
+        sent = self._predictor.portable(*views) if views else self._training.model.serial()
+        return partitions.lazily(partial(task, sent), data, meta)
+
+    # Moments
+
+    def predict(
+        self, new: Data, *, given: Names | None = None, type: str = "link", se_fit: bool = False
+    ) -> pd.DataFrame:
+        """The mean of the outputs.
+
+        Parameters
+        ----------
+        new : DataFrame
+            New rows. One with a missing predictor gets NaN.
+        given : list of str, optional
+            Outputs whose values are read from `new`. The answer is then the conditional mean of
+            the others.
+        type : {"link", "response"}
+            With ``"response"``, the answer is in the units of the source columns and under their
+            names. Where the left side bends them, as a log does, it is then a median.
+        se_fit : bool
+            Add the standard error of a linear mean, under `cov_type`. It measures how well the
+            mean is known, not where an outcome will fall: for that, use `get_intervals`.
+
+        Returns
+        -------
+        DataFrame
+            A column for each output; with `se_fit`, the columns ``(output, "fit" / "se")``.
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> data = mvc.datasets.diabetes()
+        >>> res = mvc.mvreg("cbind(glucose, ldl) ~ age + bmi", data[:340]).fit()
+        >>> res.predict({"age": 50, "bmi": 25.0}).round(1)
+           glucose    ldl
+        0     90.2  115.1
+        """
+        view = self._view(given, None, type)
+        if not se_fit:
+            return self._apply(partial(means, view=view), new)
+        if view.given:
+            raise NotAvailableError(
+                "se_fit does not go with given: a conditional mean also rests on the covariance. "
+                "Drop one of them, or use get_intervals(new, given=...)."
+            )
+        return self._apply(partial(with_errors, MeanErrors.of(self._inference).predict, view), new)
+
+    @within_memory
+    def predict_cov(self, new: Data) -> Array:
+        """The covariance of the outputs. Under Student's t it is df/(df - 2) times Σ.
+
+        Parameters
+        ----------
+        new : DataFrame
+            New rows.
+
+        Returns
+        -------
+        ndarray
+            (n, k, k).
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> data = mvc.datasets.diabetes()
+        >>> res = mvc.mvreg("cbind(glucose, ldl) ~ age + bmi", data[:340]).fit()
+        >>> res.predict_cov({"age": 50, "bmi": 25.0}).shape
+        (1, 2, 2)
+        """
+        factor, model = self._covariance_factor(), self._training.model
+        cov = dense_cov(model.moments(model.read(self._frame(new))))
+        return cov if factor == 1 else np.multiply(cov, factor, out=cov)
+
+    @within_memory
+    def simulate(
+        self,
+        new: Data,
+        nsim: int = 1,
+        *,
+        random_state: Seed = 0,
+        method: str = "family",
+        given: Names | None = None,
+        type: str = "link",
+    ) -> pd.DataFrame:
+        """Draws from the predictive distribution of each new row.
+
+        Parameters
+        ----------
+        new : DataFrame
+            New rows.
+        nsim : int
+            The number of draws for each row.
+        random_state : int
+            The seed.
+        method : {"family", "residuals"}
+            The fitted Gaussian or t, which promises nothing; or the calibration residuals, which
+            have the data's own skew and tails, and are labelled ``"approximate"``.
+        given, type
+            As in `predict`.
+
+        Returns
+        -------
+        DataFrame
+            With the columns ``(output, "sim_1")``, ``(output, "sim_2")``, ...
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> data = mvc.datasets.diabetes()
+        >>> res = mvc.mvreg("cbind(glucose, ldl) ~ age + bmi", data[:340]).fit()
+        >>> res.simulate(data[340:], 100)["ldl"].shape
+        (102, 100)
+        """
+        asked = self._frame(new), self._view(given, None, type), nsim, seed_of(random_state)
+        if one_of(method, "method", ("family", "residuals")) == "family":
+            return distribution.family_draws(self._training.model, *asked)
+        return distribution.residual_draws(self._predictor, *asked)
+
+    def predict_quantiles(
+        self,
+        new: Data,
+        q: float | Sequence[float],
+        *,
+        given: Names | None = None,
+        transform: Transform | None = None,
+        type: str = "link",
+    ) -> pd.DataFrame:
+        """Quantiles of each output, from the calibration residuals.
+
+        Each is the one-sided bound of `get_intervals`, so it is passed at the right rate over all
+        rows together. For any one row it rests on the model, and is labelled ``"approximate"``.
+
+        Parameters
+        ----------
+        new : DataFrame
+            New rows.
+        q : float or list of float
+            The levels. One that is further out than the calibration rows reach is infinite.
+        given, transform, type
+            As in `get_intervals`.
+
+        Returns
+        -------
+        DataFrame
+            With the columns ``(output, q)``.
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> data = mvc.datasets.diabetes()
+        >>> res = mvc.mvreg("cbind(glucose, log(ldl)) ~ age + bmi", data[:340]).fit()
+        >>> res.predict_quantiles(data[340:342], [0.1, 0.5, 0.9], type="response")["ldl"].round()
+              0.1    0.5    0.9
+        340  75.0  107.0  145.0
+        341  88.0  126.0  170.0
+        """
+        questions, levels = self._questions(given, transform, type), intervals.check_levels(q)
+        task = partial(intervals.quantiles, levels=levels, questions=questions)
+        return self._apply(task, new, *(question.view for question in questions))
+
+    def predict_probability(
+        self, new: Data, event: str, *, given: Names | None = None
+    ) -> pd.Series:
+        """The chance of an event for each new row, from the calibration residuals.
+
+        It is a share of those residuals, so it cannot tell chances apart that are below about one
+        over their number. It is labelled ``"approximate"``.
+
+        Parameters
+        ----------
+        new : DataFrame
+            New rows.
+        event : str
+            In the outputs' source columns and their units, such as ``"a > 35 & b < 2"``.
+        given : list of str, optional
+            Outputs whose values are read from `new`.
+
+        Returns
+        -------
+        Series
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> data = mvc.datasets.diabetes()
+        >>> res = mvc.mvreg("cbind(glucose, log(ldl)) ~ age + bmi", data[:340]).fit()
+        >>> res.predict_probability(data[340:342], "glucose > 100 & ldl > 130").round(2).tolist()
+        [0.01, 0.19]
+        """
+        if not isinstance(event, str):
+            raise ArgumentTypeError(f'event must be text, such as "a > 35 & b < 2"; got {event!r}.')
+        outputs, namespace = self._training.schema.outputs, caller_namespace(0, 1)
+        question = quantity_of(outputs, given, event, event, namespace)
+        return self._apply(partial(distribution.probabilities, event=question), new, question.view)
+
+    # Sets
+
+    @property
+    def guarantee(self) -> str:
+        """What the sets for all outputs promise; `summary` gives the reasons."""
+        return self._predictor.guarantee()
+
+    @within_memory
+    def get_prediction(
+        self,
+        new: Data,
+        *,
+        alpha: float | None = None,
+        given: Names | None = None,
+        transform: Transform | None = None,
+        shape: str = "ellipsoid",
+        type: str = "link",
+    ) -> Ellipsoids | Boxes | Regions:
+        """A set for each new row, which holds all its outputs at once.
+
+        Parameters
+        ----------
+        new : DataFrame
+            New rows.
+        alpha : float, optional
+            The miss rate; by default, that of `fit`.
+        given : list of str, optional
+            Outputs whose values are read from `new`. The set is for the others.
+        transform : list of str, matrix, DataFrame or dict, optional
+            The set's axes: names of outputs, a p × k matrix, or expressions that are linear in
+            the outputs, such as ``{"gap": "y2 - 2 * y1"}``.
+        shape : {"ellipsoid", "box", "density"}
+            A box is an interval on each axis. A density's level set follows skew and clumps, and
+            is learned the first time that it is asked for.
+        type : {"link", "response"}
+            With ``"response"``, the set is in the units of the outputs' source columns, and
+            `transform` names those columns.
+
+        Returns
+        -------
+        Ellipsoids, Boxes or Regions
+            An ellipsoid comes as `Regions` in the data's units, or if it has bounds.
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> data = mvc.datasets.diabetes()
+        >>> res = mvc.mvreg("cbind(glucose, ldl) ~ age + bmi", data[:340]).fit()
+        >>> res.get_prediction(data[340:], given="glucose")
+        <Ellipsoids: 102 sets for (ldl) at 90%, guarantee 'finite-sample'>
+        """
+        found = self._predictor.predict(self._frame(new), self._view(given, transform, type), shape)
+        return cast("Ellipsoids | Boxes | Regions", found.sets(self._level(alpha)))
+
+    def get_intervals(
+        self,
+        new: Data,
+        *,
+        alpha: float | None = None,
+        given: Names | None = None,
+        transform: Transform | None = None,
+        side: str = "both",
+        type: str = "link",
+        back_transform: bool = False,
+    ) -> pd.DataFrame:
+        """An interval for each output, calibrated by itself.
+
+        Each covers its own output at the level. For bounds that hold for all outputs at once, use
+        ``get_prediction(shape="box")``.
+
+        Parameters
+        ----------
+        new : DataFrame
+            New rows.
+        alpha, given, transform
+            As in `get_prediction`.
+        side : {"both", "equal", "lower", "upper"}
+            Symmetric about the centre; with ``alpha / 2`` in each tail; a lower bound alone; or an
+            upper bound alone.
+        type : {"link", "response"}
+            As in `get_prediction`. With ``"response"``, the expressions in `transform` need not be
+            linear: ``{"ratio": "a / b", "worst": "pmax(a, b)"}``.
+        back_transform : bool
+            As ``type="response"``, but under the outputs' own names.
+
+        Returns
+        -------
+        DataFrame
+            With the columns ``(output, "center" / "lower" / "upper")``, and the guarantee in
+            ``attrs["guarantee"]``.
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> data = mvc.datasets.diabetes()
+        >>> res = mvc.mvreg("cbind(glucose, ldl) ~ age + bmi", data[:340]).fit()
+        >>> res.get_intervals(data[340:342])["ldl"].round(0)
+             center  lower  upper
+        340   112.0   69.0  155.0
+        341   130.0   84.0  176.0
+        """
+        questions = self._questions(given, transform, type, back_transform)
+        alpha, side = self._level(alpha), one_of(side, "side", intervals.SIDES)
+        task = partial(intervals.intervals, alpha=alpha, questions=questions, side=side)
+        return self._apply(task, new, *(question.view for question in questions))
+
+    def impute(
+        self,
+        data: Data,
+        *,
+        alpha: float | None = None,
+        side: str = "both",
+        type: str = "link",
+        back_transform: bool = False,
+    ) -> pd.DataFrame:
+        """An interval for each missing output, given the rest of its row.
+
+        The frame is that of `get_intervals`; an observed cell is its own centre and bounds. Each
+        output's radius comes from the calibration rows where it is observed, so the intervals can
+        miss badly unless cells are missing completely at random.
+
+        Parameters
+        ----------
+        data : DataFrame
+            Rows with some outputs missing.
+        alpha, side, type, back_transform
+            As in `get_intervals`.
+
+        Returns
+        -------
+        DataFrame
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> data = mvc.datasets.diabetes()
+        >>> res = mvc.mvreg("cbind(glucose, ldl) ~ age + bmi", data[:340]).fit()
+        >>> res.impute(data[340:342].assign(ldl=None))["ldl"].round(0)
+             center  lower  upper
+        340   108.0   63.0  154.0
+        341   123.0   75.0  172.0
+        """
+        view = self._questions(None, None, type, back_transform)[0].view
+        alpha, side = self._level(alpha), one_of(side, "side", intervals.SIDES)
+        task = partial(intervals.imputations, alpha=alpha, view=view, side=side)
+        return self._apply(task, data, view)
+
+    def conformal_pvalues(
+        self,
+        data: Data,
+        *,
+        given: Names | None = None,
+        transform: Transform | None = None,
+        shape: str = "ellipsoid",
+        type: str = "link",
+    ) -> pd.Series:
+        """How ordinary each row's outputs are. A row is outside its set when p ≤ alpha.
+
+        Rows that trained get a warning; `augment` has honest p-values for the model's own rows.
+
+        Parameters
+        ----------
+        data : DataFrame
+            Rows with their outputs.
+        given, transform, shape, type
+            As in `get_prediction`.
+
+        Returns
+        -------
+        Series
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> data = mvc.datasets.diabetes()
+        >>> res = mvc.mvreg("cbind(glucose, ldl) ~ age + bmi", data[:340]).fit()
+        >>> res.conformal_pvalues(data[340:343]).round(2).tolist()
+        [0.87, 0.65, 1.0]
+        """
+        view = self._view(given, transform, type)
+        return self._apply(partial(Predictor.pvalues, view=view, shape=shape), data, view)
+
+    def explain(self, data: Data) -> pd.DataFrame:
+        """Why a row is unusual: how far each output is from its prediction.
+
+        ``z`` is the output's standardised residual, and ``p`` its two-sided conformal p-value.
+        ``z_given_others`` and ``p_given_others`` judge it given the row's other outputs, and so
+        find a value that is ordinary alone but does not fit the rest. No p-value is adjusted for
+        the number of outputs; `conformal_pvalues` judges the row as a whole.
+
+        Parameters
+        ----------
+        data : DataFrame
+            Rows with their outputs.
+
+        Returns
+        -------
+        DataFrame
+            With the columns ``(output, "z" / "p" / "z_given_others" / "p_given_others")``.
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> data = mvc.datasets.diabetes()
+        >>> res = mvc.mvreg("cbind(glucose, log(ldl)) ~ age + bmi", data[:340]).fit()
+        >>> res.explain(data[340:342])["glucose"].round(2)
+                z     p  z_given_others  p_given_others
+        340 -0.51  0.63           -0.57            0.63
+        341 -1.00  0.33           -0.94            0.40
+        """
+        return self._apply(intervals.explanations, data, self._view())
+
+    @within_memory
+    def diagnose(
+        self,
+        test: Data,
+        *,
+        alpha: float | None = None,
+        given: Names | None = None,
+        transform: Transform | None = None,
+        by: Names | Label | None = None,
+        shape: str = "ellipsoid",
+        type: str = "link",
+    ) -> Diagnostics:
+        """Coverage and width on rows that neither trained nor calibrated.
+
+        Parameters
+        ----------
+        test : DataFrame
+            Rows with their outputs.
+        alpha, given, transform, shape, type
+            As in `get_prediction`.
+        by : str, list of str or array_like, optional
+            Columns to break the figures down by. A number is cut into five quantile bins.
+
+        Returns
+        -------
+        Diagnostics
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> data = mvc.datasets.diabetes()
+        >>> res = mvc.mvreg("cbind(glucose, ldl) ~ age + bmi", data[:340]).fit()
+        >>> round(res.diagnose(data[340:]).coverage, 2)
+        0.75
+        """
+        view, level = self._view(given, transform, type), self._level(alpha)
+        return Diagnostics(
+            evaluate(self._training, self._predictor, self._frame(test), level, view, by, shape)
+        )

@@ -1,0 +1,139 @@
+"""``shape="density"``: the level sets of a predictive density, scored by their mass."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..conformal.calibrator import within
+from ..conformal.quantile import with_ties
+from ..core.arrays import Array, chunks
+from ..core.sampling import RUNS, Volumes
+from ..density.level_sets import RANKING, LevelSets, Warp
+from ..density.model import Density, DensityRows, learn_density
+from ..exceptions import ArgumentError, TooLargeError
+from .protocol import ShapeSample, ViewedRows
+from .regions import RegionShape
+
+#: The most axes, since the work for each draw grows as their square.
+MAX_AXES = 50
+
+
+def _features(rows: ViewedRows) -> Array:
+    """What a mixture's weights may follow."""
+    own = [] if rows.predictors is None else [rows.predictors]
+    return np.hstack([*own, rows.law.center, np.log(rows.sd()), rows.revealed])
+
+
+@dataclass(frozen=True, eq=False)
+class DensityShape(RegionShape):
+    """The score is minus the log of the mass outside the level set through a point.
+
+    That mass is about uniform for every row, which keeps coverage even. `extremes` are the two
+    least and the two greatest values on each axis, (4, p), among the rows that it was learned from.
+    """
+
+    density: Density
+    extremes: Array
+    seed: int
+
+    @classmethod
+    def learn(cls, sample: ShapeSample) -> DensityShape:
+        """From the rows that are complete on the view's axes."""
+        sample, seed = sample.complete(), sample.workers.seed
+        view = sample.batches[0][0].view
+        if view.rank < len(view.names):
+            raise ArgumentError(
+                'shape="density" needs axes that are linearly independent, but those of transform '
+                "are not. Drop an axis, or ask for a box or an ellipsoid."
+            )
+        if view.rank > MAX_AXES:
+            raise TooLargeError(
+                f'shape="density" takes at most {MAX_AXES} axes, and there are {view.rank}. Pick '
+                "some with transform=, or ask for a box or an ellipsoid."
+            )
+        order = np.random.default_rng([seed, 14]).permutation(len(sample.weights))
+        rows = DensityRows(
+            sample.gather(lambda rows, y: y)[order],
+            sample.gather(lambda rows, y: rows.law.center)[order],
+            sample.gather(lambda rows, y: rows.roots())[order],
+            sample.gather(lambda rows, y: _features(rows))[order],
+            sample.weights[order],
+            None if sample.clusters is None else sample.clusters[order],
+        )
+        distinct = map(np.unique, rows.y.T if len(rows.y) else np.full((view.rank, 1), np.nan))
+        extremes = [v.take([0, 1, len(v) - 2, len(v) - 1], mode="clip") for v in distinct]
+        return cls(learn_density(rows, sample.workers), np.transpose(extremes), seed)
+
+    def _level_sets(self, rows: ViewedRows) -> Iterator[tuple[slice, LevelSets, Array, Array]]:
+        """Chunk by chunk, the level sets of ``(y - center) / sd``, with that centre and sd."""
+        size = RANKING * max(self.density.size // 4, rows.law.k)
+        for block in chunks(len(rows), 1, size=4096):
+            log_weights = self.density.log_weights(_features(rows.take(block)))
+            for part in chunks(len(log_weights), size):
+                places = slice(block.start + part.start, block.start + part.stop)
+                some = rows.take(places)
+                center, sd = some.law.center, some.sd()
+                mixtures = self.density.at(log_weights[part], center, some.roots(), sd)
+                yield places, LevelSets(mixtures, self.seed, self._warp(some)), center, sd
+
+    def _warp(self, rows: ViewedRows) -> Warp | None:
+        units, center, sd = rows.units, rows.law.center[:, None], rows.sd()[:, None]
+        if not (units.bounded or units.curved):
+            return None
+        edges = (units.edges[:, None, None] - center) / sd
+        if not units.curved:
+            return Warp(edges)
+        # A slope that vanishes at an end would be a pole. It is held at the least that was seen.
+        ends = units.log_slopes(np.vstack([self.extremes, np.clip(0.0, *self.extremes[[1, 2]])]))
+        floor = np.min(ends, axis=0, where=np.isfinite(ends), initial=np.inf)
+        floor = np.where(np.isnan(self.extremes[0]) | np.isinf(floor), -700.0, floor)
+        return Warp(edges, lambda points: units.log_slopes(center + sd * points), floor)
+
+    def scores(self, rows: ViewedRows, target: Array) -> Array:
+        observed, result = ~np.isnan(target - rows.law.center), np.full(len(rows), np.nan)
+        result[(observed & np.isinf(target)).any(axis=1)] = np.inf
+        judged = observed.any(axis=1) & np.isnan(result)
+        for whole in (True, False):
+            which = np.flatnonzero(judged & (observed.all(axis=1) == whole))
+            for part, sets, center, sd in self._level_sets(rows.take(which)):
+                own = which[part]
+                if not whole:
+                    sets = replace(sets, mixtures=replace(sets.mixtures, observed=observed[own]))
+                points = np.clip(
+                    np.where(observed[own], (target[own] - center) / sd, 0), -1e70, 1e70
+                )
+                result[own] = sets.scores(points)
+        return result[:, None]
+
+    def inside_one(self, row: ViewedRows, threshold: Array, target: Array) -> Array | None:
+        if not (np.isfinite(row.law.center).all() and np.isfinite(threshold).all()):
+            return None
+        inside, whole = np.zeros(len(target), bool), np.isfinite(target).all(axis=1)
+        _, sets, center, sd = next(self._level_sets(row))
+        points = np.clip((target[whole] - center) / sd, -1e70, 1e70)
+        inside[whole] = sets.depth(points[None])[0] <= sets.levels(with_ties(threshold)) + 1e-12
+        rest = self.scores(row.take(np.zeros((~whole).sum(), int)), target[~whole])[:, 0]
+        inside[~whole] = within(rest, threshold)
+        return inside
+
+    def corners(self, rows: ViewedRows, threshold: Array) -> tuple[Array, Array]:
+        found = np.empty((2, *rows.law.center.shape))
+        for part, sets, center, sd in self._level_sets(rows):
+            found[:, part] = center + sd * np.array(sets.corners(sets.levels(threshold[part])))
+        return found[0], found[1]
+
+    def volumes(self, rows: ViewedRows, threshold: Array) -> Volumes:
+        parts = self._level_sets(rows)
+        weights = (sets.volume_weights(sets.levels(threshold[part])) for part, sets, *_ in parts)
+        found, stretch = Volumes.sampled(weights, RUNS), np.log(rows.sd())
+        if not rows.units.curved:
+            stretch = stretch + rows.units.log_slopes(rows.law.center)
+        return replace(found, log=found.log + stretch.sum(axis=1))
+
+    def margins(self, row: ViewedRows, threshold: float, axes: list[int], grid: Array) -> Array:
+        _, sets, center, sd = next(self._level_sets(row))
+        level = sets.levels(np.array([threshold]))[0]
+        return level - sets.shadow(level, axes, (grid - center[:, axes]) / sd[:, axes])

@@ -1,0 +1,185 @@
+"""`Regions`: sets of any shape. An ellipsoid becomes one in other units, or within bounds."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from .. import plots
+from ..core.arrays import Array, chunks
+from ..core.sampling import RUNS, Volumes, directions, uniform_draws
+from ..elliptical.family import log_ball
+from .base import PredictionSets, Shape
+from .ellipsoids import EllipsoidShape
+from .intervals import half_widths
+from .protocol import ViewedRows
+
+#: The points along each axis of a drawn shadow, by its dimension; and the draws in a volume's run.
+_GRID, _DRAWS = {1: 600, 2: 100}, 256
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Regions(PredictionSets):
+    """Sets of any shape, one for each row. A set may have several pieces.
+
+    They come from `ConformalResults.get_prediction`: with ``shape="density"``, and for ellipsoids
+    with ``type="response"`` or ``bounds=``. `contains` is exact. Volumes come from seeded draws,
+    whose error is in `width_se`. A density's `lower` and `upper` come from a search that starts at
+    those draws, and so may miss a piece that has almost no mass.
+
+    Attributes
+    ----------
+    alpha : float
+        The miss rate.
+    guarantee : str
+        As for `Ellipsoids`.
+
+    Examples
+    --------
+    >>> import mvconformal as mvc
+    >>> data = mvc.datasets.diabetes()
+    >>> res = mvc.mvreg("cbind(log(glucose), log(ldl)) ~ age + bmi", data[:400]).fit()
+    >>> res.get_prediction(data[400:], shape="density", type="response")
+    <Regions: 42 sets for (glucose, ldl) at 90%, guarantee 'finite-sample'>
+    """
+
+    _shape: RegionShape
+
+    @cached_property
+    def _states(self) -> tuple[Array, Array, Array]:
+        """The rows whose sets are ordinary, the whole space, and empty."""
+        threshold = np.where(np.isnan(self._rows.law.center[:, 0]), np.nan, self._threshold)
+        return np.isfinite(threshold), threshold == np.inf, threshold == -np.inf
+
+    @cached_property
+    def _reach(self) -> tuple[Array, Array]:
+        (live, whole, _), found = self._states, np.full((2, *self._rows.law.center.shape), np.nan)
+        found[0, whole], found[1, whole] = -np.inf, np.inf
+        if live.any():
+            found[:, live] = self._shape.corners(self._rows.take(live), self._threshold[live])
+        return found[0], found[1]
+
+    def _corners(self) -> tuple[Array, Array]:
+        return self._reach
+
+    def _volumes(self) -> Volumes:
+        (live, whole, empty), found = self._states, Volumes.exact(np.full(len(self), np.nan))
+        with np.errstate(divide="ignore"):
+            sides = np.abs(np.diff(self._rows.units.ends, axis=0))
+            found.log[whole], found.log[empty] = np.log(sides).sum(), -np.inf
+        if live.any():
+            own = self._shape.volumes(self._rows.take(live), self._threshold[live])
+            found.log[live], found.error[live] = own.log, own.error
+        return found
+
+    def _sizes(self) -> list[pd.Series]:
+        return [*super()._sizes(), self.width_se]
+
+    def _shadow(self, row: int, axes: list[int]) -> list[Array]:
+        rows, threshold = self._rows.take(slice(row, row + 1)), self._threshold[row]
+        ends = np.clip(np.array(self._reach)[:, row], *rows.units.edges)
+        steps = np.linspace(ends[0], ends[1], _GRID[len(axes)])
+        grid = np.stack(np.meshgrid(*steps[:, axes].T, indexing="ij"), axis=-1)
+        margin = self._shape.margins(rows, threshold, axes, grid.reshape(-1, len(axes)))
+        coordinates = rows.units.values(steps)[:, axes].T
+        return plots.load("sets").outlines(coordinates, margin.reshape(grid.shape[:-1]))
+
+
+class RegionShape(Shape):
+    """A shape with no closed form. Rows here have a prediction and a finite threshold."""
+
+    sets = Regions
+
+    @abstractmethod
+    def corners(self, rows: ViewedRows, threshold: Array) -> tuple[Array, Array]:
+        """The corners (n, p) of each bounding box, on the model's scale."""
+
+    @abstractmethod
+    def volumes(self, rows: ViewedRows, threshold: Array) -> Volumes:
+        """In the answer's units, and within its bounds."""
+
+    @abstractmethod
+    def margins(self, row: ViewedRows, threshold: float, axes: list[int], grid: Array) -> Array:
+        """At ``grid (S, len(axes))``, values that are positive within one set's shadow."""
+
+
+@dataclass(frozen=True, eq=False)
+class MappedEllipsoid(RegionShape):
+    """An ellipsoid, cut at the bounds and taken to the answer's units."""
+
+    ellipsoid: EllipsoidShape
+
+    def scores(self, rows: ViewedRows, target: Array) -> Array:
+        return self.ellipsoid.scores(rows, target)
+
+    def corners(self, rows: ViewedRows, threshold: Array) -> tuple[Array, Array]:
+        law = rows.law
+        radius = self.ellipsoid.radius(threshold, law.df)
+        half = half_widths(radius[:, None], law.variances(), law.center)
+        return law.center - half, law.center + half
+
+    def margins(self, row: ViewedRows, threshold: float, axes: list[int], grid: Array) -> Array:
+        sd, root = row.sd()[0, axes] + 1e-300, row.roots()[0, axes]
+        z, root = (grid - row.law.center[0, axes]) / sd, root / sd[:, None]
+        d2 = (z * np.linalg.solve(root @ root.T + 1e-6 * np.eye(len(axes)), z.T).T).sum(axis=1)
+        return self.ellipsoid.radius(np.array([threshold]), row.law.df) - np.sqrt(d2)
+
+    def volumes(self, rows: ViewedRows, threshold: Array) -> Volumes:
+        units, rank, (lower, upper) = rows.units, rows.view.rank, self.corners(rows, threshold)
+        radius = np.maximum(self.ellipsoid.radius(threshold, rows.law.df), 0.0)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            sides = np.abs(units.values(upper) - units.values(lower))
+            if lower.shape[1] == 1:
+                return Volumes.exact(np.log(np.nan_to_num(sides[:, 0], nan=0.0, posinf=np.inf)))
+            whole = log_ball(rank) + rank * np.log(radius) + rows.view.logdet(rows.law) / 2
+        found, infinite = Volumes.exact(whole), np.isinf(sides).any(axis=1)
+        cut = ((lower < units.edges[0]) | (upper > units.edges[1])).any(axis=1)
+        drawn = (cut | units.curved) & ~infinite
+        if not units.curved:
+            whole[~drawn] += units.log_slopes(rows.law.center[~drawn]).sum(axis=1)
+        some, radius, ball = rows.take(drawn), radius[drawn], _ball(rank)
+        parts = chunks(len(some), ball[0].size)
+        mean = Volumes.sampled((_log_weights(some.take(p), radius[p], *ball) for p in parts), RUNS)
+        found.log[drawn] += mean.log
+        found.error[drawn], found.log[infinite] = mean.error, np.inf
+        return found
+
+
+def _ball(dim: int) -> tuple[Array, Array]:
+    """Points (S, dim) in the unit ball, evenly spread along the first axis; and log weights."""
+    cube = uniform_draws(_DRAWS, dim + 1, [13], RUNS)
+    first = 2 * cube[:, :1] - 1
+    if dim == 1:
+        return first, np.zeros(len(first))
+    across = np.sqrt(1 - first**2)
+    rest = across * cube[:, 1:2] ** (1 / (dim - 1)) * directions(cube[:, 2:])
+    logs = np.log(2) + log_ball(dim - 1) - log_ball(dim) + (dim - 1) * np.log(across[:, 0])
+    return np.hstack([first, rest]), logs
+
+
+def _log_weights(rows: ViewedRows, radius: Array, ball: Array, logs: Array) -> Array:
+    """The log of the Jacobian at points of each ellipsoid; -inf at those beyond an edge.
+
+    The ball's first axis is turned to where that changes fastest, or else to the nearest edge.
+    Under logs alone, the integral is then one of a single variable.
+    """
+    units, center, sd, roots = rows.units, rows.law.center, rows.sd() + 1e-300, rows.roots()
+    if units.curved:
+        with np.errstate(invalid="ignore"):
+            way = (units.log_slopes(center + sd / 8) - units.log_slopes(center - sd / 8)) / sd
+        way = np.where(np.isfinite(way), way, 0.0)
+    else:
+        room = np.minimum(center - units.edges[0], units.edges[1] - center)
+        way = np.eye(center.shape[1])[(room / np.maximum(sd, 1e-150)).argmin(axis=1)]
+    mirror = np.einsum("np,npr->nr", way, roots)
+    mirror /= np.linalg.norm(mirror, axis=1, keepdims=True) + 1e-300
+    mirror[:, 0] += np.where(mirror[:, 0] < 0, -1.0, 1.0)
+    mirror /= np.linalg.norm(mirror, axis=1, keepdims=True)
+    roots = roots - 2 * (roots @ mirror[:, :, None]) * mirror[:, None]
+    points = center[:, None] + radius[:, None, None] * (ball @ roots.swapaxes(1, 2))
+    inside = ((points >= units.edges[0]) & (points <= units.edges[1])).all(axis=2)
+    return np.where(inside, logs + units.log_slopes(points).sum(axis=2), -np.inf)
