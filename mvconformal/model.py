@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from types import SimpleNamespace
 from typing import Literal, TypeAlias
 
@@ -17,6 +17,7 @@ from .estimation.specification import Specification
 from .estimation.state import FitState
 from .exceptions import ArgumentTypeError, DataError
 from .formula import Outputs, Terms, as_frame, caller_namespace, parse_formula
+from .formula.sides import formula_text
 from .frames.inputs import Layout, subset_of, with_label_columns
 from .mean import Mean
 from .results.results import ConformalResults, warn_if_unbounded
@@ -53,6 +54,9 @@ class ConformalRegression:
         The rows' dates. The latest rows then calibrate.
     sampling_weights : str or array_like, optional
         How many members of the population each row stands for.
+    weights : str or array_like, optional
+        Precision weights, as in R's ``lm``: a row's covariance is divided by its weight. New rows
+        need the column for their sets.
 
     Examples
     --------
@@ -75,9 +79,11 @@ class ConformalRegression:
         groups: Label | None = None,
         time: Label | None = None,
         sampling_weights: Label | None = None,
+        weights: Label | None = None,
     ) -> None:
         layout, frame = Layout.of(endog, exog)
         labels = {"groups": groups, "time": time, "sampling_weights": sampling_weights}
+        labels["weights"] = weights
         frame, names = with_label_columns(frame, labels)
         predictors = [name for name in layout.predictors if name not in names.values()]
         sides = Outputs.of_columns(layout.outputs), Terms.of_columns(predictors)
@@ -89,7 +95,7 @@ class ConformalRegression:
     @classmethod
     def from_formula(
         cls,
-        formula: str,
+        formula: str | Sequence[str],
         data: Data,
         *,
         subset: Subset | None = None,
@@ -101,20 +107,22 @@ class ConformalRegression:
         groups: Label | None = None,
         time: Label | None = None,
         sampling_weights: Label | None = None,
+        weights: Label | None = None,
     ) -> ConformalRegression:
         """A model from an R-style formula. ``mvc.mvreg`` is this method.
 
         Parameters
         ----------
-        formula : str
-            Such as ``"cbind(y1, y2) ~ x + C(g)"``.
+        formula : str or list of str
+            Such as ``"cbind(y1, y2) ~ x + s(age) | firm"``. A list gives each equation its own
+            right side, as in ``["y1 ~ x + z", "y2 ~ x + w"]``.
         data : DataFrame or dict
             A pandas or polars frame, or a dict of columns.
         subset : array_like, optional
             A boolean mask, or the index labels, of the rows to use.
         eval_env : int or dict
             Where the formula finds your functions and constants: so many frames above the caller.
-        mean, covariance, family, missing, groups, time, sampling_weights
+        mean, covariance, family, missing, groups, time, sampling_weights, weights
             As in `ConformalRegression`.
 
         Returns
@@ -129,13 +137,15 @@ class ConformalRegression:
         >>> res.output_names
         ['glucose', 'log(ldl)']
         """
-        if not isinstance(formula, str):
+        if not isinstance(formula, str | list | tuple):
             raise ArgumentTypeError(
-                f'The first argument is the formula, such as "cbind(y1, y2) ~ x"; got '
+                f'The first argument is the formula, such as "cbind(y1, y2) ~ x", or a list of '
+                "them; got "
                 f"{type(formula).__name__}. For arrays, call mvc.ConformalRegression(endog, exog)."
             )
         namespace = caller_namespace(eval_env, 1)
         labels = {"groups": groups, "time": time, "sampling_weights": sampling_weights}
+        labels["weights"] = weights
         frame, names = with_label_columns(as_frame(data), labels)
         frame = subset_of(frame, subset)
         if not len(frame):
@@ -143,11 +153,12 @@ class ConformalRegression:
         reserved = [name for name in names.values() if name is not None]
         options = {"mean": mean, "covariance": covariance, "family": family, "missing": missing}
         sides = parse_formula(formula, frame, namespace, reserved)
-        return cls._of(Specification.of(frame, formula, sides, namespace, None, options | names))
+        text = formula_text(formula)
+        return cls._of(Specification.of(frame, text, sides, namespace, None, options | names))
 
     def _set(self, spec: Specification) -> ConformalRegression:
         self._spec, self.data = spec, SimpleNamespace()
-        #: The formula as it was written; None for a model built from arrays.
+        #: The formula as it was written, with semicolons between equations; None for arrays.
         self.formula = spec.formula
         return self
 
@@ -169,6 +180,7 @@ class ConformalRegression:
         random_state: Seed = 0,
         cov_type: str | None = None,
         cov_kwds: Mapping[str, object] | None = None,
+        constraints: str | Sequence[str] | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
         horizon: int = 1,
@@ -194,6 +206,9 @@ class ConformalRegression:
             ``"nonrobust"``.
         cov_kwds : dict, optional
             ``groups`` (one or two columns, or an array), ``maxlags``, ``freq`` and ``use_t``.
+        constraints : str or list of str, optional
+            Linear restrictions on the mean's coefficients, written as for `wald_test`:
+            ``"a:p2 = b:p1, a:p1 + a:p2 = 0"``.
         n_jobs : int, optional
             How many fits run side by side; by default one a core, unless
             ``joblib.parallel_config`` sets it. Results do not depend on it.
@@ -221,6 +236,7 @@ class ConformalRegression:
             random_state=random_state,
             cov_type=cov_type,
             cov_kwds=cov_kwds,
+            constraints=constraints,
             n_jobs=n_jobs,
             progress=progress,
             horizon=horizon,

@@ -100,15 +100,19 @@ class Basis:
 def named_basis(design: Array, terms: tuple[str, ...], role: str) -> Basis:
     """The basis of a design, with a warning that names its aliased terms."""
     basis = Basis.of(design)
-    aliased = np.delete(np.array(terms, object), basis.kept)
-    if len(aliased) and role not in (INTERCEPT, MEAN_TERMS):
+    warn_of_aliased(list(np.delete(np.array(terms, object), basis.kept)), role)
+    return basis
+
+
+def warn_of_aliased(aliased: list[str], role: str) -> None:
+    """Name the terms of a role's formula that are left out."""
+    if aliased and role not in (INTERCEPT, MEAN_TERMS):
         warn(
             f"In the {role} formula, these terms are constant or collinear with earlier ones in "
             f"the training rows, and are left out: {', '.join(aliased)}. Remove them from the "
             "formula to silence this.",
             AliasedTermsWarning,
         )
-    return basis
 
 
 def solve_positive(matrix: Array, right: Array) -> Array:
@@ -125,3 +129,12 @@ def solve_positive(matrix: Array, right: Array) -> Array:
     if failed:
         raise np.linalg.LinAlgError("not positive definite")
     return (solution.T * scale).T
+
+
+def free_directions(restrictions: Array, units: Array) -> Array:
+    """A basis (P, P - q) of the moves that keep independent ``restrictions (q, P)``.
+
+    It is orthonormal once each coordinate is divided by its natural size, `units`.
+    """
+    rotation = np.linalg.qr((restrictions * units).T, mode="complete")[0]
+    return rotation[:, len(restrictions) :] * units[:, None]

@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .arrays import Array, codes_of, random_ranks, take_rows
+from .levels import Levels
+from .structure import Structure
 
 #: Designs that need no formula: a column of ones, and the mean's terms with an intercept.
 #: After `update`, the latter is a design of its own, with the terms that the mean used to have.
 INTERCEPT = "intercept"
 MEAN_TERMS = "mean terms"
+#: Matrices that travel as designs do, without names: the codes of the absorbed effects, the
+#: precision weights, and under ``role + OFFSET`` the offset of a role.
+ABSORBED, PRECISION, OFFSET = "absorbed", "weights", " offset"
 _TIME_BLOCKS = 20
 
 #: How many dates later a row's outcomes are known: for all outputs, or for each.
@@ -26,7 +32,8 @@ class Rows:
     ``y (n, k)`` has NaN where an output is missing. `designs` and `columns` map a role
     (``"mean"``, ``"scale"``, ...) to its matrix and its column names. `frame` holds raw variables
     for the means that want them. `groups` and `time` are integer codes, the latter in order.
-    `positions` says where each row stood in the input.
+    `positions` says where each row stood in the input. `structures` has an entry for each role
+    with equations, smooth terms or absorbed effects.
     """
 
     y: Array
@@ -39,6 +46,7 @@ class Rows:
     groups: Array | None = None
     time: Array | None = None
     horizon: Horizon = 1
+    structures: dict[str, Structure] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -77,6 +85,54 @@ class Rows:
             return self.columns[role]
         mean = self.columns[role if role in self.columns else "mean"]
         return mean if "Intercept" in mean else ("Intercept", *mean)
+
+    def structure(self, role: str) -> Structure:
+        """How the columns of `design` belong together."""
+        if role != MEAN_TERMS:
+            return self.structures.get(role, Structure())
+        source = role if role in self.columns else "mean"
+        own = self.structures.get(source, Structure())
+        return own.pooled(int("Intercept" not in self.columns[source]))
+
+    def longest(self, role: str) -> int:
+        """The most columns that one output has in a role, without the penalised ones of smooths."""
+        structure = self.structure(role)
+        equations = structure.equations or [range(len(self.names(role)))]
+        return max(len(set(own).difference(structure.penalised)) for own in equations)
+
+    @cached_property
+    def levels(self) -> Levels | None:
+        """The levels of the mean's absorbed effects, if it has any."""
+        if ABSORBED not in self.designs:
+            return None
+        return Levels(self.designs[ABSORBED], self.structure("mean").sizes)
+
+    def offset(self, role: str) -> Array | None:
+        """What a role's formula adds as it is, (n, 1 or k)."""
+        return self.designs.get(role + OFFSET)
+
+    def precisions(self) -> Array | None:
+        """The precision weights (n,)."""
+        return self.designs[PRECISION][:, 0] if PRECISION in self.designs else None
+
+    def variance_offset(self) -> Array | None:
+        """The known part (n, 1 or k) of the log-variances: the scale's offset, and the weights."""
+        offset = self.offset("scale")
+        if PRECISION not in self.designs:
+            return offset
+        return (0.0 if offset is None else offset) - np.log(self.designs[PRECISION])
+
+    def without_variance_offset(self) -> Rows:
+        """The same rows, as if nothing were known of their variances."""
+        known = PRECISION, "scale" + OFFSET
+        return replace(self, designs={r: v for r, v in self.designs.items() if r not in known})
+
+    def fitting_weights(self) -> Array:
+        """The weights of least squares, with mean one: sampling weights times precisions."""
+        if (precisions := self.precisions()) is None:
+            return self.unit_weights()
+        weights = self.unit_weights() * precisions
+        return weights / weights.mean()
 
     def predictors(self, role: str = "mean") -> Array:
         """A design less its intercept."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -11,11 +11,14 @@ import numpy as np
 from scipy import linalg
 
 from ..core.arrays import Array, Tables
-from ..core.mean_design import MeanDesign
+from ..core.mean_design import MeanDesign, MeanEstimate
 from ..core.parallel import Workers
 from ..core.rows import Rows
 from ..elliptical import Moments
 from ..exceptions import ArgumentTypeError
+
+#: A one-sided formula, or one for each of some outputs.
+Formula = str | dict[str, str]
 
 
 @dataclass(frozen=True)
@@ -44,13 +47,15 @@ class Curvature:
 
     ``information (P, P)`` is minus the Hessian, `penalty` what a penalty adds to that, and
     ``scores(rows) (n, P)`` the gradient of each row. `to_params` holds, block by block, the
-    matrix that maps the coordinates to the parameters as reported.
+    matrix that maps the coordinates to the parameters as reported. The first coordinates may be
+    held to a fixed value of ``restriction (q, ·)`` times them.
     """
 
     information: Array
     penalty: Array | None
     scores: Callable[[slice], Array]
     to_params: list[Array]
+    restriction: Array | None = None
 
     @classmethod
     def of_influence(cls, cov: Array, influence: Array, to_params: list[Array]) -> Curvature:
@@ -79,6 +84,7 @@ class Curvature:
             penalty,
             lambda rows: np.hstack([self.scores(rows) @ to_own, second.scores(rows)]),
             self.to_params[:blocks] + second.to_params,
+            self.restriction,
         )
 
 
@@ -133,15 +139,13 @@ class FittedCovariance(ABC):
 class CovarianceFit:
     """A fitted covariance, and how the fit went.
 
-    After a joint fit, ``coef (p, k)`` are on the mean's design, and `kept` its unaliased columns.
-    `history` is the objective at each iteration.
+    After a joint fit, `mean` has the mean's part. `history` is the objective at each iteration.
     """
 
     covariance: FittedCovariance
     history: tuple[float, ...] = ()
     converged: bool = True
-    coef: Array | None = None
-    kept: Array | None = None
+    mean: MeanEstimate | None = None
 
 
 class Covariance(ABC):
@@ -151,12 +155,21 @@ class Covariance(ABC):
     parametric: ClassVar[bool] = False
     #: Whether it holds a k × k matrix a row.
     dense: ClassVar[bool] = True
+    #: Whether it reads ``Rows.variance_offset`` itself, and whether its formulas may hold `s()`.
+    takes_offset: ClassVar[bool] = False
+    takes_smooths: ClassVar[bool] = False
+    #: Whether its likelihood can integrate out a joint mean's absorbed effects.
+    absorbs: ClassVar[bool] = False
     #: Whether it follows the past, and so needs dates.
     dynamic: ClassVar[bool] = False
 
-    def formulas(self) -> dict[str, str]:
+    def formulas(self) -> Mapping[str, Formula]:
         """The formula behind each design that it needs, by role."""
         return {}
+
+    def estimates(self, mean: MeanDesign) -> bool:
+        """Whether its likelihood can estimate this joint mean."""
+        return self.parametric
 
     def follows_mean(self) -> bool:
         """Whether its variance terms are the mean's, for want of a formula."""

@@ -172,7 +172,8 @@ def _kind(cov_type: str | None, schema: Schema, procedure: Procedure) -> str:
         # GARCH is seldom more than a quasi-likelihood.
         plain = schema.weights is None and procedure.covariance.parametric
         plain = plain and not procedure.covariance.dynamic
-        return "cluster" if schema.groups is not None else "nonrobust" if plain else "HC0"
+        robust = "HC1" if schema.terms["mean"].absorbed else "HC0"
+        return "cluster" if schema.groups is not None else "nonrobust" if plain else robust
     kind = next((kind for kind in KINDS if kind.lower() == str(cov_type).lower()), None)
     if kind is None:
         raise ArgumentError(f"cov_type must be one of {', '.join(KINDS)}; got {cov_type!r}.")
@@ -180,6 +181,11 @@ def _kind(cov_type: str | None, schema: Schema, procedure: Procedure) -> str:
         raise ArgumentError(
             'cov_type="nonrobust" is wrong with sampling_weights, which are not precisions. Use '
             '"HC0" or "cluster".'
+        )
+    if kind in ("HC2", "HC3") and schema.terms["mean"].absorbed:
+        raise ArgumentError(
+            f"cov_type={kind!r} needs each row's leverage, which absorbed effects do not give. Use "
+            '"cluster" or "HC1", or write the effects as terms, such as C(firm).'
         )
     covariance = procedure.covariance
     if kind in ("HC2", "HC3") and not (

@@ -30,15 +30,10 @@ class Aliasing:
     cells: tuple[tuple[str, ...], ...]
 
     @classmethod
-    def learn(cls, matrix: Array, kept: Array, design: Design) -> Aliasing:
-        """From the training ``matrix (n, p)`` of `design`, and its unaliased columns."""
-        aliased = np.delete(np.arange(matrix.shape[1]), kept)
-        basis, relations = Basis.of(matrix[:, kept]), np.zeros((matrix.shape[1], len(aliased)))
-        relations[aliased] = np.eye(len(aliased))
-        for _ in range(2):
-            relations[kept] -= (
-                basis.to_design @ (basis.values.T @ (matrix @ relations)) / len(matrix)
-            )
+    def learn(cls, matrix: Array, lost: list[tuple[Array, Array]], design: Design) -> Aliasing:
+        """From the training ``matrix (n, p)`` of `design`, and `FittedMean.aliased`."""
+        aliased = np.concatenate([columns for _, columns in lost])
+        relations = np.hstack([_relations(matrix, *pair) for pair in lost])
         size = np.abs(relations) * np.abs(matrix).max(axis=0)[:, None]
         spread = np.ptp(matrix[:, aliased], axis=0)
         tolerance = 10 * np.abs(matrix @ relations).max(axis=0) + 1e-5 * spread
@@ -86,6 +81,15 @@ class Aliasing:
             unseen=batch.unseen | (new & batch.usable),
             unseen_levels={**batch.unseen_levels, label: cells},
         )
+
+
+def _relations(matrix: Array, kept: Array, aliased: Array) -> Array:
+    """(p, a): each aliased column less its regression on those `kept`."""
+    basis, relations = Basis.of(matrix[:, kept]), np.zeros((matrix.shape[1], len(aliased)))
+    relations[aliased] = np.eye(len(aliased))
+    for _ in range(2):
+        relations[kept] -= basis.to_design @ (basis.values.T @ (matrix @ relations)) / len(matrix)
+    return relations
 
 
 def _categories(design: Design, columns: Array) -> tuple[str, ...]:

@@ -13,7 +13,7 @@ from ..core.parallel import Workers, one_thread
 from ..core.rows import Rows
 from ..covariance.protocol import FittedCovariance
 from ..elliptical import LowRankMoments, Moments
-from ..exceptions import ArgumentTypeError, quietly
+from ..exceptions import ArgumentTypeError, DataError, quietly
 from ..frames.reader import Batch, Reader, Schema
 from ..mean import FittedMean
 from .estimability import Aliasing
@@ -94,6 +94,11 @@ class FittedModel:
             unit = np.ones((n, k)), np.zeros((k, 1)), np.ones((n, 1, 1))
             return LowRankMoments(self.predict(batch), df, *unit)
         rows = _filled(batch)
+        if self.schema.precision is not None and rows.precisions() is None:
+            raise DataError(
+                "A row's covariance is divided by its weight, but these rows have no column "
+                f"'{self.schema.precision}'. Add it; a weight of 1 is a single observation."
+            )
         center = self._center(rows)
         if self.past is None:
             moments = self.covariance.moments(rows, center, self.workers)

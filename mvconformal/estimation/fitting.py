@@ -24,6 +24,7 @@ from .calibration import (
     own_caveats,
     refuse_continuous_strata,
 )
+from .checks.combinations import refuse_unreachable_effects
 from .checks.odd_values import warn_of_codes_in_parts, warn_of_odd_values
 from .checks.scarcity import warn_of_rare_calibration
 from .cov_type import CovType, aligned
@@ -40,6 +41,9 @@ def fit(spec: Specification, options: FitOptions, held: Array | None = None) -> 
     """Fit and calibrate. The mask `held` may say which rows do not train."""
     frame, usable, start = spec.frame, spec.screen.usable, perf_counter()
     spec = _at_horizon(spec, options)
+    spec = spec.constrained(options.constraints)
+    if options.source is not None:
+        refuse_unreachable_effects(spec.schema, frame, usable)
     held = _hold_out(spec, options) if held is None else held
     if isinstance(options.calibration, tuple) and options.calibration == ELSEWHERE:
         raise ArgumentError("The calibration data were not saved. Pass them as calibration=.")
@@ -55,6 +59,8 @@ def fit(spec: Specification, options: FitOptions, held: Array | None = None) -> 
     cov_type = CovType.of(options.cov_type, options.cov_kwds, spec, positions)
     warn_of_odd_values(spec.schema, frame, spec.screen)
     training = Training.run(spec, positions, options.workers)
+    if len(training.positions) < len(positions):
+        cov_type = CovType.of(options.cov_type, options.cov_kwds, spec, training.positions)
     options, calibration = _calibration(training, options, held)
     state = FitState(training, options, cov_type, held, calibration, perf_counter() - start)
     state = state.remembering()

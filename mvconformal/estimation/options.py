@@ -28,6 +28,7 @@ class FitOptions:
     cov_kwds: Mapping[str, Any] | None
     n_jobs: int | None
     progress: bool | None
+    constraints: tuple[str, ...] = ()
     horizon: int = 1
 
     def __post_init__(self) -> None:
@@ -42,6 +43,7 @@ class FitOptions:
         if n_jobs is not None and (not isinstance(n_jobs, Real) or n_jobs % 1 or n_jobs == 0):
             raise ArgumentError(f"n_jobs must be None, -1 or a positive integer; got {n_jobs!r}.")
         vars(self)["horizon"] = counted(self.horizon, "horizon")
+        vars(self)["constraints"] = _checked_constraints(self.constraints)
         vars(self)["strata"] = checked_strata(self.strata)
         if self.strata is not None and share is None:
             raise ArgumentError("strata= needs calibration rows; pass it to calibrate().")
@@ -65,6 +67,21 @@ class FitOptions:
     def workers(self) -> Workers:
         """How the fit's work is run."""
         return Workers(self.random_state, self.n_jobs, self.progress)
+
+
+def _checked_constraints(constraints: object) -> tuple[str, ...]:
+    texts = (
+        ()
+        if constraints is None
+        else [constraints]
+        if isinstance(constraints, str)
+        else constraints
+    )
+    if not isinstance(texts, list | tuple) or not all(isinstance(text, str) for text in texts):
+        raise ArgumentTypeError(
+            'constraints must be text such as "a:x = b:x, a:z = 0", or a list of such texts.'
+        )
+    return tuple(texts)
 
 
 def checked_strata(strata: object) -> str | None:

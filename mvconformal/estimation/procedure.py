@@ -14,8 +14,10 @@ from ..covariance import Constant, Covariance
 from ..covariance.protocol import FittedCovariance
 from ..covariance.shared.em import MAX_ITERATIONS
 from ..covariance.shared.pilot import check_dependence, check_varying, require_rows
+from ..covariance.weighted import estimate_weighted
 from ..exceptions import ConvergenceWarning, DataError, TooLargeError, warn
 from ..mean import FittedMean, Mean
+from ..mean.by_equation import estimate_by_equation
 from .checks.scarcity import warn_of_rare_training, warn_of_ties
 
 #: A dense covariance holds k × k numbers a row, and fits k(k - 1)/2 dependence coefficients.
@@ -70,15 +72,17 @@ class Procedure:
 
     def fit(self, rows: Rows, workers: Workers) -> Fit:
         """Fit on `rows`, and on nothing else."""
-        k, rows = rows.y.shape[1], replace(rows, horizon=self.horizon)
+        k, given = rows.y.shape[1], replace(rows, horizon=self.horizon)
+        rows = self.mean.informative(given)
         role = "mean" if self.mean.linear else INTERCEPT
-        parameters = len(rows.names(role)) + (k if self.covariance.dense else 1)
-        require_rows(rows, parameters)
+        parameters = rows.longest(role) + (k if self.covariance.dense else 1)
+        require_rows(rows, parameters + (0 if rows.levels is None else rows.levels.rank()))
         check_varying(rows)
         with one_thread():
             if self.covariance.dense:
                 check_dependence(rows, role)
             fit = self._estimate(rows, workers)
+        fit = replace(fit, mean=fit.mean.completed(given, len(rows)))
         warn_of_rare_training(rows, parameters)
         warn_of_ties(rows, fit.covariance.df)
         if not fit.converged:
@@ -91,20 +95,37 @@ class Procedure:
         return fit
 
     def _estimate(self, rows: Rows, workers: Workers) -> Fit:
-        mean, center = self.mean.estimate(rows, workers)
+        mean, center = estimate_by_equation(self.mean, rows, workers)
         design = mean.design(rows, checked_center(center))
         # A smoother has no likelihood to share, so a linear mean is fitted under a constant Σ.
-        model = Constant() if design.joint and not self.covariance.parametric else self.covariance
-        estimate = model.estimate(rows, design, self.df, workers)
+        model = (
+            Constant()
+            if design.joint and not self.covariance.estimates(design)
+            else self.covariance
+        )
+        estimate = estimate_weighted(model, rows, design, self.df, workers)
         if design.joint:
-            assert estimate.coef is not None and estimate.kept is not None
-            mean = mean.with_coefficients(estimate.coef, estimate.kept)
+            assert estimate.mean is not None
+            mean = mean.with_estimate(estimate.mean, rows)
             center = mean.predict(rows, workers)
         covariance = likelihood = estimate.covariance
         if model is not self.covariance:
-            second = self.covariance.estimate(rows, MeanDesign.fixed(center), self.df, workers)
+            about, rows = MeanDesign.fixed(center), _with_full_residuals(rows, center)
+            second = estimate_weighted(self.covariance, rows, about, self.df, workers)
             covariance, estimate = second.covariance, estimate if second.converged else second
         return Fit(mean, covariance, likelihood, center, estimate.history, estimate.converged)
+
+
+def _with_full_residuals(rows: Rows, center: Array) -> Rows:
+    """The rows, with their residuals grown by what absorbed effects took from them."""
+    if (levels := rows.levels) is None:
+        return rows
+    weights = rows.fitting_weights()
+    share = np.repeat(levels.ranks / levels.counts, levels.sizes)
+    leverage = weights * levels.spread(share / np.maximum(levels.sums(weights), 1e-300))
+    return replace(
+        rows, y=center + (rows.y - center) / np.sqrt(1 - leverage.clip(max=0.9))[:, None]
+    )
 
 
 def checked_center(center: Array) -> Array:

@@ -23,6 +23,14 @@ def can_update(training: Training) -> bool:
     fit, rows = training.fit, training.rows
     if not (fit.mean.linear and is_gaussian(fit.covariance.df)):
         return False
+    mean = fit.mean.design(rows, fit.center)
+    if (
+        mean.restrictions
+        or mean.levels
+        or mean.structure.wiggly
+        or rows.variance_offset() is not None
+    ):
+        return False
     sizes = [len(fit.mean.equation(j)[0]) for j in range(len(rows.outputs))]
     return 0 < max(sizes) <= _MAX_TERMS
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
@@ -13,9 +13,11 @@ from ..covariance import as_covariance
 from ..elliptical import StudentT
 from ..exceptions import ArgumentError
 from ..formula import Outputs, Terms
+from ..formula.sides import parse_by_output
 from ..frames.inputs import Layout, snapshot
 from ..frames.reader import FRAME, Schema, Screen
 from ..mean import as_mean, check_missing
+from .checks.combinations import refuse_unsupported_terms
 from .procedure import Procedure
 
 
@@ -52,16 +54,28 @@ class Specification:
         procedure.check_size(len(frame), len(outputs.names))
         labels = options["groups"], options["time"], options["sampling_weights"]
         omit = [*(s for sources in outputs.sources for s in sources), *filter(None, labels)]
+        omit += filter(None, [options["weights"]])
         for role, text in covariance.formulas().items():
             if role not in terms:
-                terms[role] = Terms.parse(text, frame, namespace, omit)
+                terms[role] = parse_by_output(text, outputs, frame, namespace, omit)
+        refuse_unsupported_terms(terms, procedure, options["weights"] is not None)
         labelled = [str(name) for name in frame.columns]
         raw = mean.frame_columns(terms["mean"].variables, labelled)
         if raw is not None:
             terms[FRAME] = Terms.of_columns(list(dict.fromkeys(raw)))
-        schema, frame = Schema(outputs, terms, options["missing"], *labels, layout), snapshot(frame)
+        schema, frame = (
+            Schema(outputs, terms, options["missing"], *labels, layout, options["weights"]),
+            snapshot(frame),
+        )
         check_missing(mean, schema, frame)
         return cls(frame, schema, schema.screen(frame), procedure, formula)
+
+    def constrained(self, constraints: tuple[str, ...]) -> Specification:
+        """The same, with these restrictions on the mean in place of any others."""
+        mean = self.procedure.mean.constrained(constraints)
+        if mean == self.procedure.mean:
+            return self
+        return replace(self, procedure=replace(self.procedure, mean=mean))
 
     def options(self) -> dict[str, Any]:
         """The arguments of `mvreg` that give this model."""
@@ -74,6 +88,7 @@ class Specification:
             "groups": schema.groups,
             "time": schema.time,
             "sampling_weights": schema.weights,
+            "weights": schema.precision,
         }
 
 

@@ -112,7 +112,8 @@ class FitState:
             groups = pd.Series(rows.groups)
             if all(groups.groupby(cluster).nunique().max() == 1 for cluster in clusters):
                 return []
-        remedy = "groups=" if kind == "cluster" else "time="
+        # Whole groups cannot be held out where each has an effect of its own.
+        remedy = "groups=" if kind == "cluster" and rows.levels is None else "time="
         return [Caveat("dependent errors", {"cov_type": kind, "remedy": remedy})]
 
     def serial_correlation_note(self, trained: bool = True) -> str | None:

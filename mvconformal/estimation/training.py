@@ -44,7 +44,10 @@ class Training:
         reader = spec.schema.learn(train)
         rows = spec.screen.attach(reader.read(train).rows, positions)
         del train
-        return cls(spec, positions, rows, reader, spec.procedure.fit(rows, workers), workers)
+        fit = spec.procedure.fit(rows, workers)
+        if len(fit.mean.singletons):
+            rows = rows.take(~np.isin(positions, fit.mean.singletons))
+        return cls(spec, rows.positions, rows, reader, fit, workers)
 
     @classmethod
     def restore(
@@ -85,13 +88,19 @@ class Training:
         """The outputs and labels of all the model's rows."""
         return self.spec.screen
 
+    @property
+    def seen(self) -> Array:
+        """The `positions`, with those of the singletons, which gave only their own effects."""
+        singletons = self.fit.mean.singletons
+        return np.union1d(self.positions, singletons) if len(singletons) else self.positions
+
     @cached_property
     def model(self) -> FittedModel:
         """What predicts."""
         mean, design, aliasing = self.fit.mean, self.reader.designs["mean"], None
-        if mean.aliased:
-            kept = np.delete(np.arange(len(design.columns)), mean.aliased)
-            aliasing = Aliasing.learn(self.rows.design("mean"), kept, design)
+        # What absorbed effects make collinear has no relation among the columns alone.
+        if self.rows.levels is None and (lost := mean.aliased(self.rows)):
+            aliasing = Aliasing.learn(self.rows.design("mean"), lost, design)
         model = FittedModel(self.reader, mean, self.fit.covariance, aliasing, self.workers)
         if not self.fit.covariance.dynamic:
             return model
@@ -111,5 +120,5 @@ class Training:
     @cached_property
     def known_rows(self) -> TrainingRows:
         """What a training row is recognised by."""
-        prints = self.compared.read(self.frame).take(self.positions)
-        return TrainingRows(self.compared, prints, self.rows.y)
+        prints = self.compared.read(self.frame).take(self.seen)
+        return TrainingRows(self.compared, prints, self.screen.y[self.seen])

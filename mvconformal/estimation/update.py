@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import ChainMap
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
 from typing import Any
 
@@ -16,6 +16,7 @@ from ..core.rows import MEAN_TERMS
 from ..covariance import Covariance
 from ..exceptions import ArgumentError, ArgumentTypeError
 from ..formula import parse_formula, update_formula
+from ..formula.sides import formula_text
 from ..frames.inputs import subset_of, with_label_columns
 from ..frames.reader import FRAME, Screen
 from .appending import carried_over
@@ -24,7 +25,7 @@ from .options import FitOptions
 from .specification import Specification
 from .state import FitState
 
-_LABELS = ("groups", "time", "sampling_weights")
+_LABELS = ("groups", "time", "sampling_weights", "weights")
 _FIT = tuple(field.name for field in fields(FitOptions))
 #: Changing one of these makes the old split meaningless.
 _RESPLITS = ("data", "subset", "groups", "time", "calibration", "random_state")
@@ -32,7 +33,7 @@ _RESPLITS = ("data", "subset", "groups", "time", "calibration", "random_state")
 
 def update(
     state: FitState,
-    formula: str | None,
+    formula: str | Sequence[str] | None,
     changes: Mapping[str, Any],
     namespace: Mapping[str, object],
 ) -> FitState:
@@ -54,7 +55,7 @@ def update(
 
 def refit(state: FitState, covariance: Covariance) -> FitState:
     """An uncalibrated fit of the same rows and terms, under another `covariance`."""
-    spec, positions = state.training.spec, state.training.positions
+    spec, positions = state.training.spec, state.training.seen
     spec = replace(spec, procedure=replace(spec.procedure, covariance=covariance))
     held = ~np.isin(np.arange(len(spec.frame)), positions)
     return fit(spec, replace(state.options, calibration=None, strata=None), held)
@@ -62,7 +63,7 @@ def refit(state: FitState, covariance: Covariance) -> FitState:
 
 def _changed_spec(
     spec: Specification,
-    formula: str | None,
+    formula: str | Sequence[str] | None,
     changes: Mapping[str, Any],
     namespace: Mapping[str, object],
 ) -> Specification:
@@ -73,15 +74,20 @@ def _changed_spec(
     frame, names = with_label_columns(frame, {name: options[name] for name in _LABELS})
     sides, text = (schema.outputs, schema.terms["mean"]), spec.formula
     if formula is not None:
-        text = update_formula(*sides, formula)
+        written = update_formula(*sides, formula)
         remembered = {**sides[0].scope.values, **sides[1].scope.values}
         scope = ChainMap(remembered, namespace)  # type: ignore[arg-type]
-        sides = parse_formula(text, frame, scope, list(filter(None, names.values())))
+        sides = parse_formula(written, frame, scope, list(filter(None, names.values())))
+        text = formula_text(written)
     kept = {}
     if "covariance" not in changes:
         kept = {role: terms for role, terms in schema.terms.items() if role not in ("mean", FRAME)}
         if sides[1] != schema.terms["mean"] and options["covariance"].follows_mean():
-            kept.setdefault(MEAN_TERMS, schema.terms["mean"])
+            kept.setdefault(MEAN_TERMS, schema.terms["mean"].bare())
+        if sides[0].names != schema.outputs.names:
+            # Formulas for each output are matched to the new outputs by name.
+            by_name = options["covariance"].formulas().items()
+            kept = {r: t for r, t in kept.items() if not isinstance(dict(by_name).get(r), dict)}
     return Specification.of(frame, text, sides, namespace, schema.layout, options | names, kept)
 
 
@@ -107,7 +113,7 @@ def _same_split(screen: Screen, state: FitState) -> Array:
 
     A row that only now is usable follows its date or its group, or else is drawn at random.
     """
-    trained, held, side = state.training.positions, state.held, np.full(len(screen.y), np.nan)
+    trained, held, side = state.training.seen, state.held, np.full(len(screen.y), np.nan)
     side[trained], side[held] = 0.0, 1.0
     if screen.time is not None:
         return screen.time > screen.time[trained].max()

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
-from ..exceptions import DataWarning, FormulaError, warn
+from ..exceptions import DataWarning, FormulaError, quietly, warn
+from .designs.specials import split_at_bar
 from .designs.terms import Terms
 from .outputs import Outputs
 from .parsing.algebra import expand, right_side
@@ -17,12 +18,12 @@ from .reading.frames import as_frame
 
 
 def parse_formula(
-    formula: str,
+    formula: str | Sequence[str],
     frame: pd.DataFrame,
     namespace: Mapping[str, object] | None,
     reserved: Iterable[Any] = (),
 ) -> tuple[Outputs, Terms]:
-    """Read `outputs ~ terms`. `.` omits the outputs' source columns, and `reserved`.
+    """Read `outputs ~ terms`, or a list of them. `.` omits the outputs' sources, and `reserved`.
 
     Examples
     --------
@@ -31,22 +32,73 @@ def parse_formula(
     >>> outputs.text, terms.text
     ('cbind(a, b)', 'x')
     """
+    equations = [_two_sides(text) for text in ([formula] if isinstance(formula, str) else formula)]
+    if not equations:
+        raise FormulaError("The list of formulas is empty. Give one such as ['a ~ x', 'b ~ z'].")
+    frame = as_frame(frame)
+    lefts = [Outputs.from_tokens(left, frame, namespace) for left, _ in equations]
+    outputs = lefts[0]
+    if len(lefts) > 1:
+        joined = [token for left, _ in equations for token in (Token("operator", "+"), *left)]
+        outputs = Outputs.from_tokens(joined[1:], frame, namespace)
+    omit = [name for sources in outputs.sources for name in sources]
+    omit += [reserved] if isinstance(reserved, str) else reserved
+    parts: list[Terms] = []
+    for left, (_, right) in zip(lefts, equations):
+        terms = Terms.from_tokens(right, frame, namespace, omit)
+        left.check_predictors(terms.variables)
+        for name, sources in zip(outputs.names, outputs.sources):
+            if set(sources) <= set(terms.variables):
+                raise FormulaError(
+                    f"The output {name!r} is on the right side of the equation for "
+                    f"{left.names[0]!r}. That makes simultaneous equations, which are not "
+                    "supported: their errors are correlated with such a regressor. Take it off "
+                    "that right side; to predict some outputs from others, use given=."
+                )
+        parts += [terms] * len(left.names)
+    return outputs, Terms.of_equations(parts)
+
+
+def _two_sides(formula: str) -> tuple[Tokens, Tokens]:
     sides = split(tokenize(formula), {"~"})[0]
     if len(sides) != 2 or not sides[0]:
         raise FormulaError(
             f"The formula {formula!r} needs outputs, one ~ and terms, as in 'cbind(a, b) ~ x + z'."
         )
-    frame = as_frame(frame)
-    outputs = Outputs.from_tokens(sides[0], frame, namespace)
-    omit = [name for sources in outputs.sources for name in sources]
-    omit += [reserved] if isinstance(reserved, str) else reserved
-    terms = Terms.from_tokens(sides[1], frame, namespace, omit)
-    outputs.check_predictors(terms.variables)
-    return outputs, terms
+    return sides[0], sides[1]
 
 
-def update_formula(old_outputs: Outputs, old_terms: Terms, new_text: str) -> str:
+def parse_by_output(
+    formulas: str | Mapping[str, str],
+    outputs: Outputs,
+    frame: pd.DataFrame,
+    namespace: Mapping[str, object] | None,
+    omit: Sequence[Any],
+) -> Terms:
+    """Read a one-sided formula, or one for each of some outputs. The others get `~ 1`."""
+    if isinstance(formulas, str):
+        return Terms.parse(formulas, frame, namespace, omit)
+    if unknown := [name for name in formulas if name not in outputs.names]:
+        raise FormulaError(
+            f"There is a formula for {unknown[0]!r}, which is not an output. The outputs are "
+            f"{list(outputs.names[:20])}."
+        )
+    texts = (formulas.get(name, "~ 1") for name in outputs.names)
+    return Terms.of_equations([Terms.parse(text, frame, namespace, omit) for text in texts])
+
+
+def formula_text(formula: str | Sequence[str]) -> str:
+    """A formula on one line, with semicolons between the equations of a system."""
+    return formula if isinstance(formula, str) else "; ".join(formula)
+
+
+def update_formula(
+    old_outputs: Outputs, old_terms: Terms, new_text: str | Sequence[str]
+) -> str | list[str]:
     """A new formula, in which `.` stands for the same side of the old one.
+
+    In a system, one formula changes every equation. In a list, each formula changes the equation
+    of the output that it names, or else that in its own place.
 
     Examples
     --------
@@ -54,11 +106,44 @@ def update_formula(old_outputs: Outputs, old_terms: Terms, new_text: str) -> str
     >>> update_formula(*parse_formula("cbind(a, b) ~ x + z", frame, {}), ". ~ . - z + log(x)")
     'cbind(a, b) ~ x + log(x)'
     """
-    sides = split(tokenize(new_text), {"~"})[0]
+    if isinstance(new_text, str) and not old_terms.equations:
+        return _updated(old_outputs, old_terms, new_text)
+    rights = old_terms.equations or [old_terms] * len(old_outputs.parts)
+    old = [(Outputs((part,)), right) for part, right in zip(old_outputs.parts, rights)]
+    if isinstance(new_text, str):
+        left, right = _update_sides(new_text)
+        if left and not _has_dot(left) and not _has_dot(right):
+            return new_text
+        if deparse(left) not in ("", "."):
+            raise FormulaError(
+                f"{new_text!r} does not say which equation of the system each . stands for. Give "
+                "a list of all the equations, such as ['a ~ . + x', 'b ~ .']."
+            )
+        with quietly():
+            texts = [_updated(*sides, new_text) for sides in old]
+        # A subtracted term is missed only if no equation has it.
+        _new_right(old_terms, right)
+        return texts
+    by_name, texts = {sides[0].text: sides for sides in old}, []
+    for place, text in enumerate(new_text):
+        left, right = _update_sides(text)
+        sides = by_name.get(deparse(left), old[place] if len(new_text) == len(old) else None)
+        if sides is None and (not left or _has_dot([*left, *right])):
+            raise FormulaError(f"{text!r} matches no old equation. Write it without a dot.")
+        texts.append(text if sides is None else _updated(*sides, text))
+    return texts
+
+
+def _update_sides(text: str) -> tuple[Tokens, Tokens]:
+    sides = split(tokenize(text), {"~"})[0]
     if len(sides) > 2:
-        raise FormulaError(f"{new_text!r} has more than one ~. Write it as '. ~ . + x'.")
-    left = sides[0] if len(sides) == 2 else []
-    return f"{_new_left(old_outputs, left)} ~ {_new_right(old_terms, sides[-1])}"
+        raise FormulaError(f"{text!r} has more than one ~. Write it as '. ~ . + x'.")
+    return sides[0] if len(sides) == 2 else [], sides[-1]
+
+
+def _updated(outputs: Outputs, terms: Terms, text: str) -> str:
+    left, right = _update_sides(text)
+    return f"{_new_left(outputs, left)} ~ {_new_right(terms, right)}"
 
 
 def _substituted(tokens: Tokens, dot: Token) -> list[Token]:
@@ -96,8 +181,21 @@ def _new_left(old: Outputs, tokens: Tokens) -> str:
 
 
 def _new_right(old: Terms, tokens: Tokens) -> str:
-    if old.text != "1":  # else `.` stands for no terms: an intercept cannot be crossed in `. * x`
-        tokens = _substituted(tokens, Token("(", "(", inner=tokenize(old.text)))
+    """A right side that has a dot and no `|` keeps the absorbed effects."""
+    sides, effects = split(tokens, {"|"})[0], old.absorbed_texts if _has_dot(tokens) else []
+    if len(sides) > 1:
+        effects = []
+        for effect in split_at_bar(tokens)[1]:
+            first, *removed = map(deparse, split(effect, {"-"})[0])
+            effects += old.absorbed_texts if first == "." else [first]
+            effects = [text for text in effects if text not in removed]
+    return " | ".join(filter(None, [_new_terms(old, sides[0]), " + ".join(effects)]))
+
+
+def _new_terms(old: Terms, tokens: Tokens) -> str:
+    text = old.columns_text
+    if text != "1":  # else `.` stands for no terms: an intercept cannot be crossed in `. * x`
+        tokens = _substituted(tokens, Token("(", "(", inner=tokenize(text)))
     expanded = expand(tokens, list)
     known = {canonical_key(tokenize(factor.text)) for factor in old.factors}
     kept = {position for term in expanded.terms for position in term}

@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array
-from ..core.rows import Rows
+from ..core.rows import ABSORBED, OFFSET, PRECISION, Rows
 from ..exceptions import DataError, FormulaError
 from ..formula import Design, Header, Outputs, Terms, learn_design, numeric_column
 from ..formula.reading.frames import missing_rows
 from .dtypes import frame_of, in_dtypes, learn_dtypes
 from .gaps import WITH_GAPS, reopened
-from .inputs import Layout, column_of, new_frame, time_codes
+from .inputs import Layout, column_of, has_column, new_frame, time_codes
 
 #: The role of the raw columns that a `Prefit` mean, or an estimator that names them, is given.
 FRAME = "frame"
@@ -44,12 +44,16 @@ class Screen:
             self.y, rows.outputs, {}, {}, np.arange(len(self.y)), None,
             self.weights, self.groups, self.time,
         ).take(positions)  # fmt: skip
-        return replace(labelled, designs=rows.designs, columns=rows.columns, frame=rows.frame)
+        read = {name: getattr(rows, name) for name in ("designs", "columns", "frame", "structures")}
+        return replace(labelled, **read)
 
 
 @dataclass(frozen=True, eq=False)
 class Schema:
-    """A model's formulas by role, and the columns that hold its labels."""
+    """A model's formulas by role, and the columns that hold its labels.
+
+    `weights` names the sampling weights, and `precision` the precision weights.
+    """
 
     outputs: Outputs
     terms: dict[str, Terms]
@@ -58,6 +62,7 @@ class Schema:
     time: str | None
     weights: str | None
     layout: Layout | None
+    precision: str | None = None
 
     def __post_init__(self) -> None:
         for terms in self.terms.values():
@@ -80,17 +85,11 @@ class Schema:
 
     def read_weights(self, frame: pd.DataFrame) -> Array | None:
         """The sampling weights, NaN where missing."""
-        if self.weights is None:
-            return None
-        column = column_of(frame, self.weights, "sampling_weights")
-        weights = numeric_column(column.to_frame(self.weights), self.weights)
-        bad = (weights < 0) | np.isinf(weights)
-        if bad.any():
-            raise DataError(
-                f"The sampling weights '{self.weights}' are negative or infinite in {bad.sum()} "
-                "row(s). Correct or drop those rows."
-            )
-        return weights
+        return _read_weights(frame, self.weights, "sampling_weights")
+
+    def read_precisions(self, frame: pd.DataFrame) -> Array | None:
+        """The precision weights, NaN where missing."""
+        return _read_weights(frame, self.precision, "weights")
 
     def read_groups(self, frame: pd.DataFrame) -> Array | None:
         """Codes for the groups, -1 where missing."""
@@ -104,7 +103,9 @@ class Schema:
         incomplete = self.incomplete(frame, self.terms.values())
         weights, groups = self.read_weights(frame), self.read_groups(frame)
         time = None if self.time is None else time_codes(column_of(frame, self.time, "time"))
-        for name, values in ((self.weights, weights), (self.groups, groups), (self.time, time)):
+        precisions = self.read_precisions(frame)
+        names = self.weights, self.precision, self.groups, self.time
+        for name, values in zip(names, (weights, precisions, groups, time)):
             if values is not None:
                 absent = ~(values >= 0)
                 if absent.any() and self.missing == "raise":
@@ -113,8 +114,8 @@ class Schema:
                         'missing="drop".'
                     )
                 incomplete |= absent
-        if weights is not None:
-            incomplete |= weights == 0
+        for values in (weights, precisions):
+            incomplete |= False if values is None else values == 0
         return Screen(y, weights, groups, time, incomplete, np.isnan(y).all(axis=1) & ~incomplete)
 
     def learn(self, train: pd.DataFrame) -> Reader:
@@ -139,7 +140,8 @@ class Schema:
     def _refuse_nested(self, train: pd.DataFrame, designs: Iterable[Design]) -> None:
         """A category that is nested in the groups has no coefficient for any new group."""
         groups = pd.Series(self.read_groups(train))
-        for factor in (factor for design in designs for factor in design.factors):
+        used = (d.factors[c.factor] for d in designs for block in d.blocks for c in block.codings)
+        for factor in dict.fromkeys(used):
             if factor.levels is None or len(factor.expression.columns) != 1:
                 continue
             codes, levels = pd.factorize(column_of(train, factor.expression.columns[0], ""))
@@ -193,13 +195,20 @@ class Reader:
             # First, so that whoever gathers all roles' columns by name is left with the imputed.
             matrix, kept = reopened(roles["mean"], matrices["mean"], frame)
             matrices, columns = {WITH_GAPS: matrix, **matrices}, {WITH_GAPS: kept, **columns}
+        extra = {role + OFFSET: built[design].offset for role, design in roles.items()}
+        extra[ABSORBED] = built[roles["mean"]].codes
+        # A mean can be predicted without the weights.
+        if self.schema.precision is not None and has_column(frame, self.schema.precision):
+            weights = np.asarray(self.schema.read_precisions(frame))
+            incomplete, extra[PRECISION] = incomplete | ~(weights > 0), weights[:, None]
         rows = Rows(
             np.broadcast_to(np.nan, (n, len(names))),
             names,
-            matrices,
+            matrices | {role: values for role, values in extra.items() if values is not None},
             columns,
             np.arange(n),
             raw,
+            structures={role: design.structure for role, design in roles.items()},
         )
         levels = {name: v for part in built.values() for name, v in part.unseen_levels.items()}
         return Batch(rows, ~(incomplete | new), new & ~incomplete, levels)
@@ -224,6 +233,19 @@ class Reader:
         raw.attrs = {"from_array": self.schema.layout is not None and self.schema.layout.unnamed}
         raw.attrs["variables"] = self.schema.terms["mean"].variables
         return raw
+
+
+def _read_weights(frame: pd.DataFrame, name: str | None, argument: str) -> Array | None:
+    if name is None:
+        return None
+    weights = numeric_column(column_of(frame, name, argument).to_frame(name), name)
+    bad = (weights < 0) | np.isinf(weights)
+    if bad.any():
+        raise DataError(
+            f"The {argument.replace('_', ' ')} '{name}' are negative or infinite in {bad.sum()} "
+            "row(s). Correct or drop those rows."
+        )
+    return weights
 
 
 def _selected(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:

@@ -30,7 +30,7 @@ def weighted_sum(parameters: Parameters, rows: Rows, weights: Array) -> tuple[Ar
     fit, k = parameters.cholesky, len(rows.outputs)
     assert fit is not None
     factor, (later, earlier) = parameters.covariance_factor(), np.tril_indices(k, -1)
-    blocks = [block.where for block in parameters.blocks if block.component != "mean"]
+    blocks = [block for block in parameters.blocks if block.component != "mean"]
     total = np.zeros(k + len(later))
     gradient = np.zeros((len(total), len(parameters)))
     for part in chunks(len(rows), k * k):
@@ -45,12 +45,12 @@ def weighted_sum(parameters: Parameters, rows: Rows, weights: Array) -> tuple[Ar
         # Each index moves Σ by u v' + v u'.
         moves = [(root[:, j], root[:, j] / 2, z) for j in range(k)]
         moves += [(root[:, j] / root[j, j], cov[:, m], w) for j, m in zip(later, earlier)]
-        for where, (u, v, design) in zip(blocks, moves):
+        for block, (u, v, design) in zip(blocks, moves):
             u, v = u / sd, v / sd
             own = u * v
             shared = u[later] * v[earlier] + u[earlier] * v[later]
             change = np.vstack([own * sd, shared - correlation * (own[later] + own[earlier])])
-            gradient[:, where] += change @ design
+            gradient[:, block.where] += change @ design[:, block.columns]
     if fit.df_estimated:
         gradient[:k, -1] = -total[:k] / (fit.df * (fit.df - 2))
     return total, gradient

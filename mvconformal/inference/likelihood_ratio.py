@@ -8,8 +8,10 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from ..core.arrays import Array
 from ..core.basis import Basis
 from ..exceptions import IdentificationWarning, NotAvailableError, warn
+from .nesting import mean_is_nested
 from .parameters import Parameters
 from .pvalues import likelihood_ratio_reference
 from .standard_errors import Inference
@@ -20,21 +22,35 @@ def likelihood_ratio_table(fits: Sequence[Inference]) -> pd.DataFrame:
     for number, fit in enumerate(fits, 1):
         _check_likelihood(fit, number)
     ordered = sorted(enumerate(fits, 1), key=lambda pair: _count(pair[1].parameters))
-    rows, small = {}, None
+    rows, small, llf = {}, None, _likelihoods([fit.parameters for fit in fits])
     for number, fit in ordered:
         large = fit.parameters
-        row: dict[str, object] = {"npar": _count(large), "logLik": large.llf}
+        row: dict[str, object] = {"npar": _count(large), "logLik": llf[large]}
         row |= {name: large.criterion(name) for name in ("AIC", "BIC")}
         row |= {"statistic": np.nan, "df": np.nan, "p.value": np.nan, "terms": "", "assumes": ""}
-        rows[f"model {number}"] = row if small is None else row | _test(small, fit)
+        rows[f"model {number}"] = (
+            row if small is None else row | _test(small, fit, llf[large] - llf[small])
+        )
         small = large
     return pd.DataFrame(list(rows.values()), index=list(rows))
 
 
-def _test(small: Parameters, inference: Inference) -> dict[str, object]:
+def _likelihoods(fits: list[Parameters]) -> dict[Parameters, float]:
+    """What each fit maximised. Absorbed effects are integrated out, unless all are ``lm``."""
+    if not any(fit.absorbed_count for fit in fits) or all(fit.inflation for fit in fits):
+        return {fit: fit.llf for fit in fits}
+    if len({frozenset(fit.training.schema.terms["mean"].absorbed_texts) for fit in fits}) > 1:
+        raise _refusal(
+            "the fits absorb different effects, which can be compared only under mvc.Constant() "
+            "with complete outputs and shared terms"
+        )
+    return {fit: fit.restricted_llf() for fit in fits}
+
+
+def _test(small: Parameters, inference: Inference, gain: float) -> dict[str, object]:
     large = inference.parameters
     _check_nested(small, large)
-    ratio, df = max(2 * (large.llf - small.llf), 0.0), _count(large) - _count(small)
+    ratio, df = max(2 * gain, 0.0), _count(large) - _count(small)
     found = likelihood_ratio_reference(small, inference, ratio, df)
     if found.doubt:
         warn(found.doubt, IdentificationWarning)
@@ -53,13 +69,15 @@ def _refusal(reason: str) -> NotAvailableError:
 def _count(parameters: Parameters) -> int:
     """The parameters, with an estimated df counted even where it stopped at its limit."""
     free_df = parameters.training.spec.procedure.df is None
-    return len(parameters) + (free_df and "df" not in parameters.values)
+    free = len(parameters) - len(parameters.restrictions[1]) + parameters.absorbed_count
+    return free + (free_df and "df" not in parameters.values)
 
 
 def _check_likelihood(inference: Inference, number: int) -> None:
     parameters, covariance = inference.parameters, inference.training.spec.procedure.covariance
     problems = {
         "has sampling weights, and so only a pseudo-likelihood": parameters.weighted,
+        "has smooth terms, whose coefficients are penalised": parameters.smoothed,
         "has a non-parametric mean": not (parameters.linear or parameters.given_mean),
         "has a non-parametric covariance": not covariance.parametric,
         "has a low-rank covariance, whose parameters are not identified": not parameters.cholesky,
@@ -80,29 +98,51 @@ def _check_nested(small: Parameters, large: Parameters) -> None:
     if not np.array_equal(inner.y, outer.y, equal_nan=True):
         raise _refusal(
             f"the fits are on different rows ({len(inner)} and {len(outer)} training). Drop the "
-            "rows with a missing predictor first, and keep the split by using update()"
+            "rows with a missing predictor, and any singletons, first; and keep the split by using "
+            "update()"
         )
     inner_df, outer_df = small.training.spec.procedure.df, large.training.spec.procedure.df
     if inner_df != outer_df and (outer_df is not None or inner_df == math.inf):
         raise _refusal("the families are not nested, or meet only in the limit")
     if not (small.linear and large.linear or np.array_equal(small.fit.center, large.fit.center)):
         raise _refusal("the means are not nested")
-    for component, name in {"logvar": "scale", "dependence": "dependence", "mean": "mean"}.items():
+    for component, name in {"logvar": "scale", "dependence": "dependence"}.items():
         pairs = zip(small.blocks_of(component), large.blocks_of(component))
         for own, other in {(a.terms, b.terms): (a, b) for a, b in pairs}.values():
-            part, whole = Basis.of(small.design(own)).values, Basis.of(large.design(other)).values
-            if np.abs(part - whole @ (whole.T @ part / len(part))).max(initial=0.0) > 1e-5:
+            if not _spans(large.design(other), Basis.of(small.design(own)).values):
                 raise _refusal(f"the fits are not nested, in their {name} terms")
+    known = [0.0 if (part := rows.variance_offset()) is None else part for rows in (inner, outer)]
+    for block, gap in zip(
+        large.blocks_of("logvar"), (np.zeros(outer.y.shape) + known[0] - known[1]).T
+    ):
+        if gap.any() and not _spans(large.design(block), gap[:, None]):
+            raise _refusal("the fits are not nested, in their weights or the offset of their scale")
+    if small.linear and large.linear and not mean_is_nested(small, large):
+        raise _refusal("the fits are not nested, in their mean terms")
     if _count(small) == _count(large):
         raise _refusal("the fits are the same model")
 
 
+def _spans(design: Array, columns: Array) -> bool:
+    whole = Basis.of(design).values
+    return bool(np.abs(columns - whole @ (whole.T @ columns / len(whole))).max(initial=0.0) <= 1e-5)
+
+
 def _added(small: Parameters, large: Parameters) -> str:
     def terms(fit: Parameters) -> list[tuple[str, str]]:
-        return [(b.component, term) for b in fit.blocks for term in fit.formula_terms(b)]
+        # In a system, a term may be new to one equation alone.
+        own = {r for p in (small, large) for r, s in p.rows.structures.items() if s.equations}
+        found = [
+            (b.component, f"{b.response}:{term}" if b.role in own else term)
+            for b in fit.blocks
+            for term in fit.formula_terms(b)
+        ]
+        return found + [("absorbed", t) for t in fit.training.schema.terms["mean"].absorbed_texts]
 
     known, added = set(terms(small)), dict[str, list[str]]()
     for component, term in dict.fromkeys(terms(large)):
         if (component, term) not in known:
             added.setdefault(component, []).append(term)
+    if (freed := len(small.restrictions[1]) - len(large.restrictions[1])) > 0:
+        added["constraints"] = [f"{freed} lifted"]
     return "; ".join(f"{component}: {', '.join(names)}" for component, names in added.items())

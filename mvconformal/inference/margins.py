@@ -148,7 +148,9 @@ def _mean_effects(parameters: Parameters, moved: Array, strict: bool) -> tuple[A
         broken = np.abs(moved @ aliasing.relations) > 1e-6 * (
             np.abs(moved) @ np.abs(aliasing.relations)
         )
-        needed = broken & (moved[parameters.fit.mean.aliased] != 0)
+        needed = broken & (
+            moved[list(map(parameters.rows.names("mean").index, aliasing.names))] != 0
+        )
         if needed.any():
             aliased = True
             warn(
@@ -224,6 +226,8 @@ class _Averages:
         if parameters.linear:
             moved = weights @ (after.design("mean") - before.design("mean"))
             effects[:k], gradient[:k] = _mean_effects(parameters, moved, self.strict)
+            if (offset := after.offset("mean")) is not None:
+                effects[:k] += weights @ (offset - before.offset("mean"))
         if name in self.moving:
             own = slice(k if parameters.linear else 0, None)
             effects[own], gradient[own] = _spread_effects(parameters, after, before, weights)
@@ -237,12 +241,16 @@ def _predictors(inference: Inference, variables: Names | None) -> list[str]:
     if training.schema.layout is not None:
         frame = training.frame.iloc[training.positions]
         known = [name for name in known if not _all_ones(column_of(frame, name, ""))]
+    terms = training.schema.terms["mean"]
+    absorbed = {name for own in terms.absorbed for f in terms.pick(own) for name in f.columns}
     if variables is None:
-        return known
+        return [name for name in known if name not in absorbed]
     chosen = list(variables) if pd.api.types.is_list_like(variables) else [str(variables)]
     if not chosen:
         raise ArgumentError("variables is empty. Name a predictor, or leave it out for all.")
     check_predictors(chosen, known, "variables")
+    if refused := absorbed.intersection(chosen):
+        raise ArgumentError(f"{min(refused)!r} is absorbed, and has no margins. See fixef().")
     return list(dict.fromkeys(chosen))
 
 

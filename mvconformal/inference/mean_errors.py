@@ -10,6 +10,7 @@ import pandas as pd
 from ..core.arrays import Array, chunks
 from ..estimation.fitted_model import FittedModel
 from ..exceptions import IdentificationWarning, warn
+from .effects import EffectErrors
 from .standard_errors import Inference
 
 
@@ -43,6 +44,7 @@ class MeanErrors:
 
     equations: list[EquationErrors]
     reason: str
+    absorbed: EffectErrors | None = None
 
     @classmethod
     def of(cls, inference: Inference) -> MeanErrors:
@@ -50,6 +52,10 @@ class MeanErrors:
         parameters, equations = inference.parameters, []
         if not parameters.linear:
             raise parameters.no_coefficients("standard error of the mean (se_fit)")
+        if parameters.rows.levels is not None:
+            reason = inference.nested_note(slice(parameters.mean_count))
+            reason = reason or "An output was never observed in one of its levels."
+            return cls([], reason, EffectErrors.of(inference))
         (inner, factor), unknown = inference.inner_cov, np.isnan(np.diag(inference.cov))
         to_params = parameters.reported(np.eye(len(inner))) * np.sqrt(factor)[:, None]
         for block in parameters.blocks_of("mean"):
@@ -68,7 +74,10 @@ class MeanErrors:
         """The columns ``(output, "fit" / "se")``; NaN for a row that is not usable."""
         batch = model.read(frame)
         fit, design = model.predict(batch), batch.rows.design("mean")
-        errors = np.column_stack([equation.of(design) for equation in self.equations])
+        if self.absorbed is None:
+            errors = np.column_stack([equation.of(design) for equation in self.equations])
+        else:
+            errors = self.absorbed.of_rows(batch.rows)
         errors[~batch.usable] = np.nan
         if lost := int(np.isnan(errors[batch.usable]).any(axis=1).sum()):
             reason = self.reason or "The covariance of the coefficients does not determine it."

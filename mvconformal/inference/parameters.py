@@ -10,12 +10,15 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
+from ..core.absorption import Absorber
 from ..core.arrays import Array
+from ..core.basis import free_directions
 from ..core.mean_design import MeanDesign
 from ..core.parallel import one_thread
 from ..core.rows import INTERCEPT
-from ..covariance.cholesky.model import FittedCholesky
+from ..covariance.cholesky.fitted import FittedCholesky
 from ..covariance.protocol import Curvature, ParameterBlock
+from ..covariance.shared.equations import within_columns
 from ..elliptical.family import is_gaussian
 from ..estimation.training import Training
 from ..exceptions import NotAvailableError, TooLargeError
@@ -61,16 +64,50 @@ class Parameters:
         return self.fit.mean.kept if isinstance(self.fit.mean, FittedLinear) else np.zeros(0, int)
 
     @cached_property
+    def mean_design(self) -> MeanDesign:
+        """The mean as its likelihood saw it."""
+        return self.fit.mean.design(self.rows, self.fit.center)
+
+    @cached_property
+    def absorbed(self) -> dict[str, int]:
+        """For each block's response, how many free effects its mean absorbs."""
+        levels = self.rows.levels
+        return {name: levels.rank(rows) if levels else 0 for name, rows in self.observed.items()}
+
+    @cached_property
+    def smoothed(self) -> bool:
+        """Whether some of the parameters belong to a smooth term."""
+        return any(design.curves for design in self.training.reader.designs.values())
+
+    @cached_property
+    def restrictions(self) -> tuple[Array, Array]:
+        """What the fit imposed: ``matrix (q, P) @ params = values (q,)``."""
+        if (imposed := self.mean_design.restrictions) is None:
+            return np.zeros((0, len(self))), np.zeros(0)
+        matrix = np.zeros((len(imposed.values), len(self)))
+        for j, block in enumerate(self.blocks_of("mean")):
+            matrix[:, block.where] = imposed.matrix[:, j, self.mean_columns[block.columns]]
+        return matrix, imposed.values
+
+    def imposed(self, matrix: Array) -> Array:
+        """A mask of the rows of ``matrix (m, P) @ params`` whose values the restrictions fix."""
+        rows = np.linalg.qr(self.restrictions[0].T)[0]
+        left = np.linalg.norm(matrix - matrix @ rows @ rows.T, axis=1)
+        return left <= 1e-10 * np.linalg.norm(matrix, axis=1) if rows.size else left < 0
+
+    @cached_property
     def blocks(self) -> list[PlacedBlock]:
         """Each linear predictor: those of the mean, then those of the covariance."""
         rows, mean, end, blocks = self.rows, self.fit.mean, 0, []
         estimates: list[tuple[ParameterBlock, Array, Array | slice]] = []
         if isinstance(mean, FittedLinear):
-            for name, kept, coef in zip(rows.outputs, [mean.kept] * len(rows.outputs), mean.coef.T):
+            for name, (kept, coef) in zip(rows.outputs, map(mean.equation, range(rows.y.shape[1]))):
                 terms = tuple(rows.names("mean")[i] for i in kept)
                 block = ParameterBlock("mean", name, name, terms, "mean")
-                estimates.append((block, coef[kept], np.searchsorted(self.mean_columns, kept)))
-        estimates += [(*own, slice(None)) for own in self.fit.covariance.parameters(rows)]
+                estimates.append((block, coef, np.searchsorted(self.mean_columns, kept)))
+        own = self.cholesky.own_columns() if self.cholesky else []
+        for i, (block, values) in enumerate(self.fit.covariance.parameters(rows)):
+            estimates.append((block, values, own[i] if i < len(own) else slice(None)))
         for block, values, columns in estimates:
             where, end = slice(end, end + len(values)), end + len(values)
             blocks.append(PlacedBlock(**vars(block), values=values, where=where, columns=columns))
@@ -124,8 +161,11 @@ class Parameters:
 
     @cached_property
     def designs(self) -> dict[str, Array]:
-        """For each component, the columns that its blocks use."""
-        designs = {"mean": self.rows.design("mean")[:, self.mean_columns]} if self.linear else {}
+        """For each component, the columns that its blocks use; the mean's less any effects."""
+        designs = {}
+        if self.linear:
+            within = within_columns(self.mean_design, self.rows.fitting_weights())[0]
+            designs["mean"] = within[:, self.mean_columns]
         if self.cholesky:
             pairs = zip(self.cholesky.designs(self.rows), self.cholesky.kept)
             designs["logvar"], designs["dependence"] = (design[:, kept] for design, kept in pairs)
@@ -153,10 +193,34 @@ class Parameters:
         """(n, k): each residual, standardised given the observed ones before it."""
         return self.training.own_moments.innovations(self.rows.y)
 
+    def shrinkage(self, block: PlacedBlock) -> Array:
+        """The matrix that would turn a block's unpenalised estimates into its own."""
+        to_params, penalty = (
+            self.curvature.to_params[self.blocks.index(block)],
+            self.curvature.penalty,
+        )
+        if penalty is None:
+            return np.eye(len(to_params))
+        lost = to_params @ self.bread[0][block.where] @ penalty[:, block.where]
+        return np.eye(len(lost)) - np.linalg.solve(to_params.T, lost.T).T
+
+    @cached_property
+    def shares(self) -> Array:
+        """How much of a free parameter each one (P,) is, under restrictions and smoothing."""
+        shares = 1 - (np.linalg.qr(self.restrictions[0].T)[0] ** 2).sum(axis=1)
+        for block in self.blocks if self.smoothed else ():
+            shares[block.where] -= 1 - np.diag(self.shrinkage(block))
+        return shares.round(10)
+
+    def count(self, block: PlacedBlock) -> float:
+        """The effective number of a block's parameters, without any absorbed effects."""
+        return round(float(self.shares[block.where].sum()), 8)
+
     @property
-    def df_resid(self) -> int:
-        """Rows less the coefficients of the longest linear mean equation."""
-        return len(self.rows) - max((len(b.terms) for b in self.blocks_of("mean")), default=0)
+    def df_resid(self) -> float:
+        """Rows less the free coefficients and effects of the longest linear mean equation."""
+        left = len(self.rows) - max(map(self.count, self.blocks_of("mean")), default=0)
+        return (int(left) if left % 1 == 0 else left) - self.absorbed[""]
 
     # The likelihood
 
@@ -170,7 +234,7 @@ class Parameters:
             )
         with one_thread():
             rows, center = self.rows, self.fit.center
-            own = self.fit.likelihood.curvature(rows, center, self.fit.mean.design(rows, center))
+            own = self.fit.likelihood.curvature(rows, center, self.mean_design)
             if self.joint or len(self) == self.mean_count:
                 return own
             second = self.fit.covariance.curvature(rows, center, MeanDesign.fixed(center))
@@ -181,17 +245,12 @@ class Parameters:
         """The inverse of the penalised information, and the directions (P, m) where it has none."""
         matrix, penalty = self.curvature.information, self.curvature.penalty
         matrix = matrix if penalty is None else matrix + penalty
-        scale = np.abs(np.diag(matrix))
-        scale = np.where(scale > 0, scale, 1.0) ** -0.5
-        balanced = matrix * scale * scale[:, None]
-        factor, failed = linalg.lapack.dpotrf(balanced, lower=True)
-        if not failed and np.diag(factor).min() > 1e-4:
-            inverse = np.tril(linalg.lapack.dpotri(factor, lower=True, overwrite_c=True)[0])
-            inverse += np.tril(inverse, -1).T
-            return inverse * scale * scale[:, None], np.zeros((len(scale), 0))
-        values, vectors = np.linalg.eigh(balanced)
-        vectors, known = vectors * scale[:, None], values > 1e-12
-        return (vectors[:, known] / values[known]) @ vectors[:, known].T, vectors[:, ~known]
+        if (restriction := self.curvature.restriction) is None:
+            return _inverse(matrix)
+        padded = np.pad(restriction, ((0, 0), (0, len(matrix) - restriction.shape[1])))
+        free = free_directions(padded, _balancing(matrix))
+        inverse, flat = _inverse(free.T @ matrix @ free)
+        return free @ inverse @ free.T, free @ flat
 
     def reported(self, matrix: Array) -> Array:
         """The rows of `matrix`, mapped from the likelihood's coordinates to the parameters."""
@@ -201,10 +260,32 @@ class Parameters:
     @cached_property
     def llf(self) -> float:
         """The log-likelihood of the training rows' observed outputs."""
+        if not self.joint:
+            return self._log_likelihood(1.0)
+        # Variances that allow for degrees of freedom go back to their maximum-likelihood size.
+        return self._log_likelihood(1 / (self.inflation or self._absorbed_inflation))
+
+    def _log_likelihood(self, factor: float) -> float:
         moments = self.training.own_moments
-        if self.joint and self.inflation is not None:
-            moments = moments.scaled(np.array([1 / self.inflation]))
+        moments = moments if factor == 1 else moments.scaled(np.array([factor]))
         return float(self.rows.unit_weights() @ moments.measure(self.rows.y).log_density())
+
+    @property
+    def _absorbed_inflation(self) -> float:
+        cells = sum(self.observed[name].sum() for name in self.rows.outputs)
+        return float(cells / (cells - self.absorbed_count))
+
+    @property
+    def absorbed_count(self) -> int:
+        """The number of free absorbed effects, over all outputs."""
+        return sum(self.absorbed[name] for name in self.rows.outputs)
+
+    def restricted_llf(self) -> float:
+        """The log-likelihood with the absorbed effects integrated out, at its maximum."""
+        assert self.cholesky is not None and self.rows.levels is not None
+        factor = 1.0 if self.inflation is None else self._absorbed_inflation / self.inflation
+        absorber = Absorber(self.rows.levels, self.cholesky.precision(self.rows) / factor)
+        return self._log_likelihood(factor) - absorber.uncertainty(self.rows.unit_weights())[1] / 2
 
     @property
     def edf(self) -> float:
@@ -213,16 +294,19 @@ class Parameters:
 
     @cached_property
     def _effective_count(self) -> float:
-        count = len(self) + self.fit.covariance.free_parameters()
-        if self.penalised and self.cholesky:
-            count -= np.sum(self.bread[0] * self.curvature.penalty)
-        return float(count)
+        count = len(self) - len(self.restrictions[1]) + self.absorbed_count
+        free = self.fit.covariance.free_parameters()
+        if (self.penalised and self.cholesky) or self.smoothed:
+            penalty = self.curvature.penalty
+            free -= 0.0 if penalty is None else np.sum(self.bread[0] * penalty)
+        return float(count + free)
 
     @cached_property
     def covariance_parameters(self) -> float:
         """The effective number of parameters of the likelihood's covariance, for each output."""
         k = len(self.rows.outputs)
-        return (self._effective_count - self.mean_count) / k if self.joint else (k + 1) / 2
+        means = sum(map(self.count, self.blocks_of("mean"))) + self.absorbed_count
+        return (self._effective_count - means) / k if self.joint else (k + 1) / 2
 
     @property
     def variance_slopes(self) -> float:
@@ -248,3 +332,22 @@ class Parameters:
                 "its scatter matrix; or fix df above 2 with mvc.StudentT(df)."
             )
         return 1.0 if is_gaussian(df) else df / (df - 2)
+
+
+def _balancing(matrix: Array) -> Array:
+    scale = np.abs(np.diag(matrix))
+    return np.where(scale > 0, scale, 1.0) ** -0.5
+
+
+def _inverse(matrix: Array) -> tuple[Array, Array]:
+    """The inverse of an information matrix, and the directions in which it is flat."""
+    scale = _balancing(matrix)
+    balanced = matrix * scale * scale[:, None]
+    factor, failed = linalg.lapack.dpotrf(balanced, lower=True)
+    if not failed and np.diag(factor).min() > 1e-4:
+        inverse = np.tril(linalg.lapack.dpotri(factor, lower=True, overwrite_c=True)[0])
+        inverse += np.tril(inverse, -1).T
+        return inverse * scale * scale[:, None], np.zeros((len(scale), 0))
+    values, vectors = np.linalg.eigh(balanced)
+    vectors, known = vectors * scale[:, None], values > 1e-12
+    return (vectors[:, known] / values[known]) @ vectors[:, known].T, vectors[:, ~known]

@@ -16,6 +16,7 @@ from ..core.arrays import Array
 from ..elliptical.family import is_gaussian
 from .parameters import Parameters
 from .small_sample import LEVEL, FStatistic, WaldDistribution, critical_chi2, trace_f, wilks_f
+from .smooths import in_curves
 from .standard_errors import Inference
 from .wald_distribution import (
     ComponentConstraints,
@@ -87,7 +88,7 @@ def tail_doubt(inference: Inference, parts: list[ComponentConstraints], count: i
 
 
 def _linear_model(
-    chi2: float, outputs: int, terms: int, df: int, log_ratio: Callable[[], float], trace: bool
+    chi2: float, outputs: int, terms: int, df: float, log_ratio: Callable[[], float], trace: bool
 ) -> Reference:
     """For ``L B M = C``. With `trace`, R's approximation is preferred to the exact F of rank 2."""
     f, smaller = trace_f(chi2, outputs, terms, df), min(outputs, terms)
@@ -145,18 +146,20 @@ def likelihood_ratio_reference(
     """Rao's F if only the means differ, and otherwise a factor like Bartlett's on χ²."""
     large = inference.parameters
     k, usual = len(large.rows.outputs), FStatistic(ratio / count, count, np.inf)
+    if large.absorbed_count and large.inflation and small.inflation:
+        # χ² is no guide where the effects use up a fixed share of the rows.
+        return Reference(wilks_f(ratio / len(large.rows), k, count / k, large.df_resid))
     factors, counts, added, means = [], [], [], None
     for tested in split_by_component(large, np.ones((1, len(large)))):
         name, blocks = tested.component, len(tested.places)
-        before = small.designs[name].shape[1] if name in small.designs else 0
-        terms = large.designs[name].shape[1] - before
-        if terms:
+        more = [sum(map(fit.count, fit.blocks_of(name))) for fit in (large, small)]
+        if (terms := (more[0] - more[1]) / blocks) > 0:
             rows, used = estimation_cost(large, tested)
             outputs = k if name == "mean" else 1
             factors.append(max(rows - used - (outputs - terms + 1) / 2, 1.0) / rows)
             counts.append(terms * blocks)
             added.append(tested)
-            if name == "mean" and terms * blocks == count and rows - used >= k:
+            if name == "mean" and terms % 1 == 0 and terms * blocks == count and rows - used >= k:
                 means = wilks_f(ratio / rows, k, terms, rows - used)
     tails = tail_doubt(inference, added, count)
     factor = 1 / np.average(np.reciprocal(factors), weights=counts) if counts else 1.0
@@ -182,7 +185,8 @@ def _small_sample_note(inference: Inference, among: Array | slice) -> str:
     """Names the coefficients `among` all whose p-values are far too small; empty if none is."""
     parameters, distributions, names = inference.parameters, WaldDistributions(inference), []
     places = np.arange(len(parameters))
-    shown = np.isin(places, places[among]) & ~inference.nested
+    shown = np.isin(places, places[among]) & ~inference.nested & ~in_curves(parameters)
+    shown &= np.diag(inference.cov) != 0
     for component in parameters.designs:
         blocks = [block for block in parameters.blocks_of(component) if shown[block.where].any()]
         if not blocks:

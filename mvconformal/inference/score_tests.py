@@ -10,9 +10,9 @@ from ..core.arrays import Array, chunks, cross, row_products
 from ..core.basis import Basis
 from ..core.row_pairs import Scores
 from ..covariance import Constant
+from ..covariance.cholesky.fitted import FittedCholesky
 from ..covariance.cholesky.form import covariance_root
 from ..covariance.cholesky.information import Derivatives
-from ..covariance.cholesky.model import FittedCholesky
 from ..elliptical.family import is_gaussian
 from ..exceptions import IdentificationWarning, NotAvailableError, quietly, warn
 from .permutations import koenker, koenker_reference
@@ -78,6 +78,11 @@ def heteroskedasticity(inference: Inference) -> JointStatistic:
     """The scores of the log-variances' slopes, at the fit with a constant covariance."""
     training, linear = inference.training, inference.parameters.linear
     rows, (n, k), weights = training.rows, training.rows.y.shape, training.rows.unit_weights()
+    if rows.levels is not None:
+        raise NotAvailableError(
+            "Absorbed effects shrink each residual by its own amount, which this test would take "
+            'for heteroskedasticity. Fit mvc.LogCholesky(scale="~ x"), and use its anova().'
+        )
     role = "scale" if "scale" in rows.designs else "mean"
     z = Basis.of(np.column_stack([np.ones(n), rows.design(role)])).values
     slopes = z[:, 1:] - weights @ z[:, 1:] / n
@@ -102,11 +107,15 @@ def heteroskedasticity(inference: Inference) -> JointStatistic:
         null = Constant().estimate(rows, given, training.spec.procedure.df, training.workers)
     fit = null.covariance
     assert isinstance(fit, FittedCholesky)
-    center = rows.design("mean") @ null.coef if linear else training.fit.center
-    ones = np.ones((n, 1))
+    center, ones = training.fit.center, np.ones((n, 1))
+    if linear and null.mean is not None:
+        center = training.fit.mean.with_estimate(null.mean, rows).predict(rows, training.workers)
+    known = rows.variance_offset()
+    even = ones if known is None else np.exp(-known / 2)
+    resid = (rows.y - center) * even
     designs = (z[:, :0], z, ones) if incomplete else (z[:, :0], ones, ones[:, :0])
     derivatives = Derivatives(
-        rows.y - center, fit.gamma @ ones.T, fit.lam @ ones.T, designs, weights, fit.df, False
+        resid, fit.gamma @ ones.T, fit.lam @ ones.T, designs, weights, fit.df, False
     )
     title = f"Test of constant variances, against the terms of the {role}"
     if incomplete:
@@ -124,8 +133,8 @@ def heteroskedasticity(inference: Inference) -> JointStatistic:
         slopes = slopes / np.sqrt(n)
         chi2, f = koenker(values, slopes), None
         if is_gaussian(fit.df):
-            x = Basis.of(rows.design("mean")).values if linear else z[:, :0]
-            f = koenker_reference(chi2, rows.y - center, x / np.sqrt(n), slopes)
+            x = Basis.of(rows.design("mean") * even[:, :1]).values if linear else z[:, :0]
+            f = koenker_reference(chi2, resid, x / np.sqrt(n), slopes)
         notes = ["The p-value comes from permutations of the residuals."] if f else []
         return _result(inference, title, chi2, count, *notes, f=f)
     # Heavy or few rows can make the sandwich far too small, so then Koenker's test must reject too.
@@ -143,6 +152,14 @@ def independence(inference: Inference) -> JointStatistic:
     rows, (n, k), weights = training.rows, training.rows.y.shape, training.rows.unit_weights()
     if k < 2:
         raise NotAvailableError("A test of independence needs two or more outputs.")
+    if rows.levels is not None and (
+        inference.errors.kind != "cluster"
+        or rows.levels.outside(inference.errors.clusters) is rows.levels
+    ):
+        raise NotAvailableError(
+            "Absorbed effects make the residuals of one level dependent. Cluster the errors on an "
+            "absorbed category for this test, or use wald_test on the dep(...) parameters."
+        )
     w = np.ones((n, 1))
     if "dependence" in rows.designs:
         w = Basis.of(np.column_stack([w, rows.design("dependence")])).values

@@ -61,7 +61,13 @@ class Inference:
             if key not in found:
                 found[key] = self.pairs.nested_columns(parameters.design(block), observed)
             mask[block.where] = found[key]
-        return mask
+        return mask & ~self._fixed
+
+    @cached_property
+    def _fixed(self) -> Array:
+        """A mask of the parameters whose values the restrictions fix."""
+        rows = np.linalg.qr(self.parameters.restrictions[0].T)[0]
+        return (rows**2).sum(axis=1) > 1 - 1e-14
 
     def nested_note(self, among: Array | slice) -> str:
         """Why some of the parameters `among` all have no standard error; empty if that is none."""
@@ -97,12 +103,14 @@ class Inference:
         (bread, flat), reported = parameters.bread, parameters.reported
         inner, factor = self.inner_cov
         matrix = reported(reported(inner).T) * np.sqrt(factor) * np.sqrt(factor)[:, None]
+        fixed = self._fixed
+        matrix[fixed], matrix[:, fixed] = 0.0, 0.0
         unknown = ~(np.diag(matrix) >= 0)
         if flat.size:
             unknown |= (reported(flat) ** 2).sum(axis=1) > 1e-6 * np.diag(
                 reported(reported(bread).T)
             )
-        unknown &= ~self.nested
+        unknown &= ~(self.nested | fixed)
         if unknown.any():
             cause = "The likelihood is flat in" if flat.size else "Too few clusters for"
             warn(
@@ -116,14 +124,26 @@ class Inference:
 
     def _corrections(self) -> Array:
         """For each parameter, the small-sample factor from the rows that have its output."""
-        blocks, observed = self.parameters.blocks, self.parameters.observed
-        sizes, factors = np.array([len(block.terms) for block in blocks]), np.empty(len(blocks))
-        responses = [block.response for block in blocks]
-        for name in dict.fromkeys(responses):
-            own = np.array(responses) == name
-            factors[own] = self.errors.correction(observed[name], sizes[own])
-            self.errors.warn_if_rare(name, observed[name], int(sizes[own].max()))
-        return np.repeat(factors, sizes)
+        parameters, blocks = self.parameters, self.parameters.blocks
+        counts, factors = np.array([parameters.count(b) for b in blocks]), np.empty(len(blocks))
+        responses = np.array([block.response for block in blocks])
+        for name in dict.fromkeys(responses.tolist()):
+            own, observed = responses == name, parameters.observed[name]
+            factors[own] = self.errors.correction(observed, counts[own] + self._effects(name))
+            self.errors.warn_if_rare(name, observed, int(counts[own].max()))
+        if len(parameters.restrictions[1]):
+            # Coefficients that are held equal must have one standard error.
+            means = slice(len(parameters.rows.outputs))
+            factors[means] = factors[means].mean()
+        return np.repeat(factors, [len(block.terms) for block in blocks])
+
+    def _effects(self, response: str) -> int:
+        """The absorbed effects that cost degrees of freedom: not those nested in the clusters."""
+        parameters, levels = self.parameters, self.training.rows.levels
+        if levels is None or self.errors.kind != "cluster":
+            return parameters.absorbed[response]
+        outside = levels.outside(self.errors.clusters)
+        return 1 if outside is None else outside.rank(parameters.observed[response])
 
     def _scores(self) -> Callable[[slice], Array]:
         """Each row's score; under HC2 and HC3, with the mean's part raised by its leverage."""
@@ -133,7 +153,7 @@ class Inference:
         blocks, leverage = parameters.blocks_of("mean"), np.empty(parameters.rows.y.shape)
         for j, block in enumerate(blocks):
             x = Basis.of(parameters.design(block)).values
-            own = parameters.rows.unit_weights() * parameters.observed[block.response]
+            own = parameters.rows.fitting_weights() * parameters.observed[block.response]
             leverage[:, j] = own * np.einsum("np,np->n", x @ np.linalg.pinv(cross(x, own, x)), x)
         if leverage.max() > 1 - 1e-9:
             raise NotAvailableError(
@@ -158,7 +178,7 @@ class Inference:
         reason = "some rows decide their own variance"
         try:
             with quietly():
-                plain = Inference(refit(self.state, fitted.without_penalty(spec)))
+                plain = Inference(refit(self.state, spec.without_penalty(fitted)))
             if plain.training.fit.converged and not plain.parameters.penalised:
                 return plain
         except MvconformalError as error:
@@ -174,7 +194,9 @@ class Inference:
         cov = self.cov.to_numpy()
         variance = np.einsum("mp,mp->m", gradient @ np.nan_to_num(cov), gradient)
         unknown = gradient[:, np.isnan(np.diag(cov))].any(axis=1) | (variance < 0)
-        return np.sqrt(np.where(unknown, np.nan, variance))
+        return np.sqrt(
+            np.where(self.parameters.imposed(gradient), 0.0, np.where(unknown, np.nan, variance))
+        )
 
     def table(self, estimate: Array, error: Array, alpha: float | None) -> pd.DataFrame:
         """broom's columns, with intervals at `alpha`. An error of zero gives no statistic."""

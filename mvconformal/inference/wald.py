@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from statsmodels.stats.contrast import ContrastResults
 
 from ..core.arrays import Array
-from ..core.basis import independent_columns, solve_positive
+from ..core.basis import solve_positive
 from ..estimation.cov_type import CovType
 from ..exceptions import (
     ArgumentError,
@@ -25,9 +25,11 @@ from ..exceptions import (
     warn,
 )
 from ..formula import linear_constraints
+from ..formula.parsing.linear import independent_constraints
 from .parameters import Parameters
 from .pvalues import SINGLE_SIZE, Reference, single_size, tail_doubt, wald_reference
 from .small_sample import FStatistic
+from .smooths import fitted_curves
 from .standard_errors import Inference
 from .wald_distribution import WaldDistributions, split_by_component
 
@@ -98,6 +100,8 @@ class LinearCombinations:
         cov = inference.cov.reindex(index=names, columns=names).to_numpy()
         self.cov = involved @ np.nan_to_num(cov) @ involved.T
         self.cov[involved[:, np.isnan(np.diag(cov))].any(axis=1)] = np.nan
+        imposed = parameters.imposed(matrix)
+        self.cov[imposed], self.cov[:, imposed] = 0.0, 0.0
         self.effect = involved @ np.nan_to_num(parameters.values.reindex(names).to_numpy())
 
     def nested_note(self) -> str:
@@ -140,12 +144,17 @@ class LinearCombinations:
         shift = cov @ self.matrix[:, means].T @ solve_positive(self.cov, gap)
         moved = [parameters.design(b) @ shift[b.where] for b in parameters.blocks_of("mean")]
         restricted = resid + np.column_stack(moved)
-        larger, smaller = (np.diag(np.linalg.qr(r, mode="r")) for r in (restricted, resid))
+        root = np.sqrt(parameters.rows.fitting_weights())[:, None]
+        larger, smaller = (np.diag(np.linalg.qr(r * root, mode="r")) for r in (restricted, resid))
         return max(2 * float(np.log(np.abs(larger / smaller)).sum()), 0.0)
 
 
 class _Singular(NotAvailableError):
     """The constraints' covariance has no inverse."""
+
+
+class _Imposed(Exception):
+    """The fit's restrictions leave nothing to test."""
 
 
 def quadratic_form(gap: Array, cov: Array) -> float:
@@ -173,7 +182,7 @@ def t_test(inference: Inference, hypotheses: Hypotheses) -> ContrastResults:
     matrix, values = _constraints(inference.parameters, hypotheses)
     contrast = LinearCombinations(inference, matrix)
     effect, sd = contrast.effect, np.sqrt(np.diag(contrast.cov))
-    t, df = (effect - values) / sd, inference.df
+    t, df = (effect - values) / np.where(sd == 0, np.nan, sd), inference.df
     if inference.use_t:
         result = ContrastResults(effect=effect, t=t, sd=sd, df_denom=df)
     else:
@@ -184,15 +193,23 @@ def t_test(inference: Inference, hypotheses: Hypotheses) -> ContrastResults:
     return result
 
 
+def _not_implied(parameters: Parameters, matrix: Array, values: Array) -> Array:
+    """The hypotheses that follow neither from the fit's restrictions nor from earlier ones."""
+    imposed, fixed = parameters.restrictions
+    what = "hypotheses and the fit's constraints" if len(fixed) else "hypotheses"
+    kept = independent_constraints(np.vstack([imposed, matrix]), np.append(fixed, values), what)
+    if not len(kept := kept[kept >= len(fixed)] - len(fixed)):
+        raise ArgumentError(
+            "The fit's constraints impose these hypotheses, so it cannot test them. Test them on "
+            "the fit without constraints, or compare the two with mvc.anova."
+        )
+    return kept
+
+
 def wald_test(inference: Inference, hypotheses: Hypotheses, use_f: bool | None) -> JointStatistic:
     """All hypotheses together. One that follows from the others is not counted."""
     matrix, values = _constraints(inference.parameters, hypotheses)
-    peaks = np.abs(matrix).max(axis=0)
-    balanced = matrix[:, peaks > 0] / peaks[peaks > 0]
-    kept = independent_columns(balanced.T, 1e-10 * np.linalg.norm(balanced, axis=1))
-    implied = np.linalg.lstsq(balanced[kept].T, balanced.T, rcond=None)[0].T @ values[kept]
-    if not np.allclose(implied, values, rtol=1e-8, atol=1e-10 * np.abs(values).max()):
-        raise ArgumentError("These hypotheses contradict each other. Drop one.")
+    kept = _not_implied(inference.parameters, matrix, values)
     use_f = inference.use_t if use_f is None else use_f
     df = inference.t_df if use_f else np.inf
     contrast = LinearCombinations(inference, matrix[kept])
@@ -215,11 +232,30 @@ def _term_places(parameters: Parameters) -> dict[tuple[str, str], list[int]]:
     places: dict[tuple[str, str], list[int]] = {}
     # A column of ones is known by its values: a predictor may be called "const" or "Intercept".
     ones = {name: (design == 1).all(axis=0) for name, design in parameters.designs.items()}
-    for block in parameters.blocks:
+    for block in (block for block in parameters.blocks if block.component in ones):
         for i, term in enumerate(parameters.formula_terms(block)):
             if not ones[block.component][block.columns][i]:
                 places.setdefault((block.component, term), []).append(block.where.start + i)
     return places
+
+
+def _term_hypothesis(inference: Inference, component: str, places: list[int]) -> Array:
+    """Constraints (q, P) that say that the term with the parameters at `places` has no effect."""
+    parameters = inference.parameters
+    if any(found.places[0] in places for found in fitted_curves(parameters)):
+        source = (
+            inference.unpenalised if parameters.penalised and component != "mean" else inference
+        )
+        own = (c for c in fitted_curves(source.parameters) if c.places[0] in places)
+        return np.vstack([found.hypothesis(source) for found in own])
+    matrix = np.zeros((len(places), len(parameters)))
+    matrix[np.arange(len(places)), places] = 1.0
+    if not len(parameters.restrictions[1]):
+        return matrix
+    try:
+        return matrix[_not_implied(parameters, matrix, np.zeros(len(places)))]
+    except ArgumentError:
+        return matrix[:0]
 
 
 def term_table(inference: Inference) -> pd.DataFrame:
@@ -229,17 +265,21 @@ def term_table(inference: Inference) -> pd.DataFrame:
         raise inference.parameters.no_coefficients("test of its terms")
     rows, problems, df, distributions_of = [], [], inference.df, cache(WaldDistributions)
     for (component, term), own in places.items():
-        matrix = np.zeros((len(own), len(inference.parameters)))
-        matrix[np.arange(len(own)), own] = 1.0
-        chi2, f, notes = np.nan, FStatistic(np.nan, len(own), df), []
+        count = len(own)
+        chi2, f, notes = np.nan, FStatistic(np.nan, count, df), []
         try:
+            matrix = _term_hypothesis(inference, component, own)
+            if not (count := len(matrix)):
+                raise _Imposed
             contrast = LinearCombinations(inference, matrix)
             notes += ["refitted without penalty"] if contrast.refitted else []
             shared = distributions_of(contrast.inference)
-            chi2, found = contrast.test(np.zeros(len(own)), shared, df, trace=True)
+            chi2, found = contrast.test(np.zeros(count), shared, df, trace=True)
             f = found.f
             notes += [found.method, "size not to be trusted" if found.doubt else ""]
             problems.append(found.doubt)
+        except _Imposed:
+            notes.append("settled by the constraints")
         except _Singular as error:
             notes.append(
                 f"rests on a single {inference.errors.unit}" if contrast.nested_note() else ""
@@ -250,7 +290,7 @@ def term_table(inference: Inference) -> pd.DataFrame:
                 raise
             notes.append("penalised")
             problems.append(f"Some terms have no test. {error}")
-        row = {"component": component, "term": term, "df": len(own), "statistic": chi2}
+        row = {"component": component, "term": term, "df": count, "statistic": chi2}
         row |= {"F": f.value, "df.residual": f.below} if inference.use_t else {}
         rows.append(row | {"p.value": f.pvalue, "note": "; ".join(filter(None, notes))})
     for problem in dict.fromkeys(filter(None, problems)):

@@ -140,9 +140,14 @@ def _paired(pairs: RowPairs, left: Array, right: Array, power: int) -> float:
 
 def estimation_cost(parameters: Parameters, tested: ComponentConstraints) -> tuple[float, float]:
     """The rows that inform the tested blocks, and how many of them other parameters use up."""
-    rows = np.mean([parameters.observed[name].sum() for name in tested.responses])
-    sizes = {name: design.shape[1] for name, design in parameters.designs.items()}
-    used = np.array([float(sizes.get("mean", 0))])
+    rows = np.mean(
+        [parameters.observed[n].sum() - parameters.absorbed[n] for n in tested.responses]
+    )
+    sizes = {
+        name: max(map(parameters.count, parameters.blocks_of(name)), default=0.0)
+        for name in ("mean", "dependence")
+    }
+    used = np.array([sizes["mean"]])
     if tested.component in ("logvar", "dependence"):
         # Each output is regressed on the earlier ones.
         earlier = pd.Index(parameters.rows.outputs).get_indexer(tested.responses)
@@ -183,7 +188,10 @@ class WaldDistributions:
         parameters = self.parameters
         share = np.mean([parameters.observed[name] for name in set(responses)], axis=0)
         if component not in self._latest or not np.array_equal(self._latest[component][0], share):
-            scale = parameters.rows.unit_weights() * np.sqrt(share)
+            if component == "mean" and (precisions := parameters.rows.precisions()) is not None:
+                scale = parameters.rows.unit_weights() * np.sqrt(share * precisions)
+            else:
+                scale = parameters.rows.unit_weights() * np.sqrt(share)
             self._latest[component] = (
                 share,
                 Basis.of(parameters.designs[component] * scale[:, None]),
@@ -245,5 +253,5 @@ class WaldDistributions:
         share *= errors.correction(self.parameters.observed[tested.responses[0]], np.array([p]))[0]
         share *= pairs.units / (pairs.units - 1) if errors.kind == "cluster" else 1.0
         rows, used = estimation_cost(self.parameters, tested)
-        used -= p if tested.component == "mean" else 0
+        used = max(used - p, 0.0) if tested.component == "mean" else used
         return max(share, 1e-3) * max(1 - used / rows, 1e-3)

@@ -114,6 +114,12 @@ class Prefit(Mean, FittedMean):
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, predictor=state["predictor"][0])
 
+    takes_offset: ClassVar[bool] = False
+
+    @property
+    def learns_alone(self) -> bool:
+        return False
+
     def frame_columns(self, variables: Columns, available: Columns | None = None) -> Columns:
         if isinstance(self.predictor, dict):
             parts = self.predictor.values()

@@ -6,10 +6,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
+import numpy as np
+
 from ..core.arrays import Array, Tables
-from ..core.mean_design import MeanDesign
+from ..core.mean_design import MeanDesign, MeanEstimate
 from ..core.parallel import Workers
 from ..core.rows import Rows
+from ..exceptions import ArgumentError
 
 #: Names of the data's columns.
 Columns = Sequence[str]
@@ -29,8 +32,12 @@ class FittedMean(ABC):
         return False
 
     @property
-    def aliased(self) -> list[int]:
-        """The columns of a `linear` mean's design that are left out as collinear."""
+    def singletons(self) -> Array:
+        """The positions of the rows that it was given, but that were not `Mean.informative`."""
+        return np.zeros(0, int)
+
+    def aliased(self, rows: Rows) -> list[tuple[Array, Array]]:
+        """For each `linear` equation that leaves out collinear columns: those kept, and those."""
         return []
 
     @abstractmethod
@@ -45,9 +52,13 @@ class FittedMean(ABC):
         """What a likelihood sees of it, on training rows whose predictions are `center`."""
         return MeanDesign.fixed(center)
 
-    def with_coefficients(self, coef: Array, kept: Array) -> FittedMean:
-        """A `linear` mean with the likelihood's ``coef (p, k)`` and unaliased columns `kept`."""
+    def with_estimate(self, estimate: MeanEstimate, rows: Rows) -> FittedMean:
+        """A `linear` mean with what the likelihood found on `rows`."""
         raise NotImplementedError
+
+    def completed(self, rows: Rows, fitted: int) -> FittedMean:
+        """With what all `rows` add to the `fitted` ones, which were `Mean.informative`."""
+        return self
 
     def equation(self, j: int) -> tuple[Array, Array]:
         """The columns of a `linear` mean's design that output j uses, and their coefficients."""
@@ -68,6 +79,23 @@ class Mean(ABC):
     linear: ClassVar[bool] = False
     #: Whether several fits may run in threads side by side.
     threadsafe: ClassVar[bool] = True
+    #: Whether it can be learned from the outputs less an offset.
+    takes_offset: ClassVar[bool] = True
+
+    @property
+    def learns_alone(self) -> bool:
+        """Whether it learns from the rows without the covariance."""
+        return not self.linear
+
+    def constrained(self, constraints: tuple[str, ...]) -> Mean:
+        """This specification, under the `constraints` of a fit in place of any others."""
+        if constraints:
+            raise ArgumentError('constraints= restricts coefficients, so it needs mean="linear".')
+        return self
+
+    def informative(self, rows: Rows) -> Rows:
+        """The rows that say anything about the parameters."""
+        return rows
 
     def frame_columns(self, variables: Columns, available: Columns | None = None) -> Columns | None:
         """The raw columns that it wants in ``Rows.frame``.

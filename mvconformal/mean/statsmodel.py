@@ -117,6 +117,8 @@ class StatsmodelsMean(Mean):
 
     #: statsmodels changes the warning filters as it works.
     threadsafe: ClassVar[bool] = False
+    #: Under a link, users would expect the offset inside it.
+    takes_offset: ClassVar[bool] = False
 
     def optional_fields(self) -> tuple[str, ...]:
         return ("factory",)

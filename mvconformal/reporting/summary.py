@@ -14,8 +14,10 @@ from ..estimation.state import FitState
 from ..frames.inputs import column_of
 from ..inference.parameters import Parameters, PlacedBlock
 from ..inference.pvalues import standard_error_notes
+from ..inference.smooths import in_curves
 from ..inference.standard_errors import Inference
 from ..prediction.predictor import Predictor
+from .structure import effect_tables, smooth_tables, structure_notes
 from .tables import Summary, Table
 
 #: With more parameters, a summary leaves out its coefficient tables and what needs their errors.
@@ -33,6 +35,7 @@ def summarise(
     tables += [
         Table.of_numbers(*item, digits) for item in fit.mean.tables(state.outputs, alpha).items()
     ]
+    tables += effect_tables(parameters, digits)
     if shown and len(parameters):
         tables += coefficient_tables(inference, parameters.blocks, alpha, digits)
     tables += [
@@ -76,8 +79,8 @@ def _header(inference: Inference, predictor: Predictor | None) -> Table:
         "Guarantee": "not calibrated" if predictor is None else predictor.guarantee(),
     }
     if counted:
-        label = "Effective df" if parameters.penalised else "Parameters"
-        right[label] = f"{round(parameters.edf, 1):g}"
+        label = "Effective df" if parameters.penalised or parameters.smoothed else "Parameters"
+        right[label] = f"{round(parameters.edf, 1):.10g}"
     if fit.history:
         by_em = np.isnan(parameters.rows.y).any() or not is_gaussian(df)
         failure = "" if fit.converged else ", NOT converged"
@@ -118,19 +121,21 @@ def _title(block: ParameterBlock, first: str) -> str:
 def coefficient_tables(
     inference: Inference, blocks: list[PlacedBlock], alpha: float, digits: int | None = None
 ) -> list[Table]:
-    """One table for each mean and log-variance, and one for all of the dependence."""
+    """One table for each mean and log-variance, one for the dependence and one for the smooths."""
     letter, bounds = "t" if inference.use_t else "z", (f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]")
     frame = inference.coefficients(alpha)
     frame.columns = ["coef", "std err", letter, f"P>|{letter}|", *bounds]
     parts: dict[str, list[pd.DataFrame]] = {}
+    plain = ~in_curves(inference.parameters)
     for block in blocks:
-        if block.terms:
+        if plain[block.where].any():
             labels = block.names() if block.component == "dependence" else list(block.terms)
-            title = _title(block, inference.state.outputs[0])
-            parts.setdefault(title, []).append(frame.iloc[block.where].set_axis(labels))
-    return [
+            own = frame.iloc[block.where].set_axis(labels)[plain[block.where]]
+            parts.setdefault(_title(block, inference.state.outputs[0]), []).append(own)
+    tables = [
         Table.of_numbers(title, pd.concat(part).to_dict(), digits) for title, part in parts.items()
     ]
+    return tables + smooth_tables(inference, blocks, digits)
 
 
 def _estimator_note(parameters: Parameters) -> str:
@@ -144,7 +149,7 @@ def _estimator_note(parameters: Parameters) -> str:
         return "Estimator of the mean: maximum likelihood under a constant covariance."
     if parameters.fit.covariance.dynamic and len(parameters.rows.outputs) > 1:
         return "Estimator: maximum likelihood for each output's mean and variance together."
-    kind = "penalised " if parameters.penalised else ""
+    kind = "penalised " if parameters.penalised or parameters.smoothed else ""
     kind += "weighted " if parameters.weighted else ""
     return f"Estimator: joint {kind}maximum likelihood for the mean and the covariance."
 
@@ -175,12 +180,7 @@ def _estimation_notes(inference: Inference) -> list[str]:
         )
     if fit.covariance.df == DF_RANGE[1] and spec.procedure.df is None:
         notes.append("The estimated df is at its upper limit: the errors look Gaussian.")
-    if parameters.linear:
-        aliased = np.delete(
-            np.array(parameters.rows.names("mean"), object), parameters.mean_columns
-        )
-        if len(aliased):
-            notes.append(f"Constant or collinear, and left out: {', '.join(aliased[:30])}.")
+    notes += structure_notes(inference)
     if not fit.converged:
         notes.append("The fit did NOT converge: coefficients and standard errors are unreliable.")
     return notes
@@ -201,10 +201,12 @@ def _row_notes(state: FitState, parameters: Parameters) -> list[str]:
                 else ""
             )
         )
-    label = " or label, or zero weight" if schema.weights or schema.groups or schema.time else ""
+    labelled = schema.weights or schema.precision or schema.groups or schema.time
+    label = " or label, or zero weight" if labelled else ""
     causes = {
         f"for a missing predictor{label}": screen.incomplete.sum(),
         "for no output": screen.empty.sum(),
+        "singletons, alone in a level of the absorbed effects": len(parameters.fit.mean.singletons),
         "from the calibration data": state.calibration.dropped if state.calibration else 0,
     }
     if listed := [f"{count} {cause}" for cause, count in causes.items() if count]:

@@ -11,6 +11,7 @@ from ..conformal.quantile import check_alpha
 from ..core.basis import Basis
 from ..core.rows import INTERCEPT
 from ..exceptions import ArgumentError
+from ..inference.effects import within_rsquared
 from ..inference.parameters import PlacedBlock
 from ..inference.pvalues import standard_error_notes
 from ..inference.standard_errors import Inference
@@ -27,7 +28,7 @@ class Equation:
     ``params``, ``bse``, ``tvalues`` and ``pvalues``, as in the whole fit. ``nobs`` counts the
     training rows in which the output is observed, ``df_resid`` those less the coefficients, and
     ``df_model`` the slopes. A mean equation also has ``fittedvalues`` and ``resid`` on those rows,
-    ``rsquared`` and ``rsquared_adj``.
+    ``rsquared`` and ``rsquared_adj``; with absorbed effects, ``rsquared_within`` too.
 
     Examples
     --------
@@ -62,15 +63,21 @@ class Equation:
         role = self._block.role or INTERCEPT
         design = parameters.design(self._block) if mean else parameters.rows.design(role)
         # As in statsmodels, indicators that add up to one count as a constant.
-        constant = Basis.of(design).spans_constant()
-        self.nobs, self.df_model = int(observed.sum()), len(self._terms) - constant
-        self.df_resid = self.nobs - len(self._terms)
+        absorbed = parameters.absorbed[response] if mean else 0
+        constant = bool(absorbed) or Basis.of(design).spans_constant()
+        count = parameters.count(self._block) + absorbed
+        count = int(count) if count % 1 == 0 else count
+        self.nobs, self.df_model = int(observed.sum()), count - constant
+        self.df_resid = self.nobs - count
         if mean:
             self.fittedvalues, self.resid = (
                 parameters.labelled(values)[name][observed]
                 for values in (parameters.fit.center, parameters.resid)
             )
-            y, weights = self.fittedvalues + self.resid, parameters.rows.unit_weights()[observed]
+            j, weights = outputs.index(name), parameters.rows.fitting_weights()[observed]
+            y = self.fittedvalues + self.resid - parameters.mean_design.offset[observed, j]
+            if absorbed:
+                self.rsquared_within = float(within_rsquared(parameters)[j])
             y -= np.average(y, weights=weights) if constant else 0.0
             unexplained = float(weights @ self.resid**2 / (weights @ y**2))
             self.rsquared = 1 - unexplained

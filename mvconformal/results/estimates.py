@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from types import SimpleNamespace
-from typing import Any, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -16,13 +16,17 @@ from ..core.types import Label, Names
 from ..estimation.specification import Specification
 from ..estimation.state import FitState
 from ..estimation.training import Training
-from ..inference import hypotheses, margins, score_tests, wald
+from ..inference import effects, hypotheses, margins, score_tests, wald
 from ..inference.parameters import Parameters
 from ..inference.standard_errors import Inference
 from ..inference.wald import Hypotheses
-from ..reporting import broom
+from ..reporting import broom, plot_terms
 from ..reporting.joint_test import JointTest
 from .equation import Equation
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 Results = TypeVar("Results", bound="Estimates")
 
@@ -124,8 +128,12 @@ class Estimates:
         return self._inference.use_t
 
     @property
-    def df_resid(self) -> int:
-        """Training rows less the coefficients of one linear mean equation."""
+    def df_resid(self) -> float:
+        """Training rows less the free coefficients and effects of the longest mean equation.
+
+        A coefficient that a constraint shares between two equations counts a half in each, and a
+        smooth term counts its effective degrees of freedom.
+        """
         return self._parameters.df_resid
 
     @property
@@ -418,6 +426,37 @@ class Estimates:
             self._inference, check_alpha(alpha, of_sets=False), variables, at, by
         )
 
+    def plot_terms(
+        self, terms: Names | None = None, *, alpha: float = 0.05, ax: Axes | None = None
+    ) -> Figure:
+        """The smooth terms, each with a band: a panel for each term of each equation.
+
+        A curve averages zero over the training rows. Its band is pointwise, follows `cov_type`,
+        and allows for the smoothing, so that it covers at its level on average along the curve.
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            Terms such as ``"s(age)"``, equations such as ``"logvar(y1)"``, or both at once, as in
+            ``"y1:s(age)"``. By default, all.
+        alpha : float
+            The miss rate of the bands.
+        ax : Axes or array of Axes, optional
+            One for each panel.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> res = mvc.mvreg("glucose ~ s(age) + bmi", mvc.datasets.diabetes()).fit()
+        >>> res.plot_terms("glucose").axes[0].get_xlabel()
+        'age'
+        """
+        return plot_terms.terms(self._inference, terms, check_alpha(alpha, of_sets=False), ax)
+
     # Tables
 
     def coef(self) -> pd.DataFrame:
@@ -435,6 +474,26 @@ class Estimates:
         ['Intercept', 'age', 'bmi']
         """
         return broom.coef(self._parameters)
+
+    def fixef(self) -> dict[str, pd.DataFrame]:
+        """The absorbed effects: for each, a frame of levels × outputs.
+
+        As in fixest, the first carries the intercept, and each later one is zero in its first
+        level. An effect is NaN where the output was never observed in that level.
+
+        Returns
+        -------
+        dict of DataFrame
+            By the effect's name in the formula.
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> res = mvc.mvreg("cbind(glucose, ldl) ~ bmi | sex", mvc.datasets.diabetes()).fit()
+        >>> res.fixef()["sex"].shape
+        (2, 2)
+        """
+        return effects.fixef(self._parameters)
 
     def tidy(self, conf_int: bool = False, alpha: float = 0.05) -> pd.DataFrame:
         """A row for each parameter, with broom's columns, ``response`` and ``component``.

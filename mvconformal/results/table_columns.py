@@ -11,8 +11,10 @@ import pandas as pd
 
 from ..core.rows import INTERCEPT, MEAN_TERMS
 from ..estimation.cov_type import CovType
+from ..inference.effects import level_counts
 from ..inference.parameters import PlacedBlock
 from ..inference.pvalues import standard_error_notes
+from ..inference.smooths import fitted_curves, in_curves
 from ..inference.standard_errors import Inference
 from ..reporting.regression_layout import Coefficient, FootRow, TableColumn, TableFit
 from .equation import Equation
@@ -39,7 +41,7 @@ def of_results(inference: Inference, components: Sequence[str] | None) -> TableF
     for j, name in enumerate(outputs):
         coefficients, foot = (
             [c for c, (_, of) in places.items() if of in (name, "")],
-            _foot(inference, name),
+            _foot(inference, name) + _smooths(inference, [b for b in blocks if b.response == name]),
         )
         if own:
             coefficients = _of_summary_table(own[j]) + coefficients
@@ -52,9 +54,8 @@ def of_equation(inference: Inference, block: PlacedBlock) -> TableFit:
     """One column, whose terms stand in the rows of the mean whatever its component."""
     places = _coefficients(inference, [block], alone=True)
     response = block.response or inference.state.outputs[0]
-    column = TableColumn(
-        block.label, list(places), _foot(inference, response, block.component == "mean")
-    )
+    foot = _foot(inference, response, block.component == "mean") + _smooths(inference, [block])
+    column = TableColumn(block.label, list(places), foot)
     return TableFit([column], partial(_notes, inference, places))
 
 
@@ -62,7 +63,7 @@ def _coefficients(
     inference: Inference, blocks: Sequence[PlacedBlock], alone: bool = False
 ) -> dict[Coefficient, tuple[int, str]]:
     """Each coefficient of `blocks`, with its place among the parameters and its output."""
-    found = {}
+    found, curved = {}, in_curves(inference.parameters)
     numbers = inference.coefficients()[["estimate", "std.error", "p.value"]].to_numpy()
     for block in blocks:
         on = ""
@@ -70,6 +71,8 @@ def _coefficients(
             on = block.label[len(f"dep({block.response}|") : -1]
         for i, term in enumerate(inference.parameters.formula_terms(block)):
             place, component = block.where.start + i, "mean" if alone else block.component
+            if curved[place]:
+                continue
             estimate, error, pvalue = numbers[place]
             coefficient = Coefficient(component, block.terms[i], term, estimate, error, pvalue, on)
             found[coefficient] = place, block.response
@@ -94,9 +97,26 @@ def _foot(inference: Inference, output: str, of_mean: bool = True) -> list[FootR
     if len(parameters):
         rows.append(FootRow(ERRORS, "Std. errors", _kind_of_errors(inference.errors)))
     if parameters.linear and of_mean:
-        rows.append(FootRow(FIT, "R²", Equation(inference, output).rsquared))
+        equation = Equation(inference, output)
+        rows.append(FootRow(FIT, "R²", equation.rsquared))
+        rows.append(FootRow(FIT, "Within R²", getattr(equation, "rsquared_within", np.nan)))
+    for name in level_counts(parameters):
+        rows.append(FootRow(MODEL, "{} effects", "Yes", absent="No", name=name))
+    if count := len(parameters.restrictions[1]):
+        rows.append(FootRow(MODEL, "Constraints", str(count), absent="0"))
     if not parameters.weighted and parameters.joint:
         rows.append(FootRow(LIKELIHOOD, "Log-likelihood", parameters.llf, digits=1))
+    return rows
+
+
+def _smooths(inference: Inference, blocks: Sequence[PlacedBlock]) -> list[FootRow]:
+    """A smooth's coefficients mean nothing one by one, so it gets one row, for its edf."""
+    rows, parameters = [], inference.parameters
+    for found in (own for own in fitted_curves(parameters) if own.block in blocks):
+        block = found.block
+        part = {"mean": "", "logvar": " in the log-variance"}.get(block.component)
+        label = "{}" + (f" in {block.label}" if part is None else part) + ", edf"
+        rows.append(FootRow(MODEL, label, found.edf(parameters), 1, name=found.curve.name))
     return rows
 
 
@@ -125,6 +145,10 @@ def _notes(
         notes.append("The log-likelihood is that of all the fit's outputs together.")
     if parameters.weighted:
         notes.append(f"Weighted by {state.training.schema.weights}.")
+    if (weights := state.training.schema.precision) is not None:
+        notes.append(f"Precision weights: {weights}.")
+    if singletons := len(parameters.fit.mean.singletons):
+        notes.append(f"{singletons:,} singleton(s) were left out.")
     if not parameters.linear:
         notes.append(f"Mean: {parameters.fit.mean.describe()[0]}.")
     if any(b.component == "logvar" and b.response != state.outputs[0] for b in blocks):

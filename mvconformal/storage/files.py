@@ -50,6 +50,7 @@ def _used_columns(state: FitState, frame: pd.DataFrame) -> pd.DataFrame:
     schema, options = state.training.schema, state.options
     clusters = (options.cov_kwds or {}).get("groups") or []
     used = {schema.groups, schema.time, schema.weights, options.strata, *schema.variables}
+    used |= {schema.precision}
     used |= {name for names in schema.outputs.sources for name in names}
     used |= {name for name in clusters if isinstance(name, str)}
     return frame.loc[:, [str(label) in used for label in frame.columns]]
@@ -228,6 +229,8 @@ class _File:
             added = decoder.decode(self.manifest["contents"].get("appended"))
             options, held = parts["request"], np.ones(len(parts["rows"]), bool)
             held[parts["trained"]] = False
+            if spec.schema.terms["mean"].absorbed:  # whose singletons neither trained nor were held
+                held = np.isin(np.arange(len(held)), parts["held_out"])
         if self._mean == "mean.prefit":
             # The procedure has the user's own object, which may have moved on since the fit.
             mean = self.state().training.fit.mean

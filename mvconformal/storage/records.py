@@ -10,10 +10,13 @@ from __future__ import annotations
 from ..conformal import Calibration, Labels
 from ..conformal.caveats import Caveat
 from ..core import scaling, trees
+from ..core.mean_design import Restrictions
+from ..covariance import weighted
 from ..covariance.blend import halves
 from ..covariance.blend import model as blend
 from ..covariance.blend.rescale import Rescaling
 from ..covariance.cholesky import model as log_cholesky
+from ..covariance.cholesky.fitted import FittedCholesky
 from ..covariance.cholesky.likelihood import Penalties
 from ..covariance.dynamic import ewma, garch
 from ..covariance.low_rank import model as low_rank
@@ -24,13 +27,13 @@ from ..estimation.cov_type import CovType
 from ..estimation.options import FitOptions
 from ..estimation.procedure import Fit, Procedure
 from ..estimation.state import Appended
-from ..formula.designs import design, variables
+from ..formula.designs import absorbed, design, variables
 from ..formula.designs.terms import Terms
 from ..formula.expressions import expression, scope
 from ..formula.outputs import Outputs
 from ..frames import reader
 from ..frames.inputs import Layout
-from ..mean import linear, prefit, scikit, statsmodel
+from ..mean import by_equation, effects, linear, prefit, scikit, statsmodel
 from ..mean.auto import ensembles, ridge, stack
 
 RECORDS: dict[str, type] = {
@@ -43,6 +46,8 @@ RECORDS: dict[str, type] = {
     "formula.factor": design.Factor,
     "formula.coding": design.Coding,
     "formula.block": design.Subterm,
+    "formula.curve": design.Curve,
+    "formula.way": absorbed.Way,
     "formula.variable": variables.Variable,
     "model.layout": Layout,
     "model.schema": reader.Schema,
@@ -57,6 +62,9 @@ RECORDS: dict[str, type] = {
     "trees.averaged": trees.Averaged,
     "mean.linear": linear.LinearMean,
     "mean.linear.fitted": linear.FittedLinear,
+    "mean.linear.restrictions": Restrictions,
+    "mean.linear.effects": effects.Effects,
+    "mean.by_equation.fitted": by_equation.FittedByEquation,
     "mean.prefit": prefit.Prefit,
     "mean.sklearn": scikit.ScikitMean,
     "mean.sklearn.fitted": scikit.FittedScikit,
@@ -71,8 +79,9 @@ RECORDS: dict[str, type] = {
     "mean.auto.boosted": ensembles.Boosted,
     "covariance.constant": log_cholesky.Constant,
     "covariance.log_cholesky": log_cholesky.LogCholesky,
-    "covariance.log_cholesky.fitted": log_cholesky.FittedCholesky,
+    "covariance.log_cholesky.fitted": FittedCholesky,
     "covariance.log_cholesky.penalties": Penalties,
+    "covariance.weighted.fitted": weighted.FittedWeighted,
     "covariance.low_rank": low_rank.LowRank,
     "covariance.low_rank.fitted": low_rank.FittedLowRank,
     "covariance.ewma": ewma.EWMA,

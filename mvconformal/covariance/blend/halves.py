@@ -11,7 +11,8 @@ from ...core.parallel import Workers
 from ...core.rows import MEAN_TERMS, Rows
 from ...elliptical import DenseMoments
 from ...exceptions import DataError, quietly
-from ..cholesky.model import FittedCholesky, RoughCholesky
+from ..cholesky.fitted import FittedCholesky
+from ..cholesky.model import RoughCholesky
 from ..protocol import Covariance, FittedCovariance
 from ..shared.outliers import outlying_cells
 
@@ -40,7 +41,7 @@ def screen_features(features: Array, resid: Array, count: int) -> Array:
 def _narrowed(rows: Rows, columns: Array) -> Rows:
     names = tuple(rows.names(MEAN_TERMS)[i] for i in columns)
     designs = {MEAN_TERMS: np.asfortranarray(rows.design(MEAN_TERMS)[:, columns])}
-    return replace(rows, designs=designs, columns={MEAN_TERMS: names}, frame=None)
+    return replace(rows, designs=designs, columns={MEAN_TERMS: names}, frame=None, structures={})
 
 
 def fit_halves(rows: Rows, center: Array, df: float | None, workers: Workers) -> Halves | None:

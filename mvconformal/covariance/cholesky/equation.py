@@ -25,6 +25,7 @@ class CholeskyEquation:
     """The designs (n, ·) and penalties of output j's equation.
 
     `floor` is added to each squared error, which keeps the variance of an exact fit above zero.
+    `offset` is added to the log-variance, and scales the floor with it.
     """
 
     j: int
@@ -35,6 +36,7 @@ class CholeskyEquation:
     floor: float
     dependence_penalty: Array
     scale_penalty: Array
+    offset: Array | float = 0.0
 
     def step(self, data: Completed, lam: Array, gamma: Array) -> tuple[Array, Array, Array]:
         """From ``b = 0``, ``lam (j, w)`` and ``gamma (q,)`` to a better (b, lam, gamma)."""
@@ -45,16 +47,19 @@ class CholeskyEquation:
         # Cov(r_l, e) and Var(e) in the rows with gaps.
         cov_error = data.cov[: j + 1, j] - self._explained(lam, data.cov[: j + 1, :j], gaps)
         var_error = cov_error[j] - self._explained(lam, cov_error[:j], gaps)
-        squares = data.omega * error**2 + self.floor
+        floor = np.broadcast_to(self.floor * np.exp(self.offset), eta.shape)
+        squares = data.omega * error**2 + floor
         squares[gaps] += var_error
-        precision = self.weights * np.exp(-eta)
+        precision = self.weights * np.exp(-eta - self.offset)
 
         gradient, hessian = self._observed_part(data, error, precision * data.omega)
         gradient[m:] = 0.5 * (precision * squares - self.weights) @ self.z
         if var_error.size:
-            self._add_gaps(gradient, hessian, data, cov_error[:j], var_error, precision[gaps])
+            self._add_gaps(
+                gradient, hessian, data, cov_error[:j], var_error + floor[gaps], precision[gaps]
+            )
         elif self.floor * np.exp(-eta.min()) > 1e-6:
-            hessian[m:, m:] += 0.5 * cross(self.z, precision * self.floor, self.z)
+            hessian[m:, m:] += 0.5 * cross(self.z, precision * floor, self.z)
         gradient[p:m] -= self.dependence_penalty @ lam.ravel()
         gradient[m:] -= self.scale_penalty @ gamma
         hessian[p:m, p:m] += self.dependence_penalty
@@ -121,7 +126,7 @@ class CholeskyEquation:
         j, p, z, w = self.j, self.x.shape[1], self.z[data.gaps], self.w[data.gaps]
         size = j * w.shape[1]
         m = p + size
-        hessian[m:, m:] += 0.5 * cross(z, precision * (var_error + self.floor), z)
+        hessian[m:, m:] += 0.5 * cross(z, precision * var_error, z)
         if not size:
             return
         weighted = w.T * precision

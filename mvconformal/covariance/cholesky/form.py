@@ -36,8 +36,7 @@ def covariance_root(eta: Array, phi: Array) -> Array:
     return inverse * np.exp(eta / 2)
 
 
-def linear_predictors(coef: Array, design: Array) -> Array:
-    """``coef (a, m), design (n, m) -> (a, n)``, or ``(a, 1)`` when all rows are the same."""
-    if design.shape[1] == 1 and len(design) and (design == design[0]).all():
-        design = design[:1]
-    return coef @ design.T
+def precision_of(eta: Array, phi: Array) -> Array:
+    """``eta (k, n or 1), phi (pairs, n or 1) -> Σ⁻¹ (k, k, n or 1)``."""
+    whiten = unit_lower(phi, len(eta)) * np.exp(-eta / 2)[:, None]
+    return np.einsum("jan,jbn->abn", whiten, whiten)

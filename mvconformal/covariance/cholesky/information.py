@@ -11,6 +11,7 @@ of the complete data, less the conditional variance of their score.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -27,20 +28,31 @@ Index = tuple[int, int]
 
 @dataclass(frozen=True, eq=False)
 class Derivatives:
-    """At ``resid (n, k)``, ``eta (k, n)`` and ``phi (pairs, n)``, with `designs` (X, Z, W)."""
+    """At ``resid (n, k)``, ``eta (k, n)`` and ``phi (pairs, n)``, with `designs` (X, Z, W).
+
+    Each of those is one design for all indices of its kind, or a list with one for each.
+    """
 
     resid: Array
     eta: Array
     phi: Array
-    designs: tuple[Array, Array, Array]
+    designs: tuple[Array | list[Array], ...]
     weights: Array
     df: float
     df_estimated: bool
 
-    def _starts(self) -> Array:
-        """Where the parameters of each kind of index begin, and where they all end."""
-        counts = len(self.eta), len(self.eta), len(self.phi)
-        return np.cumsum([0, *(c * design.shape[1] for c, design in zip(counts, self.designs))])
+    @cached_property
+    def _starts(self) -> list[Array]:
+        """For each kind, where the parameters of each index begin, and where they all end."""
+        starts: list[Array] = []
+        for count, own in zip((len(self.eta), len(self.eta), len(self.phi)), self.designs):
+            sizes = [d.shape[1] for d in own] if isinstance(own, list) else [own.shape[1]] * count
+            starts.append(np.cumsum([starts[-1][-1] if starts else 0, *sizes]))
+        return starts
+
+    def _design(self, index: Index) -> Array:
+        own = self.designs[index[0]]
+        return own[index[1]] if isinstance(own, list) else own
 
     def _terms(self, rows: slice) -> _Terms:
         eta, phi, resid = self.eta[:, rows], self.phi[:, rows], self.resid[rows]
@@ -50,8 +62,13 @@ class Derivatives:
     def _spread(self, values: Array, rows: slice) -> Array:
         """From derivatives in the indices (A, n) to derivatives in the parameters (n, P)."""
         k = len(self.eta)
-        parts = zip(np.split(values, [k, 2 * k]), self.designs)
-        return np.hstack([row_products(part.T, design[rows]) for part, design in parts])
+        parts = []
+        for part, own in zip(np.split(values, [k, 2 * k]), self.designs):
+            if isinstance(own, list):
+                parts += [value[:, None] * design[rows] for value, design in zip(part, own)]
+            else:
+                parts.append(row_products(part.T, own[rows]))
+        return np.hstack(parts)
 
     def scores(self, rows: slice) -> Array:
         """The gradient of each row's weighted log-likelihood, (n, P)."""
@@ -65,7 +82,7 @@ class Derivatives:
 
     def information(self) -> Array:
         """Minus the Hessian of the log-likelihood, (P, P)."""
-        size, k = self._starts()[-1], len(self.eta)
+        size, k = self._starts[-1][-1], len(self.eta)
         # Blocks are added on or above the diagonal, and mirrored at the end.
         total = np.zeros((size + self.df_estimated,) * 2)
         for rows in chunks(len(self.weights), max(9 * k * k, size), size=1 << 22):
@@ -78,11 +95,14 @@ class Derivatives:
 
     def _add(self, total: Array, rows: Array | slice, one: Index, many: Index, h: Array) -> None:
         """Add the blocks of one index with a run of others that starts at `many`."""
-        left, right = self.designs[one[0]][rows], self.designs[many[0]][rows]
-        starts = self._starts()
-        top = starts[one[0]] + one[1] * left.shape[1]
-        side = starts[many[0]] + many[1] * right.shape[1]
-        wide = ((h * self.weights[rows])[:, None, :] * right.T).reshape(-1, len(right))
+        if not len(h):
+            return
+        left, own, h = self._design(one)[rows], self.designs[many[0]], h * self.weights[rows]
+        top, side = self._starts[one[0]][one[1]], self._starts[many[0]][many[1]]
+        if isinstance(own, list):
+            wide = np.vstack([value * design[rows].T for value, design in zip(h, own[many[1] :])])
+        else:
+            wide = (h[:, None, :] * own[rows].T).reshape(-1, len(left))
         total[top : top + left.shape[1], side : side + len(wide)] += (wide @ left).T
 
     def _add_complete(self, total: Array, terms: _Terms, rows: slice) -> None:
@@ -94,7 +114,7 @@ class Derivatives:
         products = omega * resid[:, None] * resid
         products[:, :, terms.data.gaps] += terms.data.cov
         for j in range(k):
-            if self.designs[MEAN].shape[1]:
+            if self._design((MEAN, j)).shape[1]:
                 precision = np.einsum("an,abn->bn", whiten[:, j], whiten[:, j:])
                 self._add(total, rows, (MEAN, j), (MEAN, j), omega * precision)
                 self._add(total, rows, (MEAN, j), (LOGVAR, j), omega * white[j:] * whiten[j:, j])
@@ -133,7 +153,7 @@ class Derivatives:
     def _subtract_mixing(self, total: Array, terms: _Terms, rows: slice) -> None:
         """The variance of the score over Student's ω, and the column of an estimated df."""
         d2, dim = terms.data.distances.d2, terms.data.distances.dim
-        weights, size = self.weights[rows], self._starts()[-1]
+        weights, size = self.weights[rows], self._starts[-1][-1]
         slopes = self._spread(terms.at_mean(), rows)
         # Divided before they are squared, so that an outlying row does not overflow.
         slopes /= (self.df + d2)[:, None]

@@ -2,24 +2,32 @@
 
 With complete Gaussian outputs and a constant dependence, the likelihood splits into one equation
 an output, and the iteration is Newton's method. Otherwise the same steps are the M-step of EM.
+A mean that does not split in that way moves by generalised least squares, after the covariance.
 """
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
+from scipy import linalg
 
+from ...core.absorption import Absorber
 from ...core.arrays import Array, cross
-from ...core.basis import Basis, solve_positive
+from ...core.basis import Basis
+from ...core.blocks import Blocks
 from ...core.parallel import Workers
 from ...elliptical import DenseMoments
 from ...elliptical.family import DF_RANGE, best_df, em_weights
 from ..shared.em import Completed, EMResult, EMState, complete, run_em
+from ..shared.equations import observed_precision
 from ..shared.pilot import Pilot
+from ..shared.smoothing import best_smoothing, first_smoothing, maximise_smoothly
+from .absorbed import with_uncertain_effects
 from .equation import CholeskyEquation
-from .form import covariance_root, linear_predictors, pairs_of, unit_lower
+from .form import covariance_root, pairs_of, precision_of
 
 #: The smallest variance, as a share of the output's variance under a constant covariance.
 FLOOR = 1e-14
@@ -27,16 +35,20 @@ FLOOR = 1e-14
 
 @dataclass(frozen=True, eq=False)
 class Coefficients:
-    """``beta (k, p)``, ``gamma (k, q)`` and ``lam (pairs, w)`` on the bases, and df."""
+    """``beta (k, p)``, ``gamma (k, q)`` and ``lam (pairs, w)`` on the bases, and df.
+
+    `beta` and the absorbed ``effects (k, L)`` are added to the pilot's.
+    """
 
     beta: Array
     gamma: Array
     lam: Array
+    effects: Array
     df: float
 
     def flat(self) -> Array:
         """All but df, which follows from the rest, in one vector."""
-        return np.concatenate([self.beta.ravel(), self.gamma.ravel(), self.lam.ravel()])
+        return np.concatenate([a.ravel() for a in (self.beta, self.gamma, self.lam, self.effects)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,119 +61,237 @@ class CholeskyState(EMState):
 
 @dataclass(frozen=True, eq=False)
 class Penalties:
-    """Quadratic forms: `scale` on each γ_j, and `dependence` times ``pair_weights`` on each λ."""
+    """Quadratic forms: `scale` on each γ_j, and `dependence` times ``pair_weights`` on each λ.
+
+    `scale` is (q, q), or (k, q, q) where the outputs have their own terms.
+    """
 
     scale: Array
     dependence: Array
     pair_weights: Array
 
+    def on_scale(self, j: int) -> Array:
+        """Output j's form."""
+        return self.scale if self.scale.ndim == 2 else self.scale[j]
+
     def value(self, coef: Coefficients) -> float:
         """What is taken off the log-likelihood."""
         pairs = np.einsum("aw,wv,av->a", coef.lam, self.dependence, coef.lam)
-        return 0.5 * (np.sum(coef.gamma @ self.scale * coef.gamma) + self.pair_weights @ pairs)
+        scale = np.sum((coef.gamma[:, None] @ self.scale)[:, 0] * coef.gamma)
+        return 0.5 * (scale + self.pair_weights @ pairs)
 
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
     """The penalised likelihood of a pilot's residuals. `df` is None when it is estimated.
 
-    ``innovation_sd (k,)`` is the rough size of each e_j.
+    `z` has a predictor for each output, and `w` one for each pair, all on the basis `pair_basis`.
+    ``offset (k or 1, n)`` is added to the log-variances. ``innovation_sd (k,)`` is the rough size
+    of each e_j without it.
     """
 
     pilot: Pilot
-    z: Basis
-    w: Basis
+    z: Blocks
+    w: Blocks
+    pair_basis: Basis
     weights: Array
     df: float | None
     penalties: Penalties
     innovation_sd: Array
+    offset: Array | None
 
     def maximise(
-        self, start: Coefficients, gain: float, workers: Workers
-    ) -> EMResult[CholeskyState]:
-        """Iterate from `start`, until a step adds less than `gain` a row."""
-        newton = self.df == math.inf and self._splits() and not np.isnan(self.pilot.resid).any()
-        later, earlier = np.tril_indices(len(start.beta), -1)
-        sd, ones = self.innovation_sd, np.ones_like
-        units = Coefficients(
-            ones(start.beta) * self.pilot.sd[:, None],
-            ones(start.gamma),
-            ones(start.lam) * (sd[later] / sd[earlier])[:, None],
-            start.df,
-        )
-        tolerance, sizes = gain * len(self.weights), None if newton else units.flat()
-        return run_em(self.expect, self.improve, start.flat(), tolerance, sizes, workers)
+        self, root: Array, gain: float, workers: Workers
+    ) -> tuple[Likelihood, EMResult[CholeskyState]]:
+        """Iterate from a constant covariance with the factor `root`, to within `gain` a row.
 
+        The likelihood comes back with the smoothing that was chosen.
+        """
+        start, climb = self._near(root).flat(), partial(Likelihood._climb, workers=workers)
+        mean = self.pilot.equations
+        if not (mean.blocks.wiggly or self.z.wiggly or self.w.wiggly):
+            return self, climb(self, start, gain)
+        n, sd, (later, earlier) = len(self.weights), self.innovation_sd, self._pairs
+        size = 1.0 if self.offset is None else np.exp(-self.offset).mean(axis=1)
+        blocks = first_smoothing(mean.blocks, n * size / self.pilot.sd**2)
+        first = replace(
+            self,
+            pilot=self.pilot.with_equations(mean.with_blocks(blocks)),
+            z=first_smoothing(self.z, np.full(len(sd), n / 2)),
+            w=first_smoothing(self.w, n * (sd[earlier] / sd[later]) ** 2),
+        )
+        return maximise_smoothly(first, climb, Likelihood._resmoothed, start, gain)
+
+    @cached_property
+    def _pairs(self) -> tuple[Array, Array]:
+        return np.tril_indices(len(self.innovation_sd), -1)
+
+    @cached_property
+    def _observed(self) -> Array:
+        return ~np.isnan(self.pilot.resid)
+
+    def _near(self, root: Array) -> Coefficients:
+        """The coefficients that come closest to a constant covariance with this factor."""
+        k, sd, levels = len(root), np.diag(root), self.pilot.equations.levels
+        unit = root / sd
+        phi = np.zeros((k, k))
+        for j in range(1, k):
+            phi[j, :j] = unit[j, :j] - unit[j, :j] @ phi[:j, :j]
+        gamma = 2 * np.log(sd)[:, None] * self.z.each(Basis.constant)
+        lam = np.outer(phi[self._pairs], self.pair_basis.constant())
+        effects = np.zeros((k, 0 if levels is None else sum(levels.sizes)))
+        return Coefficients(np.zeros(self.pilot.coef.T.shape), gamma, lam, effects, math.inf)
+
+    @cached_property
+    def _units(self) -> Coefficients:
+        """The natural size of each coefficient."""
+        like, (later, earlier) = self._near(np.diag(self.innovation_sd)), self._pairs
+        sd, ones = self.innovation_sd, np.ones_like
+        spread = self.pilot.sd[:, None]
+        if self.offset is not None:
+            spread = spread * np.exp(self.offset.mean(axis=1, keepdims=True) / 2)
+        # All the effects together move the residuals as much as one coordinate does.
+        effects = ones(like.effects) * spread * math.sqrt(like.effects.shape[1])
+        lam = ones(like.lam) * (sd[later] / sd[earlier])[:, None]
+        return Coefficients(ones(like.beta) * spread, ones(like.gamma), lam, effects, math.inf)
+
+    def _climb(self, start: Array, gain: float, workers: Workers) -> EMResult[CholeskyState]:
+        newton = self.df == math.inf and self._splits and self._observed.all()
+        tolerance, sizes = gain * len(self.weights), None if newton else self._units.flat()
+        return run_em(self.expect, self.improve, start, tolerance, sizes, workers)
+
+    @cached_property
     def _splits(self) -> bool:
         """Whether each equation can carry its own share of the mean."""
-        w = self.w.values
-        return not self.pilot.x.size or (self.w.size <= 1 and bool((w == w[0]).all()))
+        mean, w = self.pilot.equations, self.pair_basis.values
+        if mean.levels is not None or not mean.design.shared:
+            return False
+        return not mean.blocks.size or (w.shape[1] <= 1 and bool((w == w[0]).all()))
+
+    def _indices(self, gamma: Array, lam: Array) -> tuple[Array, Array]:
+        """The log-variances (k, n or 1), and the pairs' φ."""
+        eta = self.z.predict(gamma)
+        return eta if self.offset is None else eta + self.offset, self.w.predict(lam)
 
     def moments(self, coef: Coefficients) -> DenseMoments:
         """The moments of the pilot's residuals."""
-        eta = linear_predictors(coef.gamma, self.z.values)
-        root = covariance_root(eta, linear_predictors(coef.lam, self.w.values))
-        return DenseMoments((coef.beta @ self.pilot.x.values.T).T, coef.df, root)
+        center = self.pilot.equations.fitted(coef.beta, coef.effects).T
+        return DenseMoments(center, coef.df, covariance_root(*self._indices(coef.gamma, coef.lam)))
+
+    def _weighted(self, precision: Array, omega: Array | float) -> Array:
+        """The precision of each row's observed outputs, times its weights."""
+        precision, weights = observed_precision(precision, self._observed), self.weights * omega
+        return precision * (weights if np.ptp(weights) else weights[:1])
 
     def expect(self, theta: Array) -> CholeskyState:
         """The E-step at `theta`. An estimated df moves to its best value for the rest (ECME)."""
-        k = len(self.innovation_sd)
-        beta, gamma, lam = np.split(theta, np.cumsum([k * self.pilot.x.size, k * self.z.size]))
-        lam = lam.reshape(k * (k - 1) // 2, self.w.size)
-        df = DF_RANGE[1] if self.df is None else self.df
-        coef = Coefficients(beta.reshape(k, -1), gamma.reshape(k, -1), lam, df)
+        like, mean = self._units, self.pilot.equations
+        shapes = [a.shape for a in (like.beta, like.gamma, like.lam, like.effects)]
+        pieces = np.split(theta, np.cumsum([math.prod(shape) for shape in shapes])[:-1])
+        beta, gamma, lam, effects = (piece.reshape(s) for piece, s in zip(pieces, shapes))
+        coef = Coefficients(beta, gamma, lam, effects, DF_RANGE[1] if self.df is None else self.df)
         data = complete(self.moments(coef), self.pilot.resid)
         d2, dim = data.distances.d2, data.distances.dim
         if self.df is None and np.isfinite(d2).all():
             coef = replace(coef, df=best_df(d2, dim, self.weights))
             distances = replace(data.distances, df=coef.df)
             data = replace(data, omega=em_weights(d2, dim, coef.df), distances=distances)
-        precision = np.exp(-linear_predictors(coef.gamma, self.z.values))
-        floor = 0.5 * FLOOR * self.innovation_sd**2 @ precision
-        loglik = self.weights @ (data.distances.log_density() - floor)
-        return CholeskyState(theta, float(loglik - self.penalties.value(coef)), coef, data)
+        floor = 0.5 * FLOOR * self.innovation_sd**2 @ np.exp(-self.z.predict(gamma))
+        objective = self.weights @ (data.distances.log_density() - floor)
+        objective -= self.penalties.value(coef) + mean.blocks.penalty(self.pilot.coef.T + beta)
+        objective -= self.z.penalty(gamma) + self.w.penalty(lam)
+        if mean.levels is not None:
+            precision = precision_of(*self._indices(gamma, lam))
+            weighted = observed_precision(precision, self._observed) * self.weights
+            uncertainty, logdet = Absorber(mean.levels, weighted).uncertainty(self.weights)
+            data = with_uncertain_effects(data, precision, uncertainty)
+            objective -= logdet / 2
+        return CholeskyState(theta, float(objective), coef, data)
+
+    def _on_scale(self, j: int, *, smoothing: bool) -> Array:
+        size = self.z.bases[j].size
+        return (self.penalties.on_scale(j) + smoothing * self.z.roughness[j])[:size, :size]
+
+    def _on_pairs(self, j: int) -> Array:
+        own = pairs_of(j)
+        form = np.kron(np.diag(self.penalties.pair_weights[own]), self.penalties.dependence)
+        if self.w.smoothing is not None and j:
+            form += linalg.block_diag(*self.w.roughness[own])
+        return form
 
     def improve(self, state: CholeskyState) -> Array:
         """The M-step: one Newton step on each equation."""
-        coef, splits = state.coef, self._splits()
-        x = self.pilot.x.values if splits else self.pilot.x.values[:, :0]
+        coef, w, known = state.coef, self.pair_basis.values, self.offset
+        x = self.pilot.x.values if self._splits else w[:, :0]
         shift, gamma, lam = np.zeros(coef.beta.shape), coef.gamma.copy(), coef.lam.copy()
-        for j, sd in enumerate(self.innovation_sd):
-            own = pairs_of(j)
-            on_pairs = np.kron(np.diag(self.penalties.pair_weights[own]), self.penalties.dependence)
+        for j, (sd, z) in enumerate(zip(self.innovation_sd, self.z.bases)):
+            own, offset = pairs_of(j), 0.0 if known is None else known[j % len(known)]
             equation = CholeskyEquation(
-                j, x, self.w.values, self.z.values, self.weights, FLOOR * sd**2,
-                on_pairs, self.penalties.scale,
+                j, x, w, z.values, self.weights, FLOOR * sd**2,
+                self._on_pairs(j), self._on_scale(j, smoothing=True), offset,
             )  # fmt: skip
-            b, lam[own], gamma[j] = equation.step(state.data, lam[own], gamma[j])
-            if splits:
+            b, lam[own], gamma[j, : z.size] = equation.step(
+                state.data, lam[own], gamma[j, : z.size]
+            )
+            if self._splits:
                 # Equation j regresses on the earlier outputs: b = β_j - Σ φ_jl β_l.
-                shift[j] = b + (lam[own] @ self.w.values[0]) @ shift[:j]
-        if not splits:
-            shift = self._generalised_least_squares(state.data, gamma, lam)
-        return Coefficients(coef.beta + shift, gamma, lam, coef.df).flat()
+                shift[j] = b + (lam[own] @ w[0]) @ shift[:j]
+        effects = coef.effects
+        if not self._splits:
+            precision = self._weighted(precision_of(*self._indices(gamma, lam)), state.data.omega)
+            coords = self.pilot.coef.T + coef.beta
+            shift, moved = self.pilot.equations.step(precision, state.data.resid, coords)
+            effects = effects + moved
+        return Coefficients(coef.beta + shift, gamma, lam, effects, coef.df).flat()
+
+    def _resmoothed(self, state: CholeskyState) -> tuple[Likelihood, float]:
+        """With the smoothing that is best about this maximum, under the expected information."""
+        coef, mean, (later, earlier) = state.coef, self.pilot.equations, self._pairs
+        eta, phi = self._indices(coef.gamma, coef.lam)
+        k, changes = len(eta), [0.0]
+        # Heavy tails leave less information than EM's weights suggest.
+        share = 1.0 if math.isinf(coef.df) else (coef.df + k) / (coef.df + k + 2)
+        if mean.blocks.smoothing is not None:
+            precision = self._weighted(precision_of(eta, phi), share)
+            mean, change = mean.resmoothed(precision, self.pilot.coef.T + coef.beta)
+            changes.append(change)
+        if mean.levels is not None:
+            share *= 1 - mean.levels.rank() / len(self.weights)
+        weights = self._observed.T * self.weights * share
+
+        def tuned(blocks: Blocks, j: int, weight: Array, ridge: Array, coords: Array) -> Array:
+            values = blocks.bases[j].values
+            gram = cross(values, weight, values) + ridge
+            smoothing, change = best_smoothing(blocks, range(j, j + 1), gram, coords[: len(gram)])
+            changes.append(change)
+            return smoothing[0]
+
+        z, w, penalties = self.z, self.w, self.penalties
+        if z.smoothing is not None:
+            scale = [
+                tuned(z, j, weights[j] / 2, self._on_scale(j, smoothing=False), coef.gamma[j])
+                for j in range(k)
+            ]
+            z = z.smoothed(np.array(scale))
+        if w.smoothing is not None:
+            variances = self.moments(coef).variances().T * self._observed.T
+            slopes = weights[later] * variances[earlier] * np.exp(-eta[later])
+            pairs = [
+                tuned(w, a, slopes[a], penalties.pair_weights[a] * penalties.dependence, lam)
+                for a, lam in enumerate(coef.lam)
+            ]
+            w = w.smoothed(np.array(pairs))
+        return replace(self, pilot=self.pilot.with_equations(mean), z=z, w=w), max(changes)
 
     def squared_errors(self, state: CholeskyState) -> Array:
-        """``ω e_j²`` (k, n), NaN where j is missing.
+        """``ω e_j²`` (k, n) without the known part of its variance, NaN where j is missing.
 
         Where an earlier output is missing, the standardised innovation stands in for e_j's.
         """
         standard = self.moments(state.coef).innovations(self.pilot.resid).T
-        eta = linear_predictors(state.coef.gamma, self.z.values)
-        return state.data.omega * standard**2 * np.exp(eta)
-
-    def _generalised_least_squares(self, data: Completed, gamma: Array, lam: Array) -> Array:
-        """The best change (k, p) in all mean coefficients at once, for a given Σ(x)."""
-        x, k = self.pilot.x.values, len(gamma)
-        root = np.sqrt(self.weights * data.omega * np.exp(-gamma @ self.z.values.T))
-        whiten = unit_lower(lam @ self.w.values.T, k) * root[:, None]
-        score = np.einsum("jln,jn->ln", whiten, np.einsum("jln,ln->jn", whiten, data.resid))
-        p = x.shape[1]
-        gram = np.empty((k, p, k, p))
-        for a, b in zip(*np.tril_indices(k)):
-            precision = np.einsum("jn,jn->n", whiten[a:, a], whiten[a:, b])
-            gram[a, :, b] = gram[b, :, a] = cross(x, precision, x)
-        return solve_positive(gram.reshape(k * p, -1), (score @ x).ravel()).reshape(k, p)
+        squares = state.data.omega * standard**2 * np.exp(self.z.predict(state.coef.gamma))
+        levels, n = self.pilot.equations.levels, len(self.weights)
+        return squares if levels is None else squares * n / (n - levels.rank())
 
 
 def constant_start(pilot: Pilot, weights: Array) -> Array:
@@ -180,15 +310,3 @@ def constant_start(pilot: Pilot, weights: Array) -> Array:
         return pilot.sd[:, None] * np.linalg.cholesky(correlation)
     except np.linalg.LinAlgError:
         return np.diag(pilot.sd)
-
-
-def coefficients_near(root: Array, p: int, z: Basis, w: Basis) -> Coefficients:
-    """The coefficients that come closest to a constant covariance with this Cholesky factor."""
-    k, sd = len(root), np.diag(root)
-    unit = root / sd
-    phi = np.zeros((k, k))
-    for j in range(1, k):
-        phi[j, :j] = unit[j, :j] - unit[j, :j] @ phi[:j, :j]
-    gamma = np.outer(2 * np.log(sd), z.constant())
-    lam = np.outer(phi[np.tril_indices(k, -1)], w.constant())
-    return Coefficients(np.zeros((k, p)), gamma, lam, math.inf)

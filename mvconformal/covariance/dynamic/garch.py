@@ -9,6 +9,7 @@ import numpy as np
 
 from ...core.arrays import Array
 from ...core.basis import Basis, named_basis
+from ...core.blocks import Blocks
 from ...core.mean_design import MeanDesign
 from ...core.parallel import Workers
 from ...core.rows import INTERCEPT, Rows
@@ -77,6 +78,10 @@ class GARCH(Covariance):
         plain = self.scale is None or role_of("scale", self.scale) == INTERCEPT
         return {} if plain else {"scale": str(self.scale)}
 
+    def estimates(self, mean: MeanDesign) -> bool:
+        # Each output is fitted by itself, so nothing can tie the equations together.
+        return not (mean.restrictions or mean.levels or mean.structure.wiggly)
+
     def estimate(
         self, rows: Rows, mean: MeanDesign, df: float | None, workers: Workers
     ) -> CovarianceFit:
@@ -84,16 +89,21 @@ class GARCH(Covariance):
         assert rows.time is not None
         design, names = _scale_design(rows)
         k, weights, timeline = len(rows.outputs), rows.unit_weights(), Timeline.of(rows)
-        require_rows(rows, len(mean.terms) + len(names) + 3 + self.asymmetric)
+        require_rows(
+            rows, (rows.longest("mean") if mean.joint else 0) + len(names) + 3 + self.asymmetric
+        )
         pilot, z = Pilot.of(rows, mean, df), named_basis(design, names, "scale")
         horizons, columns = np.broadcast_to(rows.horizon, k).tolist(), z.values.T[1:]
+        bases = pilot.equations.blocks.bases
         fits = [
             VarianceLikelihood(
-                timeline, resid, pilot.x.values.T, columns, weights, horizon, self.asymmetric, df
+                timeline, resid, x.values.T, columns, weights, horizon, self.asymmetric, df
             ).fit()
-            for resid, horizon in zip((pilot.resid / pilot.sd).T, horizons)
+            for resid, x, horizon in zip((pilot.resid / pilot.sd).T, bases, horizons)
         ]
-        shift, garch, slopes, dfs = map(np.array, zip(*(own.split(e.theta) for own, e in fits)))
+        shifts, *others = zip(*(own.split(end.theta) for own, end in fits))
+        shift = np.array([np.pad(own, (0, pilot.x.size - len(own))) for own in shifts])
+        garch, slopes, dfs = map(np.array, others)
         errors = np.array([own.standardised(end.theta) for own, end in fits]).T
         order = np.argsort(rows.time, kind="stable")
         correlation, shrinkage = shrunk_correlation(errors[order], weights[order])
@@ -121,8 +131,8 @@ class GARCH(Covariance):
             dcc=ends[-1].theta[:2] if moving else None,
         )
         history = next((end.history for end in ends if not end.converged), ())
-        coef = pilot.x.to_design @ (pilot.coef + shift.T * pilot.sd)
-        return CovarianceFit(fitted, history, not history, coef, pilot.x.kept)
+        estimate = pilot.equations.estimate(pilot.coef.T + shift * pilot.sd[:, None], pilot.effects)
+        return CovarianceFit(fitted, history, not history, estimate)
 
 
 def _scale_design(rows: Rows) -> tuple[Array, tuple[str, ...]]:
@@ -208,11 +218,12 @@ class FittedGARCH(FittedDynamic):
         return result + self._df_parameters()
 
     def curvature(self, rows: Rows, center: Array, mean: MeanDesign) -> Curvature:
-        x, z = Basis.of(mean.values), Basis.of(_scale_design(rows)[0])
+        bases = Blocks.of(mean.values, mean.structure, len(self.sd)).bases
+        z = Basis.of(_scale_design(rows)[0])
         to_slopes, weights = z.to_design[self.kept, 1:], rows.unit_weights()
         timeline, df = Timeline.of(rows), None if self.df_estimated else self.df
         steps, means, variances, maps = [], [], [], []
-        for j, resid in enumerate(self._errors(rows, center).T):
+        for j, (resid, x) in enumerate(zip(self._errors(rows, center).T, bases)):
             data = timeline, resid, x.values.T, z.values.T[1:], weights, self._horizons[j]
             own = VarianceLikelihood(*data, self.asymmetric, df, self.start[j])
             slopes = np.linalg.solve(to_slopes, self.slopes[j, self.kept])
@@ -228,7 +239,7 @@ class FittedGARCH(FittedDynamic):
                 to_slopes,
             )
         if mean.joint:
-            maps = [sd * x.to_design[x.kept] for sd in self.sd] + maps
+            maps = [sd * x.to_design[x.kept] for sd, x in zip(self.sd, bases)] + maps
         if len(steps) == 1:
             last = [influence.take(slice(count, None))]
         else:

@@ -1,12 +1,14 @@
 """EM for ``r = X β + V f + e``, whose factors f and own errors e have log-linear variances.
 
 Given f the outputs are independent, so a missing one simply drops out, and each step is a batch of
-k small regressions. Nothing here is quadratic in k.
+k small regressions. Nothing here is quadratic in k, except the generalised least squares of a mean
+whose equations differ, or are tied together.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from sklearn.utils.extmath import randomized_svd
@@ -17,7 +19,9 @@ from ...core.parallel import Workers
 from ...elliptical import LowRankMoments
 from ...elliptical.family import DF_RANGE, best_df, em_weights, log_density
 from ..shared.em import EMResult, EMState, run_em
+from ..shared.equations import observed_precision
 from ..shared.pilot import Pilot
+from ..shared.smoothing import first_smoothing, maximise_smoothly
 
 #: Added to each squared own error, as a share of the output's variance. Without it, an output that
 #: the factors could explain exactly (a Heywood case) would keep EM going for ever.
@@ -91,16 +95,53 @@ class FactorLikelihood:
     penalties: tuple[Array, Array]
     start: Factors
 
-    def maximise(self, workers: Workers) -> EMResult[FactorState]:
-        """Iterate from `start`."""
-        theta, tolerance = self.start.flat(), max(_GAIN_PER_CELL * self.pilot.resid.size, _GAIN)
+    def maximise(self, workers: Workers) -> tuple[FactorLikelihood, EMResult[FactorState]]:
+        """Iterate from `start`. The likelihood comes back with the smoothing that was chosen."""
+        n, mean, theta = len(self.weights), self.pilot.equations, self.start.flat()
+        gain = max(_GAIN_PER_CELL * self.pilot.resid.size, _GAIN) / n
+        climb = partial(FactorLikelihood._climb, workers=workers)
+        if not mean.blocks.wiggly:
+            return self, climb(self, theta, gain)
+        mean = mean.with_blocks(first_smoothing(mean.blocks, n / self.pilot.sd**2))
+        first = replace(self, pilot=self.pilot.with_equations(mean))
+        return maximise_smoothly(first, climb, FactorLikelihood._resmoothed, theta, gain)
+
+    def _climb(self, theta: Array, gain: float, workers: Workers) -> EMResult[FactorState]:
+        tolerance = gain * len(self.weights)
         return run_em(self.expect, self.improve, theta, tolerance, np.ones(len(theta)), workers)
+
+    def _resmoothed(self, state: FactorState) -> tuple[FactorLikelihood, float]:
+        precision, coords = self._precision(state.coef, state.omega), self._coords(state.coef)
+        mean, change = self.pilot.equations.resmoothed(precision, coords)
+        return replace(self, pilot=self.pilot.with_equations(mean)), change
+
+    def _coords(self, coef: Factors) -> Array:
+        """The mean's coordinates (k, p), in the outputs' units."""
+        return self.pilot.coef.T + coef.beta * self.pilot.sd[:, None]
+
+    def _precision(self, coef: Factors, omega: Array) -> Array:
+        """(k, k, n): the weighted precision of each row's observed outputs, in their units."""
+        z, sd, resid = self.z.values, self.pilot.sd, self.pilot.resid
+        moments = factor_moments(resid, np.inf, coef.loadings, z @ coef.own.T, z @ coef.common.T)
+        precision = (np.linalg.inv(moments.cov()) / (sd * sd[:, None])).transpose(1, 2, 0)
+        return observed_precision(precision, ~np.isnan(resid)) * (self.weights * omega)
+
+    @property
+    def _x(self) -> Array:
+        """The columns that each output's own regression can take: all of a plain mean, or none."""
+        return self.pilot.x.values[:, : self.pilot.x.size * self.pilot.mean.plain]
 
     def _parts(self) -> list[slice]:
         return list(chunks(len(self.weights), len(self.pilot.sd)))
 
     def _resid(self, coef: Factors, part: slice) -> Array:
-        return self.pilot.resid[part] / self.pilot.sd - self.pilot.x.values[part] @ coef.beta.T
+        return self.pilot.resid[part] / self.pilot.sd - self._fitted(coef, part)
+
+    def _fitted(self, coef: Factors, part: slice) -> Array:
+        blocks = self.pilot.equations.blocks
+        if blocks.shared:
+            return self.pilot.x.values[part] @ coef.beta.T
+        return np.array([x.values[part] @ b[: x.size] for x, b in zip(blocks.bases, coef.beta)]).T
 
     def expect(self, theta: Array) -> FactorState:
         """The E-step at `theta`. An estimated df moves to its best value for the rest."""
@@ -128,6 +169,7 @@ class FactorLikelihood:
         objective = self.weights @ (log_density(d2, dim, logdet, df) - 0.5 * FLOOR * precision)
         for form, gamma in zip(self.penalties, (coef.own, coef.common)):
             objective -= 0.5 * np.sum(gamma @ form * gamma)
+        objective -= self.pilot.equations.blocks.penalty(self._coords(coef))
         return FactorState(theta, float(objective), coef, df, mean, cov, em_weights(d2, dim, df))
 
     def improve(self, state: FactorState) -> Array:
@@ -141,7 +183,13 @@ class FactorLikelihood:
             squares[part] = state.omega[part, None] * np.nan_to_num(error) ** 2 + FLOOR
             squares[part] += state.cov[part].reshape(-1, len(products)) @ products
         own = _variance_step(self.z.values, squares, weights, self.penalties[0], coef.own)
-        return self._realign_factors(replace(coef, own=own), state).flat()
+        coef = self._realign_factors(replace(coef, own=own), state)
+        if self.pilot.mean.plain:
+            return coef.flat()
+        sd, precision = self.pilot.sd[:, None], self._precision(coef, state.omega)
+        resid = np.nan_to_num(self._resid(coef, slice(None))).T * sd
+        change = self.pilot.equations.step(precision, resid, self._coords(coef))[0]
+        return replace(coef, beta=coef.beta + change / sd).flat()
 
     def squared_errors(self, state: FactorState) -> Array:
         """Stand-ins (k + r, n) for ``ω e²``, NaN where the output is missing, and for ``ω f²``.
@@ -162,26 +210,26 @@ class FactorLikelihood:
 
     def _second_moments(self, state: FactorState, weights: Array, part: slice) -> Array:
         """``Σ_i weights[i, j] E[ω u u']`` for each column j, where u = (x, f)."""
-        p, r = self.pilot.x.size, state.mean.shape[1]
-        u = np.hstack([self.pilot.x.values[part], state.mean[part]])
+        p, r = self._x.shape[1], state.mean.shape[1]
+        u = np.hstack([self._x[part], state.mean[part]])
         gram = _grams(u, weights * state.omega[part, None])
         gram[:, p:, p:] += (weights.T @ state.cov[part].reshape(-1, r * r)).reshape(-1, r, r)
         return gram
 
     def _regress_outputs(self, state: FactorState) -> Factors:
         """Each output's weighted least squares on the predictors and the factors."""
-        coef, p = state.coef, self.pilot.x.size
-        now = np.hstack([coef.beta, coef.loadings])
+        coef, p = state.coef, self._x.shape[1]
+        now = np.hstack([coef.beta[:, :p], coef.loadings])
         gram, right = np.zeros((*now.shape, now.shape[1])), np.zeros(now.shape)
         for part in self._parts():
-            resid = self.pilot.resid[part] / self.pilot.sd
+            resid = self.pilot.resid[part] / self.pilot.sd if p else self._resid(coef, part)
             precision = np.exp(-self.z.values[part] @ coef.own.T) * self.weights[part, None]
             precision *= ~np.isnan(resid)
             gram += self._second_moments(state, precision, part)
-            u = np.hstack([self.pilot.x.values[part], state.mean[part]]) * state.omega[part, None]
+            u = np.hstack([self._x[part], state.mean[part]]) * state.omega[part, None]
             right += (precision * np.nan_to_num(resid)).T @ u
         now = now + _solve(gram, right - np.einsum("kab,kb->ka", gram, now))
-        return replace(coef, beta=now[:, :p], loadings=now[:, p:])
+        return replace(coef, beta=now[:, :p] if p else coef.beta, loadings=now[:, p:])
 
     def _realign_factors(self, coef: Factors, state: FactorState) -> Factors:
         """Fit ``A f - B x`` as the independent factors, then fold A and B into V and β.
@@ -189,7 +237,7 @@ class FactorLikelihood:
         This is parameter expansion (Liu, Rubin and Wu, 1998). Where the factors are strong, plain
         EM hardly moves their rotation, their size, or the mean along them.
         """
-        x, z, p, r = self.pilot.x.values, self.z.values, self.pilot.x.size, len(coef.common)
+        x, z, p, r = self._x, self.z.values, self._x.shape[1], len(coef.common)
         common, weights = coef.common, np.repeat(self.weights[:, None], r, axis=1)
         mix, shift = np.eye(r), np.zeros((r, p))
         for _ in range(3):
@@ -204,7 +252,7 @@ class FactorLikelihood:
             squares += np.einsum("nab,ba->na", mix @ state.cov, mix.T)
             common = _variance_step(z, squares, weights, self.penalties[1], common)
         loadings = coef.loadings @ np.linalg.inv(mix)
-        return Factors(coef.beta + loadings @ shift, loadings, coef.own, common)
+        return Factors(coef.beta + loadings @ shift if p else coef.beta, loadings, coef.own, common)
 
 
 def _grams(u: Array, weights: Array) -> Array:

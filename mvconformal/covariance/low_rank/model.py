@@ -9,7 +9,6 @@ import numpy as np
 
 from ...core.arguments import counted
 from ...core.arrays import Array, Tables, chunks, row_products
-from ...core.basis import Basis
 from ...core.mean_design import MeanDesign
 from ...core.parallel import Workers
 from ...core.rows import Rows
@@ -18,6 +17,7 @@ from ...elliptical.family import em_weights, is_gaussian
 from ...exceptions import ArgumentError
 from ..protocol import Covariance, CovarianceFit, Curvature, FittedCovariance, check_formula
 from ..shared.ceiling import ceiling_notes, ceilings, warn_of_runaway
+from ..shared.equations import Equations
 from ..shared.long_tails import Transform, transform_notes, transformed
 from ..shared.penalty import bounded, choose_strength, ridge
 from ..shared.pilot import Pilot, require_rows
@@ -79,7 +79,7 @@ class LowRank(Covariance):
                 "Lower the rank, or use mvc.LogCholesky()."
             )
         q = 1 if self.scale is None else len(rows.names(role))
-        require_rows(rows, len(mean.terms) + self.rank + q)
+        require_rows(rows, (rows.longest("mean") if mean.joint else 0) + self.rank + q)
         pilot = Pilot.of(rows, mean, df)
         scale = PredictorTerms.of(rows, role, pilot)
         scores, loadings, rest = principal_start(pilot, self.rank)
@@ -95,7 +95,7 @@ class LowRank(Covariance):
                 choose_strength(scores**2, z, form, weights),
             )
         del rest
-        tie = scale.tie_unit_leverage_rows()
+        tie = scale.tie_unit_leverage_rows(z)
         penalties = strengths[0] * form + tie, strengths[1] * form + tie
         start = Factors(
             np.zeros((k, pilot.x.size)),
@@ -103,8 +103,9 @@ class LowRank(Covariance):
             np.outer(np.log(own), z.constant()),
             np.zeros((self.rank, z.size)),
         )
-        likelihood = FactorLikelihood(pilot, z, weights, df, penalties, start)
-        end = likelihood.maximise(workers)
+        likelihood, end = FactorLikelihood(pilot, z, weights, df, penalties, start).maximise(
+            workers
+        )
 
         coef = end.state.coef
         # Each factor has variance one at the average z; the strongest comes first.
@@ -123,7 +124,7 @@ class LowRank(Covariance):
                 ceiling = ceilings(eta, squares, weights)
             else:
                 owners = [*map(repr, rows.outputs), *(f"factor {a + 1}" for a in range(self.rank))]
-                warn_of_runaway(gamma, scale, squares, weights, owners)
+                warn_of_runaway(gamma @ z.to_design.T, scale, squares, weights, owners)
         free = k * self.rank - self.rank - (self.rank * (self.rank - 1) / 2) * (z.size == 1)
         for count, penalty in zip((k, self.rank), penalties):
             free += count * np.sum(1 / (1 + 2 * np.linalg.eigvalsh(penalty) / len(rows)))
@@ -132,7 +133,7 @@ class LowRank(Covariance):
             np.stack([eta.min(axis=1), eta.max(axis=1)]), end.state.df, strengths,
             float(free + (df is None)), scale.transform, ceiling,
         )  # fmt: skip
-        return pilot.result(fitted, end, coef.beta.T * pilot.sd)
+        return likelihood.pilot.result(fitted, end, coef.beta.T * pilot.sd)
 
 
 @dataclass(frozen=True, eq=False)
@@ -197,11 +198,15 @@ class FittedLowRank(FittedCovariance):
         return self.free
 
     def curvature(self, rows: Rows, center: Array, mean: MeanDesign) -> Curvature:
-        x, weights = Basis.of(mean.values), rows.unit_weights()
-        (k, r), p = self.loadings.shape, x.size
+        (k, r), weights = self.loadings.shape, rows.unit_weights()
+        equations = Equations.of(mean, k, weights)
+        bases, used = equations.blocks.bases, equations.blocks.used
+        starts = np.cumsum([0, *used.sum(axis=1)])
 
         def spread(values: Array, part: slice) -> Array:
-            return row_products(values, x.values[part])
+            if equations.blocks.shared:
+                return row_products(values, bases[0].values[part])
+            return np.hstack([v[:, None] * x.values[part] for v, x in zip(values.T, bases)])
 
         def pieces(part: slice) -> tuple[Array, Array, Array, Array, Array]:
             """With Σ⁻¹ = diag(precision) - shared shared': those two, Σ⁻¹r, ω and d²."""
@@ -217,15 +222,17 @@ class FittedLowRank(FittedCovariance):
             _, _, score, omega, _ = pieces(part)
             return spread(score * omega[:, None], part)
 
-        information = np.zeros((k * p, k * p))
-        diagonal = np.einsum("jajb->jab", information.reshape(k, p, k, p))
-        for part in chunks(len(rows), k * p * (r + 1), size=1 << 22):
+        information = np.zeros((starts[-1],) * 2)
+        for part in chunks(len(rows), starts[-1] * (r + 1), size=1 << 22):
             precision, shared, score, omega, d2 = pieces(part)
-            weighted = spread(precision * omega[:, None], part).T @ x.values[part]
-            diagonal += weighted.reshape(k, p, p)
+            weighted = spread(precision * omega[:, None], part)
+            for own, x in zip(map(slice, starts, starts[1:]), bases):
+                information[own, own] += weighted[:, own].T @ x.values[part]
             columns = [shared[:, :, a] for a in range(r)]
             if not is_gaussian(self.df):
                 columns.append(score * np.sqrt(2 / (self.df + d2))[:, None])
             stack = np.vstack([spread(c * np.sqrt(omega)[:, None], part) for c in columns])
             information -= stack.T @ stack
-        return Curvature(information, None, scores, [x.to_design[x.kept]] * k)
+        penalty = None if mean.smoothing is None else equations.roughness
+        maps = [x.to_design[x.kept] for x in bases]
+        return Curvature(information, penalty, scores, maps, equations.restriction)

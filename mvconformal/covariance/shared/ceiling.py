@@ -70,17 +70,17 @@ def ceiling_notes(ceiling: Array | None, highest: Array) -> list[str]:
 def warn_of_runaway(
     coef: Array, scale: PredictorTerms, squares: Array, weights: Array, owners: Iterable[str]
 ) -> None:
-    """Warn if log-variances with ``coef (k, ·)`` on `scale` go far beyond ``squares (k, n)``."""
-    z, design = scale.basis, scale.design
+    """Warn if log-variances with ``coef (k, q)`` on `scale` go far beyond ``squares (k, n)``."""
+    design = scale.design
     for gamma, errors, owner in zip(coef, squares, owners):
-        eta = z.values @ gamma
+        eta = design @ gamma
         # Heavy tails also lift a variance above most of its residuals, but not far above all.
         if eta.max() < math.log(_RUNAWAY * np.nanmax(errors) + 1e-300):
             continue
         cap, gain = best_cap(eta, errors, weights * ~np.isnan(errors))
         excess = (eta.max() - cap) / 2
         if gain > _WARNING_GAIN and excess > math.log(_RUNAWAY):
-            lift = (z.to_design @ gamma) * (design[eta.argmax()] - np.median(design, axis=0))
+            lift = gamma * (design[eta.argmax()] - np.median(design, axis=0))
             term = scale.names[int(lift.argmax())]
             warn(
                 f"The fitted variance of {owner} runs away along {term}: in some training rows the "

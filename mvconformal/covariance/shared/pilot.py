@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ...core.absorption import demean
 from ...core.arrays import Array, complete_rows, cross, take_rows
-from ...core.basis import Basis, independent_columns, named_basis, triangular_factor
+from ...core.basis import Basis, independent_columns, triangular_factor, warn_of_aliased
+from ...core.blocks import Blocks
 from ...core.mean_design import MeanDesign
 from ...core.rows import Rows
-from ...exceptions import DataError, IdentificationWarning, warn
+from ...core.structure import Structure
+from ...exceptions import AliasedTermsWarning, DataError, IdentificationWarning, warn
 from ..protocol import CovarianceFit, FittedCovariance
 from .em import EMResult, S
+from .equations import Equations
 from .outliers import clip_outliers, outlying_cells, resistant_fit
 
 _TRANSFORM = "Leave it off the left side; get_prediction(transform=...) gives sets for"
@@ -31,40 +36,60 @@ def require_rows(rows: Rows, parameters: int) -> None:
 
 @dataclass(frozen=True, eq=False)
 class Pilot:
-    """``resid (n, k)`` about the mean's offset, after least squares with ``coef (m, k)`` on `x`.
+    """``resid (n, k)`` about the mean's offset, after least squares in each of its `equations`.
 
-    Starting values, floors and tolerances follow `clipped` and its root mean square ``sd (k,)``.
-    It is `resid` itself, except that under Student's t outliers are clipped.
+    That gave the coordinates ``coef (m, k)`` and the absorbed ``effects (k, L)``. Starting values,
+    floors and tolerances follow `clipped` and its root mean square ``sd (k,)``. It is `resid`
+    itself, except that under Student's t outliers are clipped, and that it is divided by the known
+    part of each standard deviation.
     """
 
-    mean: MeanDesign
-    x: Basis
+    equations: Equations
     coef: Array
+    effects: Array
     resid: Array
     clipped: Array
     sd: Array
 
+    @property
+    def mean(self) -> MeanDesign:
+        """What was fitted."""
+        return self.equations.design
+
+    @property
+    def x(self) -> Basis:
+        """The basis of all equations, or else that of the longest."""
+        return self.equations.blocks.widest
+
     @classmethod
-    def of(cls, rows: Rows, mean: MeanDesign, df: float | None) -> Pilot:
-        """Fit the mean output by output."""
+    def of(cls, rows: Rows, mean: MeanDesign, df: float | None, *, once: bool = False) -> Pilot:
+        """Fit the mean output by output, and then meet its restrictions.
+
+        With `once`, the likelihood takes the absorbed effects as they are found here.
+        """
         weights, observed = rows.unit_weights(), ~np.isnan(rows.y)
-        x = named_basis(mean.values, mean.terms, "mean")
-        coef, resid = _least_squares(x.values, rows, mean.offset)
+        precise = rows.fitting_weights()
+        equations = Equations.of(mean, len(rows.outputs), precise)
+        equations, blocks = replace(equations, levels=None) if once else equations, equations.blocks
+        _warn_of_lost_terms(equations, rows.outputs)
+        _refuse_lost_restrictions(equations, rows.outputs)
+        resid, effects = less_effects(np.subtract(rows.y, mean.offset, order="F"), mean, precise)
+        coef = _least_squares(blocks, resid, precise, rows.outputs)
         clipped, y = resid, rows.y
         outlying = [] if df == math.inf else _outputs_with_outliers(y, resid)
         if len(outlying):
             clipped, y = resid.copy(order="F"), y.copy(order="F")
         for j in outlying:
             own = observed[:, j]
-            values, design = rows.y[own, j], take_rows(x.values, own)
+            values, design = rows.y[own, j], take_rows(blocks.bases[j].values, own)
             if (
-                fit := resistant_fit(design, values, mean.offset[own, j], weights[own])
+                fit := resistant_fit(design, values, mean.offset[own, j], precise[own])
             ) is not None:
-                coef[:, j], fitted, spread = fit
+                coef[: design.shape[1], j], fitted, spread = fit
                 resid[own, j] = values - fitted
                 clipped[own, j] = clip_outliers(resid[own, j], spread)
                 y[own, j] = fitted + clipped[own, j]
-        sd = np.sqrt(weights @ np.where(observed, clipped, 0.0) ** 2 / (weights @ observed))
+        sd = _root_mean_square(clipped, observed, weights)
         rounding = 1e-14 * np.nanmax(np.abs(y), axis=0)
         if (exact := sd <= rounding + 1e-12 * np.nanstd(y, axis=0)).any():
             j = int(exact.argmax())
@@ -73,12 +98,90 @@ class Pilot:
                 f"{observed[:, j].sum()} training rows, so there is no error to model. "
                 f"{_TRANSFORM} combinations of the others."
             )
-        return cls(mean, x, coef, resid, clipped, sd)
+        if mean.restrictions is not None:
+            change = equations.restricted(coef.T, sd) - coef.T
+            moved = blocks.predict(change).T
+            coef, resid, clipped = coef + change.T, resid - moved, clipped - moved
+        if (known := rows.variance_offset()) is not None:
+            clipped = clipped * np.exp(-known / 2)
+        if equations.levels is not None:
+            clipped = clipped * math.sqrt(len(rows) / (len(rows) - equations.levels.rank()))
+        if known is not None or not mean.plain:
+            sd = _root_mean_square(clipped, observed, weights)
+        return cls(equations, coef, effects, resid, clipped, sd)
 
-    def result(self, fitted: FittedCovariance, end: EMResult[S], shift: Array) -> CovarianceFit:
-        """A finished fit, whose likelihood moved `coef` by ``shift (m, k)``."""
-        coef = self.x.to_design @ (self.coef + shift)
-        return CovarianceFit(fitted, end.history, end.converged, coef, self.x.kept)
+    def with_equations(self, equations: Equations) -> Pilot:
+        """The same start, for the equations with other smoothing."""
+        return replace(self, equations=equations)
+
+    def result(
+        self, fitted: FittedCovariance, end: EMResult[S], shift: Array, moved: Array | None = None
+    ) -> CovarianceFit:
+        """A finished fit, whose likelihood added ``shift (m, k)`` and `moved` to the start."""
+        effects = self.effects if moved is None or not moved.size else self.effects + moved
+        estimate = self.equations.estimate((self.coef + shift).T, effects)
+        return CovarianceFit(fitted, end.history, end.converged, estimate)
+
+
+def _root_mean_square(resid: Array, observed: Array, weights: Array) -> Array:
+    return np.sqrt(weights @ np.where(observed, resid, 0.0) ** 2 / (weights @ observed))
+
+
+def _warn_of_lost_terms(equations: Equations, outputs: tuple[str, ...]) -> None:
+    mean, blocks = equations.design, equations.blocks
+    absorbed = np.flatnonzero(~equations.columns.any(axis=0)).tolist() if mean.levels else []
+    if named := [mean.terms[i] for i in absorbed if i not in mean.structure.penalised]:
+        warn(
+            "These terms vary only with the absorbed effects, and are left out: "
+            f"{', '.join(named)}. Remove them from the formula to silence this.",
+            AliasedTermsWarning,
+        )
+    warn_of_lost_columns(blocks, mean.structure, mean.terms, "mean", outputs, absorbed)
+
+
+def _refuse_lost_restrictions(equations: Equations, outputs: tuple[str, ...]) -> None:
+    if (restrictions := equations.design.restrictions) is None:
+        return
+    named_by_output = np.asarray(restrictions.matrix.any(axis=0))
+    for name, basis, named in zip(outputs, equations.blocks.bases, named_by_output):
+        if len(lost := np.setdiff1d(np.flatnonzero(named), basis.kept)):
+            raise DataError(
+                f"The constraints name {name}:{equations.design.terms[lost[0]]}, which is constant "
+                "or collinear in the training rows, and has no coefficient. Take it out of both "
+                "the formula and the constraints."
+            )
+
+
+def warn_of_lost_columns(
+    blocks: Blocks,
+    structure: Structure,
+    terms: tuple[str, ...],
+    role: str,
+    outputs: tuple[str, ...],
+    known: Iterable[int] = (),
+) -> None:
+    """Name the aliased columns, but for those `known`. A curve can spare a penalised one."""
+    spared, lost = {*known, *structure.penalised}, []
+    for name, basis, own in zip(outputs, blocks.bases, structure.equations or [range(len(terms))]):
+        prefix = "" if structure.equations is None else f"{name}:"
+        lost += [prefix + terms[i] for i in np.setdiff1d(own, basis.kept) if i not in spared]
+    warn_of_aliased(lost, role)
+
+
+def less_effects(y: Array, mean: MeanDesign, weights: Array) -> tuple[Array, Array]:
+    """``y (n, k)`` less its absorbed effects (k, L), each output on the rows that have it."""
+    if mean.levels is None:
+        return y, np.zeros((y.shape[1], 0))
+    observed = ~np.isnan(y)
+    if observed.all():
+        return demean(mean.levels, y, weights)
+    parts = [
+        demean(mean.levels, np.nan_to_num(column)[:, None], weights * own)
+        for column, own in zip(y.T, observed.T)
+    ]
+    within = np.array([column[:, 0] for column, _ in parts]).T
+    within[~observed] = np.nan
+    return within, np.vstack([effects for _, effects in parts])
 
 
 def _outputs_with_outliers(y: Array, resid: Array) -> list[int]:
@@ -88,20 +191,20 @@ def _outputs_with_outliers(y: Array, resid: Array) -> list[int]:
     ).tolist()
 
 
-def _least_squares(x: Array, rows: Rows, offset: Array) -> tuple[Array, Array]:
-    weights, observed = rows.unit_weights(), ~np.isnan(rows.y)
-    coef, resid = np.zeros((x.shape[1], observed.shape[1])), np.subtract(rows.y, offset, order="F")
-    if not x.shape[1]:
-        return coef, resid
-    complete = observed.all(axis=0)
-    batches = [np.flatnonzero(complete)] if complete.any() else []
-    for batch in batches + [np.array([j]) for j in np.flatnonzero(~complete)]:
-        used = weights * observed[:, batch[0]]
+def _least_squares(blocks: Blocks, resid: Array, weights: Array, names: tuple[str, ...]) -> Array:
+    """The coordinates (m, k). What they explain is taken off ``resid (n, k)`` in place."""
+    observed, coef = ~np.isnan(resid), np.zeros((blocks.size, len(blocks)))
+    together = observed.all(axis=0) & blocks.shared
+    batches = [np.flatnonzero(together)] if together.any() else []
+    for batch in batches + [np.array([j]) for j in np.flatnonzero(~together)]:
+        x, used = blocks.bases[batch[0]].values, weights * observed[:, batch[0]]
+        if not x.shape[1]:
+            continue
         values, vectors = np.linalg.eigh(cross(x, used, x))
         known = values > 1e-12 * values[-1]
         if not known.all():
             warn(
-                f"The rows where '{rows.outputs[batch[0]]}' is observed do not determine all of "
+                f"The rows where '{names[batch[0]]}' is observed do not determine all of "
                 "its mean coefficients (a level where it is always missing?). Its predictions "
                 "there are arbitrary: merge such levels, or drop the term.",
                 IdentificationWarning,
@@ -110,9 +213,9 @@ def _least_squares(x: Array, rows: Rows, offset: Array) -> tuple[Array, Array]:
         # The second pass removes the rounding that a large offset leaves in the first.
         for _ in range(2):
             update = inverse @ cross(x, used, np.nan_to_num(resid[:, batch], copy=False))
-            coef[:, batch] += update
+            coef[: len(update), batch] += update
             resid[:, batch] -= x @ update
-    return coef, resid
+    return coef
 
 
 def check_varying(rows: Rows) -> None:
@@ -161,7 +264,7 @@ def check_dependence(rows: Rows, role: str) -> None:
 def refuse_outlying_rows(rows: Rows, pilot: Pilot) -> None:
     """Refuse a Gaussian covariance that a few outlying rows make singular."""
     complete = complete_rows(rows.y)
-    standard = take_rows(pilot.resid, complete) / pilot.sd
+    standard = take_rows(pilot.clipped, complete) / pilot.sd
     if len(standard) < pilot.x.size + len(pilot.sd):
         return
     if np.linalg.eigvalsh(standard.T @ standard / len(standard))[0] > 1e-12:
@@ -176,6 +279,11 @@ def refuse_outlying_rows(rows: Rows, pilot: Pilot) -> None:
             f"Outliers in the same rows ({listed}) outweigh all other rows, so the covariance "
             "is singular. Correct them, set them to NaN, or use family=mvc.StudentT()."
         )
+    if not pilot.mean.plain:
+        # Such a mean may explain what the outputs' shared columns could not.
+        names = np.array(rows.outputs, object)
+        if message := _collinearity(standard[:, :0], standard, names):
+            raise DataError(message)
 
 
 def _collinearity(design: Array, y: Array, names: Array) -> str | None:

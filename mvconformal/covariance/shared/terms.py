@@ -3,61 +3,103 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from ...core.arrays import Array
-from ...core.basis import Basis, named_basis
+from ...core.basis import Basis
+from ...core.blocks import Blocks
 from ...core.rows import INTERCEPT, MEAN_TERMS, Rows
+from ...core.structure import Structure
 from ...exceptions import FormulaError, IdentificationWarning, warn
 from .long_tails import Transform, basis_on, choose_transform, transformed
-from .pilot import Pilot
+from .penalty import choose_strength, ridge
+from .pilot import Pilot, warn_of_lost_columns
 
 
-def role_of(argument: str, formula: str | None) -> str:
+def role_of(argument: str, formula: str | dict[str, str] | None) -> str:
     """The design that a covariance's formula stands for."""
     if formula is None:
         return MEAN_TERMS
+    if isinstance(formula, dict):
+        return argument
     return INTERCEPT if formula.replace(" ", "") in ("~1", "1") else argument
 
 
 @dataclass(frozen=True, eq=False)
 class PredictorTerms:
-    """The columns ``design (n, q)`` called `names`, after `transform`, with their `basis`."""
+    """The columns ``design (n, q)`` called `names`, after `transform`, with their `blocks`."""
 
     names: tuple[str, ...]
     design: Array
-    basis: Basis
+    blocks: Blocks
+    structure: Structure
     transform: Transform = ()
 
     @classmethod
-    def of(cls, rows: Rows, role: str, pilot: Pilot) -> PredictorTerms:
-        """The terms of a role. The basis is the mean's own if the design is."""
-        names, design = rows.names(role), rows.design(role)
-        shared = role == MEAN_TERMS and design is pilot.mean.values
-        basis = pilot.x if shared else named_basis(design, names, role)
-        if role == "scale" and not basis.size:
+    def of(cls, rows: Rows, role: str, pilot: Pilot, count: int = 1) -> PredictorTerms:
+        """The terms of a role, for `count` predictors. The basis is the mean's if the design is."""
+        names, design, structure = rows.names(role), rows.design(role), rows.structure(role)
+        mean = pilot.equations
+        shared = role == MEAN_TERMS and design is mean.columns and mean.blocks.shared
+        blocks = Blocks.of(design, structure, count, (lambda _: pilot.x) if shared else Basis.of)
+        warn_of_lost_columns(blocks, structure, names, role, rows.outputs)
+        if role == "scale" and not all(basis.size for basis in blocks.bases):
             raise FormulaError("The formula in scale= has no terms. Use '~ 1' for a constant.")
-        return cls(names, design, basis)
+        return cls(names, design, blocks, structure)
+
+    @property
+    def basis(self) -> Basis:
+        """The basis of all predictors, or else that of the longest."""
+        return self.blocks.widest
 
     def choose_transform(self, x: Basis, errors: Array, weights: Array) -> Transform:
         """The transform that suits the standardised ``errors (n, k)`` of least squares on `x`."""
-        return choose_transform(self.design, self.basis.kept, self.names, x.values, errors, weights)
+        kept = np.setdiff1d(self.basis.kept, [c for own in self.structure.curves for c in own])
+        return choose_transform(self.design, kept, self.names, x.values, errors, weights)
 
     def under(self, transform: Transform) -> PredictorTerms:
         """These terms with their long tails transformed."""
         if not transform:
             return self
-        design = transformed(self.design, transform)
-        basis = basis_on(design, self.basis.kept)
-        return replace(self, design=design, basis=basis, transform=transform)
+        design, whole = transformed(self.design, transform), partial(basis_on, kept=self.basis.kept)
+        blocks = Blocks.of(design, self.structure, len(self.blocks), whole)
+        return replace(self, design=design, blocks=blocks, transform=transform)
 
-    def tie_unit_leverage_rows(self) -> Array:
+    def _unsmoothed(self) -> Array:
+        """The design, with zeros in the columns that have a penalty of their own."""
+        if not self.structure.wiggly:
+            return self.design
+        return self.design * ~np.isin(np.arange(len(self.names)), self.structure.penalised)
+
+    def penalties(self, strength: float) -> Array:
+        """The ridge and the ties: a form (q, q), or (m, q, q) where the bases differ."""
+
+        def form(basis: Basis) -> Array:
+            tie = self.tie_unit_leverage_rows(basis)
+            return tie + strength * ridge(self._unsmoothed(), basis) if strength else tie
+
+        return form(self.basis) if self.blocks.shared else self.blocks.each(form)
+
+    def choose_strength(self, squares: Array, weights: Array) -> float:
+        """The strength of `ridge`, for the squared standardised errors (n, k)."""
+        design, basis = self._unsmoothed(), self.basis
+        if design is not self.design or not self.blocks.shared:
+            basis = Basis.of(design)
+        # Without any slope to inform the choice, the penalty is a mild one.
+        if basis.size <= 1:
+            return 10.0
+        return choose_strength(squares, basis, ridge(design, basis), weights)
+
+    def tie_unit_leverage_rows(self, basis: Basis) -> Array:
         """The penalty that keeps one row from deciding its own variance, with a warning.
 
         It ties the linear predictor of such a row, as the only one of a level, to the average.
         """
-        basis = self.basis
+        if np.isin(basis.kept, self.structure.penalised).any():
+            # A far row can have a spline's column to itself, but the smoothing holds that.
+            return np.zeros((basis.size,) * 2)
         rows = np.flatnonzero(basis.leverages() > 1 - 1e-8) if basis.size > 1 else np.zeros(0, int)
         # With as many terms as rows every row has unit leverage, and only the ridge can help.
         if not 0 < len(rows) < len(self.design):

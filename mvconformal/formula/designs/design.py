@@ -6,16 +6,19 @@ import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ...core.structure import Structure
 from ...exceptions import DataError, FormulaError
 from ..expressions.expression import Expression
 from ..limits import check_size
 from ..reading.categories import MISSING_LEVEL, Categories, Level
 from ..reading.columns import Column
 from ..reading.frames import Header, count_rows, missing_rows
+from .absorbed import Islands, Way
 from .terms import Terms
 from .variables import Variable
 
@@ -69,14 +72,34 @@ class Subterm:
         return [combination[::-1] for combination in itertools.product(*ranges)]
 
 
+@dataclass(frozen=True)
+class Curve:
+    """A smooth `term`, or its part for one level of `by=`: the basis `factor`, in `columns`.
+
+    `wiggly` are those of them that the penalty falls on. With a numeric `by=`, the curve is that
+    number's slope, and its first column may be the number itself.
+    """
+
+    name: str
+    term: str
+    factor: int
+    columns: tuple[int, ...]
+    wiggly: tuple[int, ...]
+
+
 @dataclass(frozen=True, eq=False)
 class Built:
-    """A design matrix (n, p), all NaN in the rows (n,) that are `incomplete` or `unseen`."""
+    """A design matrix (n, p), all NaN in the rows (n,) that are `incomplete` or `unseen`.
+
+    ``offset (n, 1 or k)`` and the absorbed effects' ``codes (n, ways)`` are there if it has any.
+    """
 
     matrix: np.ndarray
     incomplete: np.ndarray
     unseen: np.ndarray
-    unseen_levels: dict[str, list[Level]]
+    unseen_levels: dict[str, list[Any]]
+    offset: np.ndarray | None = None
+    codes: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +116,11 @@ class Design:
         The positions of each term's columns. A missing-value indicator is a term, `missing(x)`.
     indicators : dict
         The position of the indicator for each source column that has one.
+    equations : tuple of tuple of int, optional
+        The positions of each output's columns, where they differ.
+    curves : tuple of Curve
+    ways, islands : tuple
+        The absorbed effects, which stand in for the intercept.
 
     Examples
     --------
@@ -113,6 +141,22 @@ class Design:
     factors: tuple[Factor, ...]
     blocks: tuple[Subterm, ...]
     indicators: dict[str, int]
+    equations: tuple[tuple[int, ...], ...] | None = None
+    curves: tuple[Curve, ...] = ()
+    ways: tuple[Way, ...] = ()
+    islands: tuple[Islands, ...] = ()
+
+    @property
+    def structure(self) -> Structure:
+        """Which columns belong to which output, and to which curve."""
+        variables = tuple(part.variables for part in self.terms.equations)
+        return Structure(
+            self.equations,
+            variables if self.equations else None,
+            tuple(curve.columns for curve in self.curves),
+            tuple(curve.wiggly for curve in self.curves),
+            tuple(way.size for way in self.ways),
+        )
 
     @property
     def levels(self) -> dict[str, tuple[Level, ...]]:
@@ -149,7 +193,9 @@ class Design:
             if columns[name].finite or not np.isinf(columns[name].numbers).any()
         }
         blocks = [block for block in self.blocks if block.start not in done]
-        built = Built(matrix, incomplete, np.zeros(n, dtype=bool), {})
+        offset = np.zeros((len(self.terms.equations) or 1, n)).T if self.terms.offsets else None
+        codes = np.zeros((len(self.ways), n), np.intp).T if self.ways else None
+        built = Built(matrix, incomplete, np.zeros(n, dtype=bool), {}, offset, codes)
         if not incomplete.all():
             self._fill(built, blocks, columns, unseen)
         matrix[np.flatnonzero(incomplete | built.unseen)] = np.nan
@@ -214,6 +260,8 @@ class Design:
     ) -> None:
         """Compute `blocks` for the complete rows, and note the levels that are new."""
         needed = {c.factor: self.factors[c.factor] for block in blocks for c in block.codings}
+        unmultiplied = [*self.terms.offsets, *(p for way in self.ways for p in way.factors)]
+        needed |= {position: self.factors[position] for position in unmultiplied}
         rows: slice | np.ndarray = slice(None)
         if built.incomplete.any():
             rows = complete = np.flatnonzero(~built.incomplete)
@@ -235,6 +283,44 @@ class Design:
             for offset, combination in enumerate(block.combinations()):
                 parts = [c.column(values[c.factor], j) for c, j in zip(block.codings, combination)]
                 built.matrix[rows, block.start + offset] = _product(parts, block.term)
+        if built.offset is not None:
+            for j, part in enumerate(self.terms.equations or [self.terms]):
+                own = map(self.terms.factors.index, part.pick(part.offsets))
+                built.offset[rows, j] = sum(values[position] for position in own)
+        if built.codes is not None:
+            codes = [way.codes(values) for way in self.ways]
+            built.codes[rows] = np.transpose(codes).clip(0)
+            self._check_cells(built, rows, values, codes, unseen)
+
+    def _check_cells(
+        self,
+        built: Built,
+        rows: slice | np.ndarray,
+        values: Mapping[int, np.ndarray],
+        codes: list[np.ndarray],
+        unseen: str,
+    ) -> None:
+        """Known levels in a combination that has no estimate are an unseen level."""
+        ways = self.ways
+        found = [(w.name, w.factors, c < 0) for w, c in zip(ways, codes) if w.cells is not None]
+        for a, b, first, second in self.islands:
+            name, factors = f"{ways[a].name} + {ways[b].name}", ways[a].factors + ways[b].factors
+            found.append((name, factors, first[codes[a]] != second[codes[b]]))
+        for name, factors, new in found:
+            new &= ~built.unseen[rows]
+            if not new.any():
+                continue
+            levels = [self.factors[position].levels or () for position in factors]
+            cells = np.unique([values[position][new] for position in factors], axis=1).T[:10]
+            listed = [tuple(own[code] for own, code in zip(levels, cell)) for cell in cells]
+            if unseen == "raise":
+                raise DataError(
+                    f"{name!r} has a combination of levels never seen in training, in "
+                    f"{count_rows(int(new.sum()))}: {', '.join(map(str, listed))}. Drop those "
+                    "rows, or fit again on data that have it."
+                )
+            built.unseen[rows] |= new
+            built.unseen_levels[name] = listed
 
     def _numbers(self, factor: Factor, columns: Mapping[str, Column]) -> np.ndarray:
         expression = factor.expression

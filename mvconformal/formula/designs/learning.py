@@ -20,7 +20,9 @@ from ..reading.categories import Categories, Level
 from ..reading.columns import Column
 from ..reading.frames import Header, count_rows, missing_rows
 from ..reading.text import check_category
-from .design import Coding, Design, Factor, Subterm
+from .absorbed import Way, find_islands
+from .design import Coding, Curve, Design, Factor, Subterm
+from .specials import learned_smooth
 from .terms import Terms
 from .variables import Variable
 
@@ -32,10 +34,11 @@ class _Learned:
     factor: Factor
     labels: Sequence[Level] = ()
     contrast: Any = None
+    codes: np.ndarray | None = None
 
 
 # A block before it is coded: its term, and each factor with whether it keeps all its columns.
-_Plan = tuple[str, dict[int, bool]]
+_Plan = tuple[str, tuple[tuple[int, bool], ...]]
 
 
 def learn_design(terms: Terms, frame: pd.DataFrame, missing: str = "drop") -> Design:
@@ -77,7 +80,14 @@ def learn_design(terms: Terms, frame: pd.DataFrame, missing: str = "drop") -> De
     names: list[str] = []
     blocks = []
     term_columns: dict[str, tuple[int, ...]] = {}
-    for term, full in _plan(terms, learned, len(imputed), len(header.frame)):
+    plans = [_plan(terms, part, learned) for part in terms.equations or [terms]]
+    # The intercept comes first, whichever equation has it.
+    distinct = sorted(dict.fromkeys(p for own in plans for p in own), key=lambda p: bool(p[1]))
+    _check_size(distinct, learned, len(imputed), len(header.frame))
+    curves: list[Curve] = []
+    placed: dict[_Plan, range] = {}
+    for term, choices in distinct:
+        full = dict(choices)
         coded = [_code(position, learned[position], keep) for position, keep in full.items()]
         block = Subterm(term, len(names), tuple(coding for coding, _ in coded))
         bare = block.width == 1 and not any(learned[position].labels for position in full)
@@ -85,14 +95,56 @@ def learn_design(terms: Terms, frame: pd.DataFrame, missing: str = "drop") -> De
             pieces = [labels[j] for (_, labels), j in zip(coded, combination)]
             names.append(term if bare else ":".join(pieces))
         blocks.append(block)
+        placed[term, choices] = range(block.start, len(names))
+        if choices and choices[0][0] in dict(terms.smooths):
+            curves += _curves(block, learned, term_columns.get(term, ()), names)
         term_columns[term] = (*term_columns.get(term, ()), *range(block.start, len(names)))
     indicators = {name: len(names) + offset for offset, name in enumerate(imputed)}
     unique = _unique([*names, *(f"missing({name})" for name in imputed)])
     term_columns |= {unique[position]: (position,) for position in indicators.values()}
     factors = tuple(item.factor for item in learned)
-    return Design(
-        terms, missing, unique, term_columns, variables, factors, tuple(blocks), indicators
+    equations = tuple(
+        (*(c for plan in own for c in placed[plan]), *(indicators[n] for n in imputed if n in used))
+        for own, used in zip(plans, (part.variables for part in terms.equations))
     )
+    ways, codes = _ways(terms, learned)
+    return Design(
+        terms, missing, unique, term_columns, variables, factors, tuple(blocks), indicators,
+        equations if len(set(map(frozenset, equations))) > 1 else None,
+        tuple(curves), ways, find_islands(ways, codes),
+    )  # fmt: skip
+
+
+def _ways(terms: Terms, learned: list[_Learned]) -> tuple[tuple[Way, ...], dict[int, np.ndarray]]:
+    """The absorbed effects, and the training rows' codes in each category."""
+    codes = {p: item.codes for p, item in enumerate(learned) if item.codes is not None}
+    ways = (
+        Way.learn(
+            "^".join(factor.name for factor in terms.pick(effect)),
+            {position: learned[position].factor.width for position in effect},
+            codes,
+        )
+        for effect in terms.absorbed
+    )
+    return tuple(ways), codes
+
+
+def _curves(
+    block: Subterm, learned: list[_Learned], level: tuple[int, ...], names: list[str]
+) -> list[Curve]:
+    """The curves in a smooth's block, whose `names` it sets. `level` is a numeric `by=` itself."""
+    basis, *by = block.codings
+    labels = learned[by[0].factor].labels if by else ()
+    if by and not labels and by[0].width > 1:
+        raise FormulaError(f"by= must be one column or one category, in {block.term!r}.")
+    straight = 0 if learned_smooth(learned[basis.factor].factor.expression)[1]["period"] else 1
+    curves = []
+    for place, name in enumerate([f"{block.term}[{label}]" for label in labels] or [block.term]):
+        start = block.start + place * basis.width
+        own = tuple(range(start, start + basis.width))
+        names[start : start + basis.width] = [f"{name}[{j}]" for j in range(basis.width)]
+        curves.append(Curve(name, block.term, basis.factor, (*level, *own), own[straight:]))
+    return curves
 
 
 def _training_columns(terms: Terms, header: Header, missing: str) -> dict[str, Column]:
@@ -136,36 +188,48 @@ def _learn_factor(
         return _Learned(Factor(expression, width=math.prod(value.shape[1:])))
     found = Categories.of(value).observed()
     factor = Factor(expression, len(found.levels), found.levels)
-    return _Learned(factor, found.labels or found.levels, found.contrast)
+    return _Learned(factor, found.labels or found.levels, found.contrast, found.codes)
 
 
-def _plan(terms: Terms, learned: list[_Learned], extra: int, rows: int) -> list[_Plan]:
-    """Choose full or reduced coding for each category in each term, and check the total size."""
+def _plan(terms: Terms, part: Terms, learned: list[_Learned]) -> list[_Plan]:
+    """Choose full or reduced coding for each category in each term of one equation, `part`."""
     widths = [item.factor.width for item in learned]
     numeric = {position for position, item in enumerate(learned) if item.factor.levels is None}
-    named = list(zip(terms.names, terms.products))
-    if terms.intercept:
+    places = {factor: position for position, factor in enumerate(terms.factors)}
+    products = [tuple(places[factor] for factor in part.pick(term)) for term in part.products]
+    named, smooths = list(zip(part.names, products)), dict(terms.smooths)
+    if part.intercept:
         named.insert(0, ("Intercept", ()))
     # Terms can be redundant with each other only if they have the same numeric factors.
     spanned: dict[frozenset[int], set[Any]] = {}
     plans: list[_Plan] = []
-    sizes: dict[str, int] = {}
     for name, term in named:
         check_width(math.prod(widths[position] for position in term), repr(name))
+        if term and (by := smooths.get(term[0])) is not None:
+            if by in numeric and (by,) not in products:
+                plans.append((name, ((by, True),)))
+            plans.append((name, ((term[0], True), (by, True))))
+            continue
         used = spanned.setdefault(frozenset(numeric.intersection(term)), set())
         for choice in subterms(term, numeric, used):
             # A lone level keeps its constant column, so that the fit names it as aliased.
-            full = {
-                position: position in numeric or choice[position] or widths[position] == 1
+            full = tuple(
+                (position, position in numeric or choice[position] or widths[position] == 1)
                 for position in term
                 if position in numeric or position in choice
-            }
-            plans.append((name, full))
-            width = math.prod(widths[position] - (not keep) for position, keep in full.items())
-            sizes[name] = sizes.get(name, 0) + width
+            )
+            if full or not part.absorbed:
+                plans.append((name, full))
+    return plans
+
+
+def _check_size(plans: list[_Plan], learned: list[_Learned], extra: int, rows: int) -> None:
+    sizes: dict[str, int] = {}
+    for name, full in plans:
+        width = math.prod(learned[position].factor.width - (not keep) for position, keep in full)
+        sizes[name] = sizes.get(name, 0) + width
     widest = max(sizes, key=sizes.__getitem__, default="")
     check_size(rows, sum(sizes.values()) + extra, repr(widest))
-    return plans
 
 
 def _code(position: int, learned: _Learned, full: bool) -> tuple[Coding, list[str]]:

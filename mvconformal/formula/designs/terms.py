@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,9 @@ from ..limits import check_width
 from ..parsing.algebra import expand, right_side
 from ..parsing.tokens import Token, Tokens, deparse, quote, split, tokenize
 from ..reading.frames import Header, complete_rows
+from . import specials
+
+Product = tuple[Expression, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +38,14 @@ class Terms:
     scope : Scope
     logical_as_number : bool
         Whether a boolean column is 0 and 1 under its own name, rather than a category.
+    offsets : tuple of int
+        The factors that are added as they are.
+    absorbed : tuple of tuple of int
+        The factors of each effect after `|`.
+    smooths : tuple of (int, int or None)
+        The factor of each `s()`, with that of its `by=`.
+    equations : tuple of Terms
+        Each output's own terms, of which these are the union; empty if all share them.
 
     Examples
     --------
@@ -48,6 +59,10 @@ class Terms:
     intercept: bool
     scope: Scope
     logical_as_number: bool = False
+    offsets: tuple[int, ...] = ()
+    absorbed: tuple[tuple[int, ...], ...] = ()
+    smooths: tuple[tuple[int, int | None], ...] = ()
+    equations: tuple[Terms, ...] = ()
 
     @classmethod
     def parse(
@@ -78,17 +93,94 @@ class Terms:
             names = [name for name in resolver.header.positions if name not in omitted]
             return [[Token("name" if quote(n) == n else "quoted", quote(n))] for n in names]
 
+        tokens, effects = specials.split_at_bar(tokens)
+        absorbed = [specials.absorbed(effect, resolver) for effect in effects]
+        omitted |= {name for effect in absorbed for factor in effect for name in factor.columns}
         expansion = expand(tokens, dot)
         check_width(len(expansion.terms), f"the right side {deparse(tokens)[:60]!r}")
         # Subtracted factors are read too, so that a misspelt `- id` does not leave `id` in.
-        written = [resolver.expression(factor) for factor in expansion.factors]
-        used = dict.fromkeys(position for term in expansion.terms for position in term)
-        renumbered = {old: new for new, old in enumerate(used)}
-        factors = tuple(written[position] for position in used)
-        products = tuple(tuple(renumbered[p] for p in term) for term in expansion.terms)
-        terms = cls(factors, products, expansion.intercept, resolver.scope(factors))
+        written, offsets, smooths = [], set(), {}
+        for factor in expansion.factors:
+            if specials.calls(factor, "offset", resolver):
+                written.append(specials.offset(factor, resolver))
+                offsets.add(written[-1])
+            elif specials.calls(factor, "s", resolver):
+                basis, smooths[basis] = specials.smooth(factor, resolver)
+                written.append(basis)
+            else:
+                written.append(specials.plain_factor(factor, resolver))
+        products = [tuple(written[position] for position in term) for term in expansion.terms]
+        for term in products:
+            if len(term) > 1 and any(factor in offsets or factor in smooths for factor in term):
+                raise FormulaError(
+                    f"{':'.join(factor.text for factor in term)} cannot be a term: s() and "
+                    "offset() stand alone. Write s(x, by=g), or offset(a * b)."
+                )
+        added = [term[0] for term in products if term[0] in offsets]
+        products = [term for term in products if term[0] not in offsets]
+        intercept = expansion.intercept or bool(absorbed)
+        terms = cls._numbered(products, intercept, added, absorbed, smooths)
         resolver.header.require(terms.variables)
-        return terms
+        return replace(terms, scope=resolver.scope(terms.factors))
+
+    @classmethod
+    def _numbered(
+        cls,
+        products: Iterable[Product],
+        intercept: bool,
+        offsets: Iterable[Expression],
+        absorbed: Iterable[Product],
+        smooths: Mapping[Expression, Expression | None],
+    ) -> Terms:
+        """From the factors themselves, without repeats and as yet without a scope."""
+        places: dict[Expression, int] = {}
+
+        def number(factors: Iterable[Expression]) -> tuple[int, ...]:
+            return tuple(places.setdefault(factor, len(places)) for factor in factors)
+
+        numbered = tuple(dict.fromkeys(map(number, products)))
+        used = [(basis, by) for basis, by in smooths.items() if basis in places]
+        curves = tuple(
+            (places[basis], None if by is None else number([by])[0]) for basis, by in used
+        )
+        added, effects = number(dict.fromkeys(offsets)), tuple(dict.fromkeys(map(number, absorbed)))
+        return cls(tuple(places), numbered, intercept, Scope(), False, added, effects, curves)
+
+    @classmethod
+    def _union(cls, parts: Sequence[Terms], *, bare: bool) -> Terms:
+        union = cls._numbered(
+            [part.pick(term) for part in parts for term in part.products],
+            any(part.intercept for part in parts),
+            [] if bare else [factor for part in parts for factor in part.pick(part.offsets)],
+            [] if bare else [parts[0].pick(effect) for effect in parts[0].absorbed],
+            {
+                part.factors[basis]: None if by is None else part.factors[by]
+                for part in parts
+                for basis, by in part.smooths
+            },
+        )
+        scope = Scope({name: v for part in parts for name, v in part.scope.values.items()})
+        return replace(union, scope=scope, logical_as_number=parts[0].logical_as_number)
+
+    @classmethod
+    def of_equations(cls, parts: Sequence[Terms]) -> Terms:
+        """The right sides of a system, one for each output."""
+        if len(set(parts)) == 1:
+            return parts[0]
+        if len({frozenset(part.absorbed_texts) for part in parts}) > 1:
+            raise FormulaError(
+                "The equations absorb different effects. Write the same ones after each |, and "
+                "add any other to its equation as a term, such as C(year)."
+            )
+        return replace(cls._union(parts, bare=False), equations=tuple(parts))
+
+    def bare(self) -> Terms:
+        """The columns alone, for all outputs: without offsets and absorbed effects."""
+        return self._union([self], bare=True)
+
+    def pick(self, positions: Iterable[int]) -> Product:
+        """The factors at these positions."""
+        return tuple(self.factors[position] for position in positions)
 
     @classmethod
     def of_columns(cls, names: Iterable[Any]) -> Terms:
@@ -100,10 +192,22 @@ class Terms:
         return cls(factors, products, False, Scope(), logical_as_number=True)
 
     @property
+    def columns_text(self) -> str:
+        """What stands before any `|`, with `.` and the operators expanded."""
+        terms = [*self.products, *((position,) for position in self.offsets)]
+        return right_side([[f.text for f in self.pick(term)] for term in terms], self.intercept)
+
+    @property
+    def absorbed_texts(self) -> list[str]:
+        """Each effect after the `|`."""
+        return ["^".join(factor.text for factor in self.pick(effect)) for effect in self.absorbed]
+
+    @property
     def text(self) -> str:
-        """The right side with `.` and the operators expanded, without a tilde."""
-        terms = [[self.factors[position].text for position in term] for term in self.products]
-        return right_side(terms, self.intercept)
+        """The right side, without a tilde. Semicolons part those of a system."""
+        if self.equations:
+            return "; ".join(part.text for part in self.equations)
+        return " | ".join(filter(None, [self.columns_text, " + ".join(self.absorbed_texts)]))
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -18,7 +18,7 @@ from .functions import NotFiniteError, numbers
 Learned = tuple[Callable[..., np.ndarray], dict[str, Any]]
 
 
-def _training(x: Any, *, matrix: bool = False) -> np.ndarray:
+def training_values(x: Any, *, matrix: bool = False) -> np.ndarray:
     values = numbers(x)
     if values.ndim != 1 and not (matrix and values.ndim == 2):
         raise ValueError("its first argument must be one column")
@@ -28,7 +28,7 @@ def _training(x: Any, *, matrix: bool = False) -> np.ndarray:
     return values
 
 
-def _count(value: Any, name: str, least: int, rows: int) -> int:
+def whole_number(value: Any, name: str, least: int, rows: int) -> int:
     if np.ndim(value) or isinstance(value, str) or value != int(value) or value < least:
         raise ValueError(f"{name} must be one whole number, {least} or more")
     check_size(rows, int(value), f"a basis with {name}={int(value)}")
@@ -36,7 +36,7 @@ def _count(value: Any, name: str, least: int, rows: int) -> int:
 
 
 def _learn_scale(x: Any, center: Any = True, scale: Any = True, *, ddof: int = 1) -> Learned:
-    x = _training(x, matrix=True)
+    x = training_values(x, matrix=True)
     if center is True:
         # The mean of a constant can be off by a rounding error, which scaling would blow up.
         center = np.where(np.ptp(x, axis=0) == 0, x[0], x.mean(axis=0))
@@ -65,7 +65,10 @@ def rescale(x: Any, shift: Any, unit: Any) -> np.ndarray:
 def _learn_poly(x: Any, *more: Any, degree: Any = 1, raw: bool = False) -> Learned:
     if len(more) > 1 or (more and np.ndim(more[0])):
         raise ValueError("poly takes one variable; for two, write poly(a, 2) * poly(b, 2)")
-    x, degree = _training(x), _count(more[0] if more else degree, "degree", 1, np.size(x))
+    x, degree = (
+        training_values(x),
+        whole_number(more[0] if more else degree, "degree", 1, np.size(x)),
+    )
     if raw:
         return powers, {"degree": degree}
     distinct = len(np.unique(x))
@@ -114,7 +117,7 @@ def _knots(x: np.ndarray, df: Any, least_df: int, knots: Any, boundary: Any) -> 
                 "move them, or set Boundary.knots="
             )
     else:
-        count = 0 if df is None else _count(df, "df", least_df, len(x)) - least_df
+        count = 0 if df is None else whole_number(df, "df", least_df, len(x)) - least_df
         within = x[(x >= low) & (x <= high)]
         if not len(within):
             raise ValueError("no training row lies between the boundary knots; widen them")
@@ -128,7 +131,7 @@ def _knots(x: np.ndarray, df: Any, least_df: int, knots: Any, boundary: Any) -> 
 def _learn_ns(
     x: Any, df: Any = None, knots: Any = None, intercept: bool = False, Boundary_knots: Any = None
 ) -> Learned:
-    knots = _knots(_training(x), df, 1 + bool(intercept), knots, Boundary_knots)
+    knots = _knots(training_values(x), df, 1 + bool(intercept), knots, Boundary_knots)
     return natural_spline, {"knots": knots, "intercept": bool(intercept)}
 
 
@@ -145,7 +148,7 @@ def _learn_bs(
     upper_bound: Any = None,
 ) -> Learned:
     """R's arguments, then patsy's names for the same."""
-    x, degree = _training(x), _count(degree, "degree", 1, np.size(x))
+    x, degree = training_values(x), whole_number(degree, "degree", 1, np.size(x))
     intercept = bool(intercept or include_intercept)
     if Boundary_knots is None:
         Boundary_knots = [

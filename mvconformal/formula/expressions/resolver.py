@@ -19,13 +19,12 @@ from ...exceptions import FormulaError
 from ..parsing.syntax import python_tree
 from ..parsing.tokens import Token, Tokens, deparse, quote
 from ..reading.frames import Header
-from .bases import LEARNERS
 from .contrasts import CONTRASTS
 from .dtypes import with_dtypes
 from .expression import Expression
 from .functions import CATEGORICAL, TIMES, UFUNCS
 from .scope import Scope, capture, restore
-from .stored import FUNCTIONS, call, called, columns_read
+from .stored import FUNCTIONS, LEARNERS, call, called, columns_read
 
 _ABSENT = object()
 _LITERALS = {"TRUE": True, "FALSE": False, "NULL": None, "True": True, "False": False, "None": None}
@@ -54,8 +53,8 @@ _UNSUPPORTED = {
         'first, with mvc.lag(data, "x", time="date")',
     ),
     **dict.fromkeys(("rank", "cumsum", "cumprod", "length"), _ACROSS_ROWS),
-    **dict.fromkeys(("cr", "cc", "te", "s"), "use ns(x, df=4) or bs(x, df=5) for a spline"),
-    "offset": "subtract the offset on the left side, as in I(y - exposure) ~ x",
+    **dict.fromkeys(("cr", "cc", "te"), "use s(x), ns(x, df=4) or bs(x, df=5) for a spline"),
+    "offset": "it must be a term by itself, as in y ~ x + offset(2 * z)",
     "cbind": "it can only be the whole left side. Apply a function to each output inside it",
     "cut": "use pd.cut with fixed edges, or add the bins to the frame as a column",
     "is.na": _MISSING_FIRST,
@@ -103,6 +102,10 @@ class Resolver:
             raise FormulaError(
                 f"{text[:40]!r}... is too long to read. Compute it as a column of the frame."
             ) from None
+
+    def is_users(self, name: str) -> bool:
+        """Whether the caller has a function of this name, which then wins over ours."""
+        return is_users_function(name, restore(self.namespace.get(name)))
 
     def _no_column(self, text: str) -> FormulaError:
         if text in self.header:

@@ -15,11 +15,11 @@ import numpy as np
 from ...exceptions import FormulaError, MvconformalError
 from ..reading.categories import MISSING_LEVEL, Categories
 from ..reading.columns import Column
-from .bases import LEARNERS
 from .expression import Expression, count_not_finite
 from .scope import Scope
 from .stored import (
     FROZEN,
+    LEARNERS,
     READERS,
     ROWWISE,
     call,

@@ -11,7 +11,7 @@ import ast
 from collections.abc import Callable
 from typing import Any
 
-from . import bases, contrasts, factors, functions
+from . import bases, contrasts, factors, functions, smooths
 
 #: They give a column as an array, a pandas Series and `Categories`.
 READERS = ("_values", "_series", "_factor")
@@ -38,7 +38,11 @@ FROZEN: dict[str, Callable[..., Any]] = {
     "_orthogonal": bases.orthogonal,
     "_natural_spline": bases.natural_spline,
     "_b_spline": bases.b_spline,
+    "_smooth": smooths.smooth,
 }
+
+#: What users write for a basis. Each gives one of `FROZEN`, with its arguments.
+LEARNERS: dict[str, Callable[..., Any]] = {**bases.LEARNERS, "s": smooths.learn_smooth}
 
 #: Everything that code can call. Users write the names that do not start with "_".
 FUNCTIONS: dict[str, Any] = {
@@ -49,7 +53,7 @@ FUNCTIONS: dict[str, Any] = {
     **functions.CATEGORICAL,
     **functions.SETTINGS,
     **contrasts.CONTRASTS,
-    **bases.LEARNERS,
+    **LEARNERS,
 }
 
 

@@ -60,8 +60,9 @@ class _Placeholders:
         """The formula with a placeholder for each factor, which is all that patsy sees."""
         if any(token.is_operator({"|", "||"}) for token in tokens):
             raise FormulaError(
-                f"`|` in {self.text!r} is not supported: there are no random effects. Use C(group) "
-                "for a fixed effect, groups= for clustered rows, or I(a | b) for a logical or."
+                f"`|` in {self.text!r} is not supported: there are no random effects. Write "
+                "y ~ x | group for a fixed effect, groups= for clustered rows, or I(a | b) for a "
+                "logical or."
             )
         runs, operators = split(tokens, _OPERATORS)
         pieces = [self._placeholder(runs[0], "")]

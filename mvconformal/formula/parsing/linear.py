@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ...core.basis import independent_columns
 from ...exceptions import ArgumentError, ArgumentTypeError, FormulaError
 from .tokens import BACKTICKED, NUMBER, unquote
 
@@ -79,6 +80,17 @@ def linear_constraints(
         raise ArgumentError("There is no hypothesis to test. Give one such as 'y1:age = 0'.")
     forms = np.array(rows)
     return forms[:, :-1] + 0.0, 0.0 - forms[:, -1]
+
+
+def independent_constraints(matrix: np.ndarray, values: np.ndarray, what: str) -> np.ndarray:
+    """The rows of ``matrix b = values`` that do not follow from earlier ones. They must agree."""
+    peaks = np.abs(matrix).max(axis=0)
+    balanced = matrix[:, peaks > 0] / peaks[peaks > 0]
+    kept = independent_columns(balanced.T, 1e-10 * np.linalg.norm(balanced, axis=1))
+    implied = np.linalg.lstsq(balanced[kept].T, balanced.T, rcond=None)[0].T @ values[kept]
+    if not np.allclose(implied, values, rtol=1e-8, atol=1e-10 * np.abs(values).max()):
+        raise ArgumentError(f"These {what} contradict each other. Drop one.")
+    return kept
 
 
 class LinearParser:

@@ -149,7 +149,7 @@ def test_a_right_scale_does_not_warn():
 def test_a_refit_without_the_penalty_keeps_the_columns():
     data = draw(500)
     res = fit(data)
-    plain = fit(data, res._training.fit.covariance.without_penalty(mvc.LogCholesky()))
+    plain = fit(data, mvc.LogCholesky().without_penalty(res._training.fit.covariance))
     written = fit(data, mvc.LogCholesky(f"~ {written_terms(res)['x']}"))
     np.testing.assert_allclose(plain.params, written.params, rtol=1e-3, atol=1e-4)
 

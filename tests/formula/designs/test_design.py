@@ -75,7 +75,7 @@ def test_thousands_of_columns_do_not_overflow_the_stack(order):
 @pytest.mark.parametrize(
     ("formula", "message"),
     [
-        ("x + offset(z)", "offset.*left side"),
+        ("x + I(offset(z))", "offset.*term by itself"),
         ("x + (1 | g)", "random effects"),
         ("lag(x)", "lagged column to the frame"),
         ("diff(x)", "lagged column to the frame"),

@@ -1,0 +1,176 @@
+"""Generalised least squares on absorbed effects, in time and memory linear in the rows.
+
+Row i has the precision P_i, and each output has an effect for each level. The normal equations
+``D'PD a = b`` are block diagonal within a way. The largest way is eliminated exactly, and what
+remains is solved by conjugate gradients.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..exceptions import ConvergenceWarning, warn
+from .arrays import Array
+from .levels import Levels
+
+_MAX_ITERATIONS, _TOLERANCE = 10_000, 1e-12
+
+
+def batch_inverse(matrices: Array) -> tuple[Array, Array]:
+    """``(k, k, n) -> (k, k, n), (n,)``: inverses and log-determinants, without the empty axes."""
+    swept, logdet = matrices.copy(), np.zeros(matrices.shape[2])
+    for j in range(len(swept)):
+        live = swept[j, j] > 1e-13 * matrices[j, j]
+        pivot = np.where(live, swept[j, j], 1.0)
+        logdet += np.log(pivot)
+        column = swept[j] * (live / pivot)
+        swept -= column[:, None] * swept[j]
+        swept[j] = swept[:, j] = column
+        swept[j, j] = -(live / pivot)
+    return -swept, logdet
+
+
+def _times(blocks: Array, values: Array) -> Array:
+    """``blocks (k, k, L), values (m, k, L) -> (m, k, L)``."""
+    return np.einsum("abl,mbl->mal", blocks, values)
+
+
+@dataclass(frozen=True, eq=False)
+class Absorber:
+    """The normal equations of the effects, under ``precision (k, k, n)``."""
+
+    levels: Levels
+    precision: Array
+
+    @cached_property
+    def blocks(self) -> Array:
+        """Each level's total precision, (k, k, L)."""
+        k = len(self.precision)
+        blocks = np.empty((k, k, sum(self.levels.sizes)))
+        for a, b in zip(*np.tril_indices(k)):
+            blocks[a, b] = blocks[b, a] = self.levels.sums(self.precision[a, b])
+        return blocks
+
+    @cached_property
+    def inverse(self) -> tuple[Array, Array]:
+        """The `batch_inverse` of `blocks`."""
+        return batch_inverse(self.blocks)
+
+    @cached_property
+    def _tables(self) -> dict[tuple[int, int], dict[tuple[int, int], Any]]:
+        """For two ways and two outputs, the precision summed within each pair of levels."""
+        codes, sizes, tables = self.levels.codes, self.levels.sizes, {}
+        for v, w in np.transpose(np.triu_indices(len(sizes), 1)).tolist():
+            shape, own = (sizes[v], sizes[w]), dict[tuple[int, int], Any]()
+            cells = codes[:, v] * sizes[w] + codes[:, w]
+            for a, b in np.transpose(np.tril_indices(len(self.precision))).tolist():
+                values = self.precision[a, b]
+                if sizes[v] * sizes[w] <= 4 * len(codes):
+                    table = np.bincount(cells, values, sizes[v] * sizes[w]).reshape(shape)
+                else:
+                    table = sparse.csr_array((values, (codes[:, v], codes[:, w])), shape)
+                own[a, b] = own[b, a] = table
+            tables[v, w], tables[w, v] = own, {pair: table.T for pair, table in own.items()}
+        return tables
+
+    def _across(self, to: int, source: int, values: Array) -> Array:
+        """The block of D'PD between two ways, times ``values (m, k, source's levels)``."""
+        result = np.zeros((*values.shape[:2], self.levels.sizes[to]))
+        for (a, b), table in self._tables[source, to].items():
+            result[:, a] += values[:, b] @ table
+        return result
+
+    def solve(self, right: Array) -> Array:
+        """Effects (m, k, L) that solve the equations for each of m right sides (m, k, L)."""
+        inverse, spans = self.inverse[0], self.levels.spans
+        effects = _times(inverse, right)
+        if len(spans) == 1:
+            return effects
+        main = int(self.levels.counts.argmax())
+        others, own = [w for w in range(len(spans)) if w != main], spans[main]
+        rest = np.delete(np.arange(right.shape[2]), own)
+        cuts = np.cumsum([self.levels.sizes[w] for w in others])[:-1]
+
+        def main_effects(values: Array) -> Array:
+            pulls = (self._across(main, w, v) for w, v in zip(others, np.split(values, cuts, 2)))
+            return _times(inverse[:, :, own], np.asarray(sum(pulls)))
+
+        def pull(parts: dict[int, Array]) -> Array:
+            sums = [sum(self._across(w, s, v) for s, v in parts.items() if s != w) for w in others]
+            return np.concatenate(sums, axis=2)
+
+        def reduced(values: Array) -> Array:
+            parts = dict(zip(others, np.split(values, cuts, 2))) | {main: -main_effects(values)}
+            return _times(self.blocks[:, :, rest], values) + pull(parts)
+
+        target = right[:, :, rest] - pull({main: effects[:, :, own]})
+        floor = _TOLERANCE**2 * _dot(right, effects)
+        found = _conjugate_gradients(reduced, inverse[:, :, rest], target, floor)
+        effects[:, :, rest] = found
+        effects[:, :, own] -= main_effects(found)
+        return effects
+
+    def uncertainty(self, weights: Array) -> tuple[Array, float]:
+        """The covariance (k, k, n) of each row's estimated effects, and ``log |D'PD|``.
+
+        Both are exact for one way. Each further way counts as if it were alone, for the share of
+        its levels that are free. Under sampling ``weights (n,)``, which are already part of the
+        precision, a level counts as the typical weight of its rows.
+        """
+        levels, (inverse, logdet) = self.levels, self.inverse
+        share = np.repeat(levels.ranks / levels.counts, levels.sizes)
+        if np.ptp(weights):
+            share = share * levels.sums(weights**2) / np.maximum(levels.sums(weights), 1e-300)
+        return levels.spread(inverse * share), float(share @ logdet)
+
+
+def _dot(left: Array, right: Array) -> Array:
+    return np.einsum("mkl,mkl->m", left, right)[:, None, None]
+
+
+def _conjugate_gradients(times: Any, preconditioner: Array, target: Array, floor: Array) -> Array:
+    """Solve ``times(x) = target`` for each right side, until its squared error is under `floor`."""
+    found, resid = np.zeros(target.shape), target.copy()
+    direction = _times(preconditioner, resid)
+    size = _dot(resid, direction)
+    live = size > floor
+    for _ in range(_MAX_ITERATIONS):
+        if not live.any():
+            return found
+        image = times(direction)
+        curvature = _dot(direction, image)
+        # The equations are singular, and a direction in which they are flat is only rounding.
+        live &= curvature > 1e-13 * size
+        length = np.where(live, size, 0.0) / np.where(live, curvature, 1.0)
+        found += length * direction
+        resid -= length * image
+        scaled = _times(preconditioner, resid)
+        size, before = _dot(resid, scaled), size
+        direction = scaled + np.where(live, size, 0.0) / np.where(live, before, 1.0) * direction
+        live &= size > floor
+    warn(
+        f"The absorbed effects did not converge in {_MAX_ITERATIONS:,} iterations, so the "
+        "estimates are unreliable. Their levels are barely connected: absorb fewer of them.",
+        ConvergenceWarning,
+    )
+    return found
+
+
+def demean(levels: Levels, values: Array, weights: Array) -> tuple[Array, Array]:
+    """``values (n, m)`` less their weighted least-squares effects, and those effects (m, L)."""
+    if not values.shape[1]:
+        return values, np.zeros((0, sum(levels.sizes)))
+    # A large common level would leave its rounding in what remains.
+    level = weights @ values / weights.sum()
+    resid = np.subtract(values, level, order="F")
+    right = np.array([levels.sums(weights * column) for column in resid.T])
+    effects = Absorber(levels, weights[None, None]).solve(right[:, None])[:, 0]
+    for column, own in zip(resid.T, effects):
+        column -= levels.spread(own)
+    effects[:, levels.spans[0]] += level[:, None]
+    return resid, effects

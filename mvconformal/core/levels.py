@@ -1,0 +1,107 @@
+"""The levels of absorbed effects: the dummies D, which are never formed."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from .arrays import Array, take_rows
+
+
+def components(first: Array, second: Array, sizes: tuple[int, int]) -> tuple[Array, Array]:
+    """For the levels of two ways, labels of the sets that rows with these codes connect."""
+    total = sum(sizes)
+    links = sparse.csr_array((np.ones(len(first), bool), (first, second + sizes[0])), (total,) * 2)
+    labels = connected_components(links, directed=False)[1]
+    return labels[: sizes[0]], labels[sizes[0] :]
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """``codes (n, ways)``, each below its way's size. All ways' levels are laid end to end: L."""
+
+    codes: Array
+    sizes: tuple[int, ...]
+
+    @cached_property
+    def spans(self) -> list[slice]:
+        """Where each way's levels stand."""
+        ends = np.cumsum(self.sizes).tolist()
+        return [slice(end - size, end) for end, size in zip(ends, self.sizes)]
+
+    def take(self, rows: Array | slice) -> Levels:
+        """The levels of some rows."""
+        return Levels(take_rows(self.codes, rows), self.sizes)
+
+    def sums(self, values: Array | None = None) -> Array:
+        """``D' values (n,) -> (L,)``; without values, the rows of each level."""
+        pairs = zip(self.codes.T, self.sizes)
+        return np.concatenate([np.bincount(codes, values, size) for codes, size in pairs])
+
+    def spread(self, effects: Array) -> Array:
+        """``effects (..., L) -> (..., n)``: for each row, the sum over its levels."""
+        parts = (np.take(effects[..., s], c, axis=-1) for s, c in zip(self.spans, self.codes.T))
+        total = next(parts)
+        for part in parts:
+            total += part
+        return total
+
+    @cached_property
+    def counts(self) -> Array:
+        """How many levels (ways,) have a row."""
+        filled = self.sums() > 0
+        return np.array([filled[span].sum() for span in self.spans])
+
+    def linked(self, first: int, second: int) -> tuple[Array, Array]:
+        """The `components` of two ways."""
+        sizes = self.sizes[first], self.sizes[second]
+        return components(self.codes[:, first], self.codes[:, second], sizes)
+
+    @cached_property
+    def ranks(self) -> Array:
+        """What each way (ways,) adds to the rank of D, from the largest way down.
+
+        It is exact for two ways. A further way is compared with one earlier way at a time, so the
+        total may be a little too high.
+        """
+        order, ranks = np.argsort(-self.counts, kind="stable").tolist(), self.counts.copy()
+        filled = self.sums() > 0
+        for place, way in enumerate(order[1:], 1):
+            own = filled[self.spans[way]]
+            ranks[way] -= max(len(np.unique(self.linked(e, way)[1][own])) for e in order[:place])
+        return ranks
+
+    def rank(self, rows: Array | None = None) -> int:
+        """The number of free effects, among the masked `rows`."""
+        return int((self if rows is None or rows.all() else self.take(rows)).ranks.sum())
+
+    def singletons(self) -> list[tuple[Array, int]]:
+        """Rows that are alone in a level, with its way, in an order in which to take them out."""
+        left, found, quiet, way = np.ones(len(self.codes), bool), [], 0, 0
+        while quiet < len(self.sizes):
+            codes = self.codes[:, way]
+            lone = np.bincount(codes, left, self.sizes[way]) == 1
+            quiet += 1
+            if lone.any():
+                rows = np.flatnonzero(lone[codes] & left)
+                found.append((rows, way))
+                left[rows], quiet = False, 1
+            way = (way + 1) % len(self.sizes)
+        return found
+
+    def outside(self, clusters: tuple[Array, ...]) -> Levels | None:
+        """The ways that are nested in none of these `clusters`; None if that leaves none."""
+
+        def nested(way: int, labels: Array) -> bool:
+            one = np.zeros(self.sizes[way], labels.dtype)
+            one[self.codes[:, way]] = labels
+            return bool((one[self.codes[:, way]] == labels).all())
+
+        ways = [w for w in range(len(self.sizes)) if not any(nested(w, c) for c in clusters)]
+        if len(ways) == len(self.sizes):
+            return self
+        return Levels(self.codes.T[ways].T, tuple(self.sizes[w] for w in ways)) if ways else None

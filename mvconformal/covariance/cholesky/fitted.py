@@ -1,0 +1,205 @@
+"""A fitted covariance in modified Cholesky form: its moments, parameters and derivatives."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy import linalg
+
+from ...core.arrays import Array
+from ...core.basis import Basis
+from ...core.blocks import Blocks, linear_predictors
+from ...core.mean_design import MeanDesign
+from ...core.parallel import Workers
+from ...core.rows import INTERCEPT, Rows
+from ...elliptical import DenseMoments
+from ..protocol import Curvature, FittedCovariance, ParameterBlock
+from ..shared.ceiling import ceiling_notes
+from ..shared.equations import Equations, observed_precision
+from ..shared.long_tails import Transform, basis_on, transform_notes, transformed
+from ..shared.penalty import bounded
+from .absorbed import RestrictedDerivatives
+from .form import covariance_root, precision_of
+from .information import Derivatives
+from .likelihood import Penalties
+
+
+@dataclass(frozen=True, eq=False)
+class FittedCholesky(FittedCovariance):
+    """``gamma (k, q)`` and ``lam (pairs, w)``, on the designs named by `roles`.
+
+    The ranges are those of the linear predictors in training. `inflation` is n/(n - p) for
+    ``lm``'s unbiased covariance, which is what is reported and used for prediction.
+    `transform` applies to the scale's design, and no log-variance exceeds ``ceiling (k, 1)``.
+    Where the outputs have their own scale terms, `equations` has each one's kept columns.
+    `smoothing` is the `Blocks.smoothing` of the scale and of the dependence.
+    """
+
+    gamma: Array
+    lam: Array
+    roles: tuple[str, str]
+    kept: tuple[Array, Array]
+    eta_range: Array
+    phi_range: Array
+    df: float
+    df_estimated: bool
+    strength: float
+    penalties: Penalties
+    inflation: float | None = None
+    transform: Transform = ()
+    ceiling: Array | None = None
+    equations: tuple[Array, ...] | None = None
+    smoothing: tuple[Array | None, Array | None] = (None, None)
+
+    @property
+    def constant(self) -> bool:
+        """Whether Σ is the same for all rows."""
+        return self.roles == (INTERCEPT, INTERCEPT)
+
+    @property
+    def penalised(self) -> bool:
+        return bool(self.penalties.scale.any() or self.penalties.dependence.any())
+
+    def designs(self, rows: Rows) -> tuple[Array, Array]:
+        """The scale's design (n, q) and the dependence's (n, w), as the coefficients use them."""
+        return transformed(rows.design(self.roles[0]), self.transform), rows.design(self.roles[1])
+
+    def moments(self, rows: Rows, center: Array, workers: Workers) -> DenseMoments:
+        scale, dependence = self.designs(rows)
+        eta, phi = linear_predictors(self.gamma, scale), linear_predictors(self.lam, dependence)
+        low, high = self.phi_range
+        phi = np.clip(phi, 2 * low - high, 2 * high - low)
+        low, high = self.eta_range
+        eta = bounded(eta, low, high, self.ceiling) + math.log(self.inflation or 1.0)
+        return DenseMoments(center, self.df, covariance_root(_with_offset(eta, rows), phi))
+
+    def describe(self) -> tuple[str, list[str]]:
+        if self.constant:
+            return "constant", []
+        notes = transform_notes(self.transform) + ceiling_notes(self.ceiling, self.eta_range[1])
+        if not self.strength:
+            return "log-Cholesky", notes
+        note = f"The covariance's slopes are penalised (ridge, strength {self.strength:g})."
+        return "log-Cholesky, ridge", [note, *notes]
+
+    def parameters(self, rows: Rows) -> list[tuple[ParameterBlock, Array]]:
+        names, result = rows.outputs, []
+        w = tuple(rows.names(self.roles[1])[i] for i in self.kept[1])
+        for j, gamma in enumerate(self.gamma + math.log(self.inflation or 1.0)):
+            label = f"logvar({names[j]}{'|earlier' if j else ''})"
+            kept = self.kept[0] if self.equations is None else self.equations[j]
+            z = tuple(rows.names(self.roles[0])[i] for i in kept)
+            result.append(
+                (ParameterBlock("logvar", names[j], label, z, self.roles[0]), gamma[kept])
+            )
+        for later, earlier, lam in zip(*np.tril_indices(len(names), -1), self.lam):
+            label = f"dep({names[later]}|{names[earlier]})"
+            block = ParameterBlock("dependence", names[later], label, w, self.roles[1])
+            result.append((block, lam[self.kept[1]]))
+        if self.df_estimated:
+            result.append((ParameterBlock("family", "", "", ("df",)), np.array([self.df])))
+        return result
+
+    def own_columns(self) -> list[Array]:
+        """Where the outputs have their own scale terms, each one's places among those `kept`."""
+        return [np.searchsorted(self.kept[0], own) for own in self.equations or ()]
+
+    def free_parameters(self) -> float:
+        return 0.0
+
+    def _blocks(self, rows: Rows, mean: Equations) -> tuple[Blocks, Blocks]:
+        """The coordinates of the scale and of the dependence, as they were in the fit."""
+        scale, dependence = self.designs(rows)
+        if self.transform:
+            whole = partial(basis_on, kept=self.kept[0])
+        elif scale is mean.columns and mean.blocks.shared:
+            whole = partial(lambda _: mean.blocks.widest)
+        else:
+            whole = partial(Basis.of)
+        z = Blocks.of(scale, rows.structure(self.roles[0]), len(self.gamma), whole)
+        w = Blocks.of(dependence, rows.structure(self.roles[1]), len(self.lam))
+        return z.smoothed(self.smoothing[0]), w.smoothed(self.smoothing[1])
+
+    def _penalty(self, mean: Equations, z: Blocks, w: Blocks) -> Array | None:
+        if not self.penalised and all(b.smoothing is None for b in (mean.blocks, z, w)):
+            return None
+        ridge, sizes = self.penalties, [basis.size for basis in z.bases]
+        return linalg.block_diag(
+            mean.roughness,
+            *((ridge.on_scale(j) + z.roughness[j])[:q, :q] for j, q in enumerate(sizes)),
+            *(
+                share * ridge.dependence + own
+                for share, own in zip(ridge.pair_weights, w.roughness)
+            ),
+            np.zeros((int(self.df_estimated),) * 2),
+        )
+
+    def _indices(self, rows: Rows) -> tuple[Array, Array]:
+        """The log-variances (k, n or 1) and φ at the likelihood's maximum, without any bounds."""
+        eta, phi = map(linear_predictors, (self.gamma, self.lam), self.designs(rows))
+        return _with_offset(eta, rows), phi
+
+    def precision(self, rows: Rows) -> Array:
+        """(k, k, n): the weighted precision of each training row's observed outputs."""
+        precision = observed_precision(precision_of(*self._indices(rows)), ~np.isnan(rows.y))
+        return precision * (rows.unit_weights() / (self.inflation or 1.0))
+
+    def curvature(self, rows: Rows, center: Array, mean: MeanDesign) -> Curvature:
+        equations = Equations.of(mean, len(self.gamma), rows.fitting_weights())
+        z, w = self._blocks(rows, equations)
+        blocks = equations.blocks, z, w
+        bases = [*(equations.blocks.bases if mean.joint else ()), *z.bases, *w.bases]
+        maps = [basis.to_design[basis.kept] for basis in bases]
+        maps += [np.eye(1)] if self.df_estimated else []
+        if mean.levels is not None:
+            found = self._restricted(rows, center, blocks)
+        else:
+            found = self._ordinary(rows, center, blocks, mean)
+        penalty = self._penalty(equations, z, w)
+        return replace(found, penalty=penalty, to_params=maps, restriction=equations.restriction)
+
+    def _ordinary(
+        self, rows: Rows, center: Array, blocks: tuple[Blocks, ...], mean: MeanDesign
+    ) -> Curvature:
+        eta, phi = (np.broadcast_to(a, (len(a), len(rows))) for a in self._indices(rows))
+        designs = tuple(
+            own.widest.values if own.shared and len(own) else [b.values for b in own.bases]
+            for own in blocks
+        )
+        derivatives = Derivatives(
+            rows.y - center, eta, phi, designs, rows.unit_weights(), self.df, self.df_estimated
+        )
+        information = derivatives.information()
+        if self.constant and not mean.shared and self.df == math.inf and not np.isnan(rows.y).any():
+            # Generalised least squares: the mean and Σ share no information in expectation.
+            count = blocks[0].used.sum()
+            information[:count, count:] = information[count:, :count] = 0.0
+        return Curvature(information, None, derivatives.scores, [])
+
+    def _restricted(self, rows: Rows, center: Array, blocks: tuple[Blocks, ...]) -> Curvature:
+        assert rows.levels is not None
+        (eta, phi), inflation = self._indices(rows), self.inflation or 1.0
+        eta = eta + math.log(inflation)
+        x, z, w = ([basis.values for basis in own.bases] for own in blocks)
+        derivatives = RestrictedDerivatives(
+            rows.levels,
+            covariance_root(eta, phi),
+            observed_precision(precision_of(eta, phi), ~np.isnan(rows.y)),
+            np.nan_to_num(rows.y - center, copy=False).T,
+            (x, z, w),
+            rows.unit_weights(),
+            orthogonal=self.inflation is not None,
+        )
+        # The mean's part is stated at the uninflated Σ, as it is without absorbed effects.
+        means = np.arange(len(derivatives.information)) < blocks[0].used.sum()
+        factor = np.where(means, inflation, 1.0)
+        information = derivatives.information * factor
+        return Curvature(information, None, lambda part: derivatives.scores(part) * factor, [])
+
+
+def _with_offset(eta: Array, rows: Rows) -> Array:
+    offset = rows.variance_offset()
+    return eta if offset is None else eta + offset.T

@@ -1,0 +1,73 @@
+"""Absorbed effects as a design holds them: a code for each row, and no columns."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...core.levels import components
+from ...exceptions import TooLargeError
+
+
+@dataclass(frozen=True, eq=False)
+class Way:
+    """One absorbed effect: the design's `factors`, which have `widths` levels each.
+
+    An interaction has a level for each of the sorted `cells` that training had.
+    """
+
+    name: str
+    factors: tuple[int, ...]
+    widths: tuple[int, ...]
+    cells: np.ndarray | None = None
+
+    @classmethod
+    def learn(cls, name: str, widths: Mapping[int, int], values: Mapping[int, np.ndarray]) -> Way:
+        """From each factor's number of levels, and the training rows' codes."""
+        way = cls(name, tuple(widths), tuple(widths.values()))
+        if len(widths) == 1:
+            return way
+        if np.prod(way.widths, dtype=float) > 2.0**62:
+            raise TooLargeError(f"{name!r} has too many combinations. Make it a single column.")
+        return cls(name, way.factors, way.widths, np.unique(way._cell(values)))
+
+    @property
+    def size(self) -> int:
+        """The number of levels."""
+        return self.widths[0] if self.cells is None else len(self.cells)
+
+    def _cell(self, values: Mapping[int, np.ndarray]) -> np.ndarray:
+        codes = tuple(values[factor] for factor in self.factors)
+        return np.asarray(np.ravel_multi_index(codes, self.widths, mode="clip"))
+
+    def codes(self, values: Mapping[int, np.ndarray]) -> np.ndarray:
+        """Each row's level (n,), from its factors' codes; -1 for one that training lacked."""
+        if self.cells is None:
+            return values[self.factors[0]]
+        cell = self._cell(values)
+        place = np.searchsorted(self.cells, cell).clip(max=self.size - 1)
+        known = np.all([values[factor] >= 0 for factor in self.factors], axis=0)
+        return np.where(known & (self.cells[place] == cell), place, -1)
+
+    def factor_codes(self) -> tuple[np.ndarray, ...]:
+        """For each factor, its code in each level."""
+        cells = np.arange(self.size) if self.cells is None else self.cells
+        return np.unravel_index(cells, self.widths)
+
+
+#: Two ways whose levels fall into sets that no training row connects, and each level's set.
+#: The sum of two effects from different sets cannot be estimated.
+Islands = tuple[int, int, np.ndarray, np.ndarray]
+
+
+def find_islands(ways: Sequence[Way], values: Mapping[int, np.ndarray]) -> tuple[Islands, ...]:
+    """Every pair of ways that the training rows do not connect."""
+    codes, found = [way.codes(values) for way in ways], []
+    for a, b in itertools.combinations(range(len(ways)), 2):
+        first, second = components(codes[a], codes[b], (ways[a].size, ways[b].size))
+        if first.any():
+            found.append((a, b, first, second))
+    return tuple(found)

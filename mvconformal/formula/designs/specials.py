@@ -1,0 +1,99 @@
+"""The parts of a right side that are not plain columns: `offset()`, `s()`, and what follows `|`."""
+
+from __future__ import annotations
+
+import ast
+from dataclasses import replace
+from typing import Any
+
+from ...exceptions import FormulaError
+from ..expressions.expression import Expression
+from ..expressions.resolver import Resolver
+from ..expressions.stored import called
+from ..parsing.tokens import Token, Tokens, deparse, split, tokenize
+
+
+def calls(tokens: Tokens, name: str, resolver: Resolver) -> bool:
+    """Whether a factor is one call of our function `name`, and not of the user's own."""
+    is_call = [(token.kind, token.text) for token in tokens] == [("name", name), ("(", "(")]
+    return is_call and not resolver.is_users(name)
+
+
+def _as_written(expression: Expression, tokens: Tokens) -> Expression:
+    return replace(expression, text=deparse(tokens), name=deparse(tokens, backticks=False))
+
+
+def plain_factor(tokens: Tokens, resolver: Resolver) -> Expression:
+    """A factor that holds no smooth."""
+    expression = resolver.expression(tokens)
+    if expression.column is None and any(called(n) == "s" for n in ast.walk(expression.tree)):
+        raise FormulaError(
+            f"s() must be a term by itself, and cannot be used inside {deparse(tokens)!r}. Put the "
+            "arithmetic inside it, as in s(log(x)), or write s(x, by=z) for a product."
+        )
+    return expression
+
+
+def offset(tokens: Tokens, resolver: Resolver) -> Expression:
+    """The numbers of `offset(...)`."""
+    if not tokens[1].inner or split(tokens[1].inner, {",", "="})[1]:
+        raise FormulaError(f"offset() takes one argument, in {deparse(tokens)!r}.")
+    inner = plain_factor(tokens[1].inner, resolver)
+    return replace(_as_written(inner, tokens), code=f"_operand({inner.code})")
+
+
+def smooth(tokens: Tokens, resolver: Resolver) -> tuple[Expression, Expression | None]:
+    """The basis of `s(...)`, and what its `by=` multiplies it with."""
+    by, kept = None, list[Token]()
+    for place, argument in enumerate(split(tokens[1].inner, {","})[0]):
+        key = argument[0].text if argument[1:] and argument[1].is_operator({"="}) else None
+        if not argument or (
+            key is not None if not place else key not in ("k", "bs", "period", "by")
+        ):
+            raise FormulaError(
+                f"Cannot read {deparse(tokens)!r}. s() takes one variable, and then k=, by=, bs= "
+                "or period= by name. For two variables, write s(x) + s(z), or s(x, by=z)."
+            )
+        if key == "by":
+            by = plain_factor(argument[2:], resolver)
+        else:
+            kept += [Token("operator", ","), *argument]
+            if not place:
+                plain_factor(argument, resolver)
+    basis = resolver.expression([tokens[0], replace(tokens[1], inner=tuple(kept[1:]))])
+    return _as_written(basis, tokens), by
+
+
+def learned_smooth(basis: Expression) -> tuple[Expression, dict[str, Any]]:
+    """The variable of a smooth, and the other arguments of `smooths.smooth`."""
+    tree = basis.tree
+    assert isinstance(tree, ast.Call)
+    variable = _as_written(
+        basis.part(tree.args[0]), split(tokenize(basis.text)[1].inner, {","})[0][0]
+    )
+    return variable, {str(key.arg): ast.literal_eval(key.value) for key in tree.keywords}
+
+
+def split_at_bar(tokens: Tokens) -> tuple[Tokens, list[Tokens]]:
+    """The terms before `|`, and each effect after it. `| 0` has none."""
+    terms, *tails = split(tokens, {"|"})[0]
+    if len(tails) > 1:
+        raise FormulaError(
+            f"{deparse(tokens)!r} has more than one |. Instruments are not supported; write the "
+            "absorbed effects as in 'y ~ x | firm + year'."
+        )
+    if not tails or deparse(tails[0]) == "0":
+        return terms, []
+    return terms, list(split(tails[0], {"+"})[0])
+
+
+def absorbed(tokens: Tokens, resolver: Resolver) -> tuple[Expression, ...]:
+    """The categories of one effect, such as `firm^year`."""
+    parts = split(tokens, {"^", ":"})[0]
+    if not all(parts) or any(t.kind in ("operator", "dot", "[") for p in parts for t in p):
+        raise FormulaError(
+            f"Cannot absorb {deparse(tokens)!r}. After |, join columns with +, and write "
+            "firm^year for an interaction. For a slope in each level, put x:C(g) before the |."
+        )
+    wrapped = ([Token("name", "C"), Token("(", "(", inner=tuple(part))] for part in parts)
+    return tuple(_as_written(plain_factor(c, resolver), p) for c, p in zip(wrapped, parts))

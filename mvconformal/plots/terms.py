@@ -1,0 +1,60 @@
+"""Smooth terms, with their bands."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.arrays import Array
+from ..exceptions import ArgumentError
+from .style import COLOURS, DASHES, GREY, legend, panels, positions, text
+
+_COLUMNS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class TermPanel:
+    """The `curves` of one term in one `equation`: by label, (3, m) for the fit and its two bounds.
+
+    They are on `grid`, and `rug` has training values of the `variable`.
+    """
+
+    equation: str
+    term: str
+    variable: str
+    grid: pd.Index
+    rug: Array
+    curves: dict[str, Array]
+
+
+def draw(terms: list[TermPanel], ax: Any) -> Any:
+    """A panel for each."""
+    rows = -(-len(terms) // _COLUMNS)
+    figure, axes = panels(ax, rows, -(-len(terms) // rows), (4.0, 3.2))
+    if len(axes) < len(terms):
+        raise ArgumentError(
+            f"There are {len(terms)} panels to draw, and {len(axes)} axes. Pass more, or choose "
+            "among the terms."
+        )
+    for one, panel in zip(axes, terms):
+        x = positions(one, panel.grid)
+        for i, (label, (fit, lower, upper)) in enumerate(panel.curves.items()):
+            colour, dashes = COLOURS[i % len(COLOURS)], DASHES[i // len(COLOURS) % len(DASHES)]
+            one.plot(x, fit, dashes, color=colour, label=text(label, 26))
+            one.fill_between(x, lower, upper, color=colour, alpha=0.18, lw=0)
+        one.scatter(
+            panel.rug, np.full(len(panel.rug), 0.015), 25, GREY, "|",
+            lw=0.5, alpha=0.5, transform=one.get_xaxis_transform(),
+        )  # fmt: skip
+        one.set(xlabel=text(panel.variable), ylabel=text(panel.term, 34))
+        one.set_title(text(panel.equation), pad=6 if len(panel.curves) == 1 else 20)
+        if 1 < len(panel.curves) <= 4:
+            legend(one, 4)
+        elif 1 < len(panel.curves) <= len(COLOURS) * len(DASHES):
+            one.legend(fontsize="x-small", frameon=False, ncols=2)
+    for spare in axes[len(terms) :] if ax is None else ():
+        spare.remove()
+    return figure
