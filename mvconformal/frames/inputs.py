@@ -187,6 +187,11 @@ def time_codes(column: pd.Series) -> Array:
     return pd.factorize(values, sort=True)[0]
 
 
+def date_text(date: object) -> str:
+    """A date without a time of day that says nothing."""
+    return str(date).removesuffix(" 00:00:00")
+
+
 def with_label_columns(
     frame: pd.DataFrame, labels: Mapping[str, Any]
 ) -> tuple[pd.DataFrame, dict[str, str | None]]:

@@ -17,15 +17,21 @@ def _level(ax: Any, level: float) -> None:
     ax.yaxis.set_major_formatter(PercentFormatter(1.0))
 
 
-def coverage(tables: Sequence[tuple[str, pd.DataFrame]], level: float, ax: Any) -> Any:
-    """A panel for each table of ``coverage``, ``lower`` and ``upper``."""
+def coverage(
+    tables: Sequence[tuple[str, pd.DataFrame]], level: float, ax: Any, time: str | None = None
+) -> Any:
+    """A panel for each table of ``coverage``, ``lower`` and ``upper``. `time`'s has dates."""
     columns = len(tables) if len(tables) < 4 else 2 if len(tables) == 4 else 3
     figure, axes = panels(ax, -(-len(tables) // columns), columns, (4.2, 3.6))
     low = min(level, *(table["lower"].min() for _, table in tables))
     for one, (name, table) in zip(axes, tables):
-        x = categories(one, list(table.index))
-        band = table["upper"] - table["lower"]
-        one.bar(x, band, 0.5, table["lower"], color=BLUE, alpha=0.25, label="95% interval")
+        shade = {"color": BLUE, "alpha": 0.25, "lw": 0, "label": "95% interval"}
+        if name == time and not isinstance(table.index, pd.CategoricalIndex):
+            x = positions(one, table.index)
+            one.fill_between(x, table["lower"], table["upper"], **shade)
+        else:
+            x = categories(one, list(table.index))
+            one.bar(x, table["upper"] - table["lower"], 0.5, table["lower"], **shade)
         one.plot(x, table["coverage"], "o", color=BLUE, label="coverage")
         _level(one, level)
         one.set(xlabel=text(name), ylabel="Coverage", ylim=(low - 0.02, 1.005))
@@ -35,7 +41,7 @@ def coverage(tables: Sequence[tuple[str, pd.DataFrame]], level: float, ax: Any) 
     return figure
 
 
-def backtest(table: pd.DataFrame, level: float, ax: Any) -> Any:
+def backtest(table: pd.DataFrame, level: float, ax: Any, size: str = "Width") -> Any:
     """Rolling coverage above, and the sets' width below."""
     figure, axes = panels(ax, 2, 1, (7.5, 2.9))
     window = int(np.clip(len(table) // 10, min(20, len(table)), 500))
@@ -63,5 +69,5 @@ def backtest(table: pd.DataFrame, level: float, ax: Any) -> Any:
             legend(one)
         ends = (*axes[0].get_xlim(), *one.get_xlim())
         axes[0].set_xlim(min(ends), max(ends))
-        one.set(xlabel=text(table.index.name), ylabel="Width", xlim=axes[0].get_xlim())
+        one.set(xlabel=text(table.index.name), ylabel=size, xlim=axes[0].get_xlim())
     return figure

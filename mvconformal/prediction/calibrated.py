@@ -16,11 +16,15 @@ S = TypeVar("S", bound=Score)
 
 @dataclass(frozen=True, eq=False)
 class Calibrated(Generic[S]):
-    """A calibrator for each of the `score`'s columns. It is `partial` if rows lacked outputs."""
+    """A calibrator for each of the `score`'s columns. It is `partial` if rows lacked outputs.
+
+    ``values (n, c)`` are the scores in the order of the calibration rows.
+    """
 
     score: S
     calibrators: tuple[Calibrator, ...]
     partial: bool
+    values: Array
 
     @classmethod
     def of(cls, score: S, values: Array, view: View, calibration: Calibration) -> Calibrated[S]:
@@ -32,9 +36,8 @@ class Calibrated(Generic[S]):
         missed = calibration.unseen[:, None] & (observed > 0)
         values = np.where(missed, np.inf, values)
         columns = (Calibrator.of(v, calibration.labels, calibration.strata) for v in values.T)
-        return cls(
-            score, tuple(columns), not (((observed == 1) & ~np.isnan(values)) | missed).all()
-        )
+        partial = not (((observed == 1) & ~np.isnan(values)) | missed).all()
+        return cls(score, tuple(columns), partial, values)
 
     def thresholds(self, alpha: float, labels: Labels, n: int, *, quiet: bool = False) -> Array:
         """The largest scores that are inside, (n, c)."""

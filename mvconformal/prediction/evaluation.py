@@ -12,6 +12,7 @@ import pandas as pd
 from ..conformal import View
 from ..conformal.calibrator import within
 from ..core.arrays import Array
+from ..diagnostics.along_time import AlongTime
 from ..diagnostics.coverage import effective_size
 from ..estimation.calibration import count_reused
 from ..estimation.training import Training
@@ -75,6 +76,7 @@ class Evaluation:
     guarantee: str
     width_errors: Array
     on_bounds: Array
+    along_time: AlongTime | None
 
 
 def evaluate(
@@ -122,10 +124,15 @@ def evaluate(
         size *= effective_size(labels.weights) / len(labels.weights)
     sets, limits = found.sets(alpha, threshold), found.rows.units.limits
     target = view.target(found.new.y)[judged]
+    inside, along_time = within(scores, threshold)[judged], None
+    weights = None if weights is None else weights[judged]
+    if schema.time is not None and has_column(frame, schema.time):
+        dates = column_of(frame, schema.time, "time")[judged]
+        along_time = AlongTime.of(inside, dates, weights, training.spec.procedure.wait)
     return Evaluation(
-        within(scores, threshold)[judged],
+        inside,
         sets.width.to_numpy()[judged],
-        None if weights is None else weights[judged],
+        weights,
         groups,
         split,
         _features(found.new, view, judged),
@@ -139,6 +146,7 @@ def evaluate(
         found.guarantee,
         sets.width_se.to_numpy()[judged],
         np.isfinite(target) & ((target == limits[0]) | (target == limits[1])),
+        along_time,
     )
 
 

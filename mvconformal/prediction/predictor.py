@@ -300,6 +300,10 @@ class Predictor:
     ) -> Prediction:
         """The rows of `frame`, whose outputs are read too if they are to be judged."""
         new = NewRows.read(self.model, frame, view.given, view.outputs_used() if judge else ())
+        return self.prediction(new, frame, view, shape)
+
+    def prediction(self, new: NewRows, frame: pd.DataFrame, view: View, shape: str) -> Prediction:
+        """The rows of `frame`, which have been read as `new`."""
         (labels, weaker), found = self.labels(frame), self.shape(view, shape)
         own = new.rows.predictors() if isinstance(found.score, DensityShape) else None
         rows = self.viewer(view)(new.moments, new.y, own)

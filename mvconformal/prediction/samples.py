@@ -36,7 +36,10 @@ class TrainingSample:
         if count not in self._found:
             some = training.rows.sample(count, training.workers.seed)
             rows, center = training.rows.take(some), take_rows(training.fit.center, some)
-            moments = training.fit.covariance.training_moments(rows, center, training.workers)
+            if training.fit.covariance.dynamic:
+                moments = training.own_moments.take(some)  # the state runs through every row
+            else:
+                moments = training.fit.covariance.training_moments(rows, center, training.workers)
             self._found[count] = moments, rows
         return self._found[count]
 

@@ -1,79 +1,27 @@
-"""`Backtest`: adaptive conformal inference (Gibbs and Candès, 2021), one update a date."""
+"""`Backtest`: sets whose thresholds were adapted date by date, and how they fared."""
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass, replace
-from numbers import Real
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from .. import plots
-from ..conformal import View, weakest
-from ..conformal.calibrator import within
-from ..core.arguments import counted
-from ..core.arrays import members_of
+from ..core.arrays import Array
 from ..core.types import Axes, Figure
-from ..estimation.training import Training
-from ..exceptions import ArgumentError, DataError, NotAvailableError
-from ..frames.inputs import column_of, time_codes
-from ..prediction.predictor import Predictor
-from ..reporting.tables import Summary, number
+from ..prediction.adaptation import Adapted
+from ..reporting.backtest_summary import long_run_bound, miss_tests, summarise_backtest
+from ..reporting.tables import Summary
 from ..sets.base import PredictionSets
-
-
-def _dates(training: Training, predictor: Predictor, frame: pd.DataFrame) -> pd.Series:
-    """The rows' dates, which must all come after those that the fit has seen."""
-    name = training.schema.time
-    if name is None:
-        raise NotAvailableError('backtest() needs dates. Give the model time="column".')
-    dates = column_of(frame, name, "time")
-    if dates.isna().any():
-        raise DataError(f"'{name}' is missing in {dates.isna().sum()} row(s). Drop those rows.")
-    assert training.screen.time is not None
-    last = training.positions[training.screen.time[training.positions].argmax()]
-    for latest in (predictor.calibration.latest, column_of(training.frame, name, "").iloc[last]):
-        ordered = isinstance(dates.dtype, pd.CategoricalDtype) and dates.cat.ordered
-        try:
-            if ordered and latest not in dates.cat.categories:
-                continue
-            early = (
-                (dates if ordered or dates.dtype != "category" else dates.astype(object)) <= latest
-            ).sum()
-        except (TypeError, ValueError):
-            raise DataError(
-                f"The dates in '{name}' cannot be compared with the model's, such as {latest!r}. "
-                "Give them the same type."
-            ) from None
-        if early:
-            raise DataError(
-                f"{early} row(s) are dated {latest} or before, which the fit has already seen, so "
-                f"a backtest would look ahead. Pass only rows with a later '{name}'."
-            )
-    return dates
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Backtest:
     """Sets that were adapted date by date. It comes from `ConformalResults.backtest`.
 
-    Attributes
-    ----------
-    sets : Ellipsoids
-        The set that each row was given, in the order of the data. The radius is ``inf`` where it
-        was the whole space, and ``-inf`` where it was empty.
-    by_date : DataFrame
-        For each date: the running miss rate ``alpha``, the rows judged (``nobs``), their
-        ``coverage``, the ``fixed`` radius's coverage, and the median ``width``.
-    coverage : float
-        The share of rows inside their sets.
-    fixed_coverage : float
-        The share that the fixed radius would have covered.
-    gamma, horizon
-        As they were given.
-    n_infinite, n_empty : int
-        How many sets were the whole space, and how many were empty.
+    With ``side=``, each axis is judged by itself, and the figures are means over the axes.
 
     Examples
     --------
@@ -84,18 +32,19 @@ class Backtest:
     'long-run'
     """
 
-    sets: PredictionSets
-    by_date: pd.DataFrame
-    coverage: float
-    fixed_coverage: float
-    gamma: float
-    horizon: int
-    n_infinite: int
-    n_empty: int
-    _partial: bool
+    _run: Adapted
 
     def __repr__(self) -> str:
         return f"<Backtest: coverage {self.coverage:.3f} over {len(self.by_date)} dates>"
+
+    @property
+    def sets(self) -> PredictionSets:
+        """The set that each row was given, in the order of the data.
+
+        An ellipsoid's radius is ``inf`` where it was the whole space, and ``-inf`` where it was
+        empty. With ``side=``, the bounds are ``sets.lower`` and ``sets.upper``.
+        """
+        return self._run.sets
 
     @property
     def alpha(self) -> float:
@@ -103,19 +52,91 @@ class Backtest:
         return self.sets.alpha
 
     @property
+    def gamma(self) -> float:
+        """The step, as it was given."""
+        return self._run.steering.gamma
+
+    @property
+    def horizon(self) -> int:
+        """How many dates later outcomes were known: the larger of the fit's and the backtest's."""
+        return self._run.steering.horizon
+
+    @property
     def guarantee(self) -> str:
-        """``"long-run"``, unless something weakens it."""
+        """``"long-run"`` under ACI and ``"approximate"`` under tracking, unless it is weakened."""
         return self.sets.guarantee
 
     @property
     def bound(self) -> float:
-        """However the data behave, the mean over dates of coverage is this close to the level."""
-        steps = self.gamma * int(self.by_date["coverage"].count())
-        return (
-            (max(self.alpha, 1 - self.alpha) + self.horizon * self.gamma) / steps
-            if steps
-            else math.inf
-        )
+        """The mean over dates of coverage is this close to the level.
+
+        Under ACI that holds however the data behave. `summary` gives tracking's condition.
+        """
+        return long_run_bound(self._run)
+
+    @property
+    def n_infinite(self) -> int:
+        """How many sets were the whole space."""
+        return int(self._run.unbounded.sum())
+
+    @property
+    def n_empty(self) -> int:
+        """How many sets were empty."""
+        return int(self._run.empty.sum())
+
+    def _sums(self, inside: Array) -> tuple[Array, Array]:
+        """For each date, the weight that was inside, and that which was judged."""
+        run, judged = self._run, (~np.isnan(inside)).sum(axis=1)
+        covered = np.bincount(run.date, run.weights * np.nansum(inside, axis=1))
+        return covered, np.bincount(run.date, run.weights * judged)
+
+    @property
+    def coverage(self) -> float:
+        """The share of rows inside their sets."""
+        return float(np.divide(*np.sum(self._sums(self._run.inside), axis=1)))
+
+    @property
+    def fixed_coverage(self) -> float:
+        """The share that the fit's own threshold would have covered."""
+        return float(np.divide(*np.sum(self._sums(self._run.fixed), axis=1)))
+
+    @cached_property
+    def _widths(self) -> pd.Series:
+        sets, side = self.sets, self._run.side
+        if side not in ("lower", "upper"):
+            return sets.width
+        return (getattr(sets, side) - sets.center).abs().mean(axis=1)
+
+    @cached_property
+    def by_date(self) -> pd.DataFrame:
+        """For each date: the running miss rate ``alpha``, and the rows judged (``nobs``).
+
+        Then come their ``coverage``, that of the ``fixed`` threshold, and the median ``width``,
+        which with one side is the distance from the centre to the bound.
+        """
+        run = self._run
+        (covered, mass), fixed = self._sums(run.inside), self._sums(run.fixed)[0]
+        judged = ~np.isnan(run.inside).all(axis=1) & (run.weights > 0)
+        widths = self._widths.groupby(run.date).quantile(0.5, interpolation="lower")
+        columns = {
+            "alpha": np.mean([[w.levels for w in walks] for walks in run.walks], axis=0).sum(0),
+            "nobs": np.bincount(run.date, judged).astype(int),
+            "coverage": covered / np.where(mass > 0, mass, np.nan),
+            "fixed": fixed / np.where(mass > 0, mass, np.nan),
+            "width": widths.to_numpy(),
+        }
+        return pd.DataFrame(columns, index=run.dates)
+
+    @cached_property
+    def tests(self) -> pd.DataFrame:
+        """Tests of the misses: a row for the set, or with ``side=`` one for each axis.
+
+        ``kupiec`` is the likelihood ratio for the miss rate, ``independence`` is Christoffersen's,
+        and ``conditional`` is their sum; each has its p-value, as ``kupiec_p``. ``worst_coverage``
+        is that of the worst tenth of the dates (20 to 250), from ``worst_start`` to ``worst_end``.
+        With one side, ``quantile_loss`` is the mean pinball loss.
+        """
+        return miss_tests(self._run)
 
     def summary(self) -> Summary:
         """The figures as a statsmodels ``Summary``.
@@ -132,37 +153,9 @@ class Backtest:
         >>> res.backtest(data[140:]).summary().tables[0].title
         'Backtest'
         """
-        table, width = self.by_date, self.sets.width
-        left = {
-            "Level": f"{100 * (1 - self.alpha):g}%",
-            "Coverage": f"{self.coverage:.1%}",
-            "Mean over dates": f"{table['coverage'].mean():.1%}",
-            "With a fixed radius": f"{self.fixed_coverage:.1%}",
-            "Long-run bound": f"±{100 * self.bound:.1f} points" if self.gamma else "none",
-            "Guarantee": self.guarantee,
-        }
-        right = {
-            "Dates judged": str(table["coverage"].count()),
-            "Rows judged": str(table["nobs"].sum()),
-            "Infinite sets": str(self.n_infinite),
-            "Empty sets": str(self.n_empty),
-            "Median width": number(width.quantile(0.5, interpolation="lower")),
-            "Step, horizon": f"{self.gamma:g}, {self.horizon}",
-        }
-        ends = table.index[[0, -1]].astype(str)
-        notes = [f"{table.index.name} runs from {ends[0]} to {ends[1]}."]
-        if self.gamma:
-            notes.append(
-                "However the data behave, the mean over dates lies within the bound of the level. "
-                "Nothing is promised for any one date."
-            )
-            if self.bound > self.alpha:
-                notes[-1] += " With so few dates the bound says little; a larger gamma tightens it."
-        if self.n_infinite:
-            notes.append("An infinite set covers, but says nothing. If there are many, refit.")
-        if self._partial:
-            notes.append("A row with missing outputs is judged on those that are observed.")
-        return Summary([Summary.header("Backtest", left, right)], notes)
+        width = self._widths.quantile(0.5, interpolation="lower")
+        coverages = self.coverage, self.fixed_coverage
+        return summarise_backtest(self._run, self.by_date, coverages, width)
 
     def plot(self, *, ax: Axes | None = None) -> Figure:
         """Rolling coverage, with and without adaptation, and the sets' width.
@@ -184,66 +177,5 @@ class Backtest:
         >>> len(res.backtest(data[140:]).plot().axes)
         2
         """
-        return plots.load("coverage").backtest(self.by_date, 1 - self.alpha, ax)
-
-
-def walk_forward(
-    training: Training,
-    predictor: Predictor,
-    frame: pd.DataFrame,
-    alpha: float,
-    gamma: float,
-    horizon: int,
-    view: View,
-) -> Backtest:
-    """The work of `ConformalResults.backtest`."""
-    if not isinstance(gamma, Real) or not 0 <= gamma < math.inf:
-        raise ArgumentError(f"gamma must be a number from 0 up, such as 0.01; got {gamma!r}.")
-    dates, horizon = _dates(training, predictor, frame), counted(horizon, "horizon")
-    found = predictor.predict(frame, view, judge=True)
-    scores, fixed, labels = found.scores(), found.threshold(alpha), found.labels
-    weights = ~np.isnan(scores) * (1.0 if labels.weights is None else labels.weights)
-    if not weights.any():
-        raise DataError(f"Of the {len(frame)} rows, 0 have their predictors and an output.")
-    period = time_codes(dates)
-    members = members_of(period)
-    levels, shares = np.empty(len(members)), np.full(len(members), np.nan)
-    threshold, inside, level = np.empty(len(frame)), np.empty(len(frame), bool), alpha
-    for date, rows in enumerate(members):
-        if date >= horizon and not np.isnan(shares[date - horizon]):
-            level += gamma * (alpha - (1 - shares[date - horizon]))
-        levels[date] = level
-        threshold[rows] = found.calibrator.threshold(
-            level, labels.take(rows), len(rows), quiet=True
-        )
-        inside[rows] = within(scores[rows], threshold[rows])
-        if weights[rows].any():
-            shares[date] = np.average(inside[rows], weights=weights[rows])
-
-    others = [caveat.guarantee for caveat in predictor.caveats if caveat.code != "time"]
-    guarantee = weakest([*others, "long-run"]) if gamma else found.guarantee
-    sets = replace(found, guarantee=guarantee).sets(alpha, threshold)
-    plain, mass = within(scores, fixed), np.bincount(period, weights)
-    by_date = pd.DataFrame(
-        {
-            "alpha": levels,
-            "nobs": np.bincount(period, weights > 0).astype(int),
-            "coverage": shares,
-            "fixed": np.bincount(period, weights * plain) / np.where(mass > 0, mass, np.nan),
-            "width": sets.width.groupby(period).quantile(0.5, interpolation="lower").to_numpy(),
-        },
-        index=pd.Index(dates.iloc[[rows[0] for rows in members]]),
-    )
-    coverage, plain_coverage = (float(np.average(v, weights=weights)) for v in (inside, plain))
-    infinite, empty = (int((threshold[sets.width.notna()] == v).sum()) for v in (np.inf, -np.inf))
-    return Backtest(
-        sets,
-        by_date,
-        coverage,
-        plain_coverage,
-        float(gamma),
-        horizon,
-        infinite,
-        empty,
-        found.partial,
-    )
+        label = "Distance to the bound" if self._run.side in ("lower", "upper") else "Width"
+        return plots.load("coverage").backtest(self.by_date, 1 - self.alpha, ax, label)

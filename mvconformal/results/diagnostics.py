@@ -203,13 +203,13 @@ class Diagnostics:
         return "There is no sign that coverage is uneven along the predictors."
 
     def plot(self, along: Names | None = None, *, ax: Axes | None = None) -> Figure:
-        """Coverage with 95% bands, by group and along predictors.
+        """Coverage with 95% bands, by group, along predictors and along any dates.
 
         Parameters
         ----------
         along : str or list of str, optional
             Predictors, or columns of the design. By default, the three predictors along which
-            coverage is least even.
+            coverage is least even, and then the dates of a model with ``time=``.
         ax : Axes or array of Axes, optional
             One for each panel. A single one gets the first panel.
 
@@ -227,6 +227,9 @@ class Diagnostics:
         """
         tables = {name: table for _, name, table in self._along}
         names = list(tables)[:3] if along is None else [along] if isinstance(along, str) else along
+        if (dated := self._rows.along_time) is not None:
+            tables[dated.dates.name] = dated.by_period()
+            names = list(dict.fromkeys([*names, dated.dates.name])) if along is None else names
         for name in set(names) - set(tables):
             if name not in self._rows.features:
                 raise ArgumentError(f"along names {name!r}, but the predictors are {list(tables)}.")
@@ -237,7 +240,8 @@ class Diagnostics:
             first = [(group.index.name, group)]
             panels = first + panels if along is None else panels + first
         panels = panels or [("", self._table(pd.DataFrame({"": ["all rows"] * self.nobs})))]
-        return plots.load("coverage").coverage(panels, 1 - self.alpha, ax)
+        time = None if dated is None else dated.dates.name
+        return plots.load("coverage").coverage(panels, 1 - self.alpha, ax, time)
 
     def _verdict(self) -> str:
         if self._rows.reused:
@@ -290,6 +294,8 @@ class Diagnostics:
         if not np.isnan(self.wsc):
             right["Worst slab"] = f"{self.wsc:.1%}"
             notes[-1] += " The worst slab is found on half of the rows, and measured on the rest."
+        if self._rows.along_time is not None:
+            notes.insert(1, self._rows.along_time.verdict(self._rows.seed))
         tables = [Summary.header("Coverage on Test Rows", left, right)]
         if self.by_group is not None:
             table = _flat(self.by_group).rename(

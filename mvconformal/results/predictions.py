@@ -24,6 +24,7 @@ from ..prediction.evaluation import evaluate
 from ..prediction.new_rows import means, with_errors
 from ..prediction.predictor import Predictor
 from ..prediction.response import back_transformed, quantity_of, questions_of, view_in
+from ..prediction.shortfall import shortfalls
 from ..prediction.views import Question
 from ..sets.boxes import Boxes
 from ..sets.ellipsoids import Ellipsoids, dense_cov
@@ -382,6 +383,50 @@ class Predictions(Estimates):
         alpha, side = self._level(alpha), one_of(side, "side", intervals.SIDES)
         task = partial(intervals.intervals, alpha=alpha, questions=questions, side=side)
         return self._apply(task, new, *(question.view for question in questions))
+
+    def expected_shortfall(
+        self,
+        new: Data,
+        *,
+        alpha: float | None = None,
+        transform: Transform | None = None,
+        side: str = "lower",
+        given: Names | None = None,
+        type: str = "link",
+    ) -> pd.DataFrame:
+        """The mean of each axis beyond its one-sided bound, from the calibration residuals.
+
+        The bound is that of `get_intervals`, which on a portfolio is the value at risk. Both have
+        the axis's own sign, so a loss on a return is negative.
+
+        Parameters
+        ----------
+        new : DataFrame
+            New rows.
+        alpha : float, optional
+            The share of outcomes beyond the bound; by default, that of `fit`.
+        side : {"lower", "upper"}
+            The tail.
+        transform, given, type
+            As in `get_prediction`.
+
+        Returns
+        -------
+        DataFrame
+            A column for each axis. Its ``attrs["guarantee"]`` is ``"approximate"``.
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> data = mvc.datasets.diabetes()
+        >>> res = mvc.mvreg("cbind(glucose, ldl) ~ age + bmi", data[:340]).fit()
+        >>> beyond = res.expected_shortfall(data[340:], alpha=0.1, side="upper")["ldl"]
+        >>> bool((beyond > res.get_intervals(data[340:], side="upper")["ldl", "upper"]).all())
+        True
+        """
+        view, side = self._view(given, transform, type), one_of(side, "side", ("lower", "upper"))
+        task = partial(shortfalls, alpha=self._level(alpha), view=view, side=side)
+        return self._apply(task, new, view)
 
     def impute(
         self,

@@ -9,6 +9,8 @@ from typing import Literal, cast
 import pandas as pd
 
 from ..conformal.quantile import check_alpha
+from ..conformal.tracking import Steering
+from ..core.arguments import counted
 from ..core.types import Axes, Data, Figure, Names, Transform
 from ..estimation import fitting
 from ..estimation.appending import append
@@ -16,13 +18,15 @@ from ..estimation.state import FitState
 from ..estimation.update import update
 from ..exceptions import GuaranteeWarning, warn, within_memory
 from ..formula import caller_namespace
+from ..prediction.adaptation import adapt, check_side
 from ..prediction.predictor import Predictor
+from ..prediction.replay import Replay
 from ..reporting import broom, plot_data
 from ..reporting.numbers import check_digits
 from ..reporting.summary import summarise
 from ..reporting.tables import Summary
 from ..storage import files
-from .backtest import Backtest, walk_forward
+from .backtest import Backtest
 from .predictions import Predictions
 
 
@@ -338,22 +342,35 @@ class ConformalResults(Predictions):
         horizon: int = 1,
         given: Names | None = None,
         transform: Transform | None = None,
+        method: str = "aci",
+        refit: int | None = None,
+        window: int | None = None,
+        side: str | None = None,
+        shape: str = "ellipsoid",
+        type: str = "link",
     ) -> Backtest:
-        """Walk forward through later data, with adaptive conformal inference.
-
-        Once a date's outcomes are known, the running miss rate moves by ``gamma * (alpha - share
-        missed)``. It is never clipped, so a set may be the whole space, or empty. The model and
-        the calibration scores stay as they are.
+        """Walk forward through later data, and adapt the threshold as outcomes become known.
 
         Parameters
         ----------
         data : DataFrame
             Rows with their outputs, dated after all that trained or calibrated.
+        method : {"aci", "tracking"}
+            Under adaptive conformal inference the running miss rate moves by ``gamma * (alpha -
+            share missed)``, and a set may be the whole space, or empty. Under tracking past
+            scores join the calibration, misses steer the rate's log-odds, and no set is either.
         gamma : float
-            The step. With 0 the radius is fixed.
+            The step. With 0 nothing is steered.
         horizon : int
-            A date's outcomes are known this many dates later.
-        alpha, given, transform
+            A date's outcomes are known this many dates later, or as `fit` was told if that is more.
+        refit : int, optional
+            Fit the model again every so many dates, to all rows that are known by then.
+        window : int, optional
+            Keep only so many of the latest scores, in whole dates. Past scores then join under
+            ACI too.
+        side : {"both", "equal", "lower", "upper"}, optional
+            In place of a joint set, an interval for each axis, as in `get_intervals`.
+        alpha, given, transform, shape, type
             As in `get_prediction`.
 
         Returns
@@ -367,11 +384,15 @@ class ConformalResults(Predictions):
         >>> res = mvc.mvreg("cbind(growth, infl) ~ unemp", data[:140], time="date").fit()
         >>> res.backtest(data[140:])
         <Backtest: coverage 0.871 over 62 dates>
+        >>> res.backtest(data[140:], method="tracking", refit=8, side="lower").n_infinite
+        0
         """
-        view, level = self._view(given, transform), self._level(alpha)
-        return walk_forward(
-            self._training, self._predictor, self._frame(data), level, gamma, horizon, view
-        )
+        view, state = self._view(given, transform, type), self._state
+        horizon = max(counted(horizon, "horizon"), state.options.horizon)
+        steering = Steering(method, self._level(alpha), gamma, horizon, window)
+        check_side(side, shape)
+        replay = Replay.of(state, self._predictor, self._frame(data), view, horizon, refit)
+        return Backtest(adapt(replay, view, steering, shape, side))
 
 
 def parts_of(res: ConformalResults) -> tuple[FitState, Predictor | None]:

@@ -1,0 +1,186 @@
+"""The sets of a backtest: a replay's scores, under thresholds that adapt."""
+
+from __future__ import annotations
+
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..conformal import View, weakest
+from ..conformal.calibrator import within
+from ..conformal.tracking import DatedScores, Steering, Walk
+from ..core.arguments import one_of
+from ..core.arrays import Array
+from ..diagnostics.misses import Misses
+from ..exceptions import ArgumentError, DataError, quietly
+from ..frames.inputs import column_of, has_column
+from ..sets.base import PredictionSets
+from ..sets.separate import SeparateIntervals
+from .calibrated import Calibrated
+from .intervals import SIDES, axis_score
+from .predictor import SHAPES
+from .replay import Replay
+from .views import Question
+
+
+@dataclass(frozen=True, eq=False)
+class Adapted:
+    """The `sets` of n rows, judged on c counts: one for a joint set, and else one for each axis.
+
+    ``inside (n, c)`` is NaN where there is nothing to judge, and `fixed` is the same without
+    adaptation. `walks` has each count's: two, where its tails are steered apart. `outcomes` are on
+    the axes, (n, p). `unbounded` and `empty` mark the rows whose threshold is not finite.
+    """
+
+    sets: PredictionSets
+    steering: Steering
+    side: str | None
+    inside: Array
+    fixed: Array
+    walks: list[list[Walk]]
+    outcomes: Array
+    unbounded: Array
+    empty: Array
+    date: Array
+    dates: pd.Index
+    weights: Array
+    unit: Array | None
+    partial: bool
+    refits: int
+
+    def misses(self, column: int) -> Misses:
+        """Of one count."""
+        judged = ~np.isnan(self.inside[:, column]) & (self.weights > 0)
+        unit = None if self.unit is None else self.unit[judged]
+        missed, horizon = 1 - self.inside[judged, column], self.steering.horizon
+        return Misses(missed, self.date[judged], self.weights[judged], unit, horizon)
+
+
+def check_side(side: str | None, shape: str) -> None:
+    """Refuse what `adapt` could not do, before any refit is paid for."""
+    one_of(shape, "shape", SHAPES)
+    if side is not None and one_of(side, "side", SIDES) and shape != "ellipsoid":
+        raise ArgumentError(
+            f"side={side!r} gives an interval for each axis by itself, and shape={shape!r} a joint "
+            "set. Pass one of them."
+        )
+
+
+def adapt(replay: Replay, view: View, steering: Steering, shape: str, side: str | None) -> Adapted:
+    """Sets of a `shape`; or with a `side`, an interval for each axis."""
+    predictor, later = replay.predictor, np.flatnonzero(replay.date >= 0)
+    # Tracking gives a stratum without scores those of all, so there is nothing to warn of.
+    with quietly() if steering.tracks else nullcontext():
+        found = predictor.prediction(replay.new, replay.frame, view, shape)
+    target, labels, alpha = view.target(replay.new.y), found.labels, steering.alpha
+    n = len(target)
+    # Each job is a calibrated score, a column of it, the count that it serves, and its tails.
+    jobs: list[tuple[Calibrated[Any], int, list[int]]] = [(predictor.shape(view, shape), 0, [0, 1])]
+    if side is not None:
+        jobs = [
+            (axis_score(predictor, Question(view), name), j, tails)
+            for j, rising in enumerate(found.rows.units.increasing)
+            for name, tails in _tails(side, rising)
+        ]
+    own = replace(steering, alpha=alpha / 2) if side == "equal" else steering
+    count = 1 if side is None else len(view.names)
+    scores, (moving, fixed) = np.full((n, 2, count), np.nan), np.full((2, n, 2, count), np.inf)
+    walks: list[list[Walk]] = [[] for _ in range(count)]
+    history, weights = _History(replay, steering.horizon), _weights(replay)
+    for calibrated, j, tails in jobs:
+        values = calibrated.score.scores(found.rows, target)[:, j]
+        dated = history.before(calibrated.values[:, j], values, weights, labels.strata)
+        walks[j].append(
+            own.walk(dated, np.ones(n)[later] if labels.weights is None else labels.weights[later])
+        )
+        scores[:, tails, j] = values[:, None]
+        moving[later[:, None], tails, j] = walks[j][-1].threshold[:, None]
+        limit = calibrated.calibrators[j].threshold(own.alpha, labels, n, quiet=steering.tracks)
+        fixed[:, tails, j] = limit[:, None]
+    scores, moving, fixed, weights = (v[later] for v in (scores, moving, fixed, weights))
+    if not (weights @ ~np.isnan(scores).all(axis=(1, 2))):
+        raise DataError(f"Of the {len(later)} rows, 0 have their predictors and an output.")
+
+    partial = any(calibrated.partial for calibrated, _, _ in jobs)
+    guarantee = found.guarantee
+    if steering.gamma and not steering.tracks:
+        kept = (c.guarantee for c in predictor.caveats if c.code not in ("time", "rolling"))
+        guarantee = weakest([*kept, "long-run"])
+    index, rows = replay.new.index[later], found.rows.take(later)
+    kind, threshold = (
+        (found.shape.sets, moving[:, 0, 0]) if side is None else (SeparateIntervals, moving)
+    )
+    used = np.where(_used(jobs, count), moving, 0.0)[~np.isnan(rows.law.center[:, 0])]
+    groups, unit = replay.state.training.schema.groups, None
+    if groups is not None and has_column(replay.frame, groups):
+        unit = pd.factorize(column_of(replay.frame, groups, "groups"))[0][later] + 1
+    return Adapted(
+        kind(alpha, guarantee, index, rows, found.shape, threshold, found.points),
+        steering,
+        side,
+        _inside(scores, moving),
+        _inside(scores, fixed),
+        walks,
+        rows.units.values(target[later]),
+        (used == np.inf).any(axis=(1, 2)),
+        (used == -np.inf).any(axis=(1, 2)),
+        replay.date[later],
+        replay.dates,
+        weights,
+        unit,
+        partial,
+        replay.refits,
+    )
+
+
+def _tails(side: str, rising: bool) -> list[tuple[str, list[int]]]:
+    """The scores that steer an axis, and the tails that each one's threshold bounds."""
+    if side == "both":
+        return [("both", [0, 1])]
+    both = [("lower", [0]), ("upper", [1])]
+    # Under a decreasing map, the lower tail gives the upper bound.
+    return both if side == "equal" else [both[int(rising != (side == "lower"))]]
+
+
+def _used(jobs: list[tuple[Calibrated[Any], int, list[int]]], count: int) -> Array:
+    used = np.zeros((2, count), bool)
+    for _, j, tails in jobs:
+        used[tails, j] = True
+    return used
+
+
+def _inside(scores: Array, threshold: Array) -> Array:
+    """``(n, 2, c) -> (n, c)``: one where no tail is passed, and NaN where there is no score."""
+    unknown = np.isnan(scores)
+    return np.where(unknown.all(axis=1), np.nan, (within(scores, threshold) | unknown).all(axis=1))
+
+
+def _weights(replay: Replay) -> Array:
+    """The rows' sampling weights, with the calibration's mean for one that is not known."""
+    schema, known = replay.state.training.schema, replay.predictor.calibration.labels.weights
+    if known is None or not has_column(replay.frame, str(schema.weights)):
+        return np.full(len(replay.frame), 1.0 if known is None else known.mean())
+    weights = schema.read_weights(replay.frame)
+    assert weights is not None
+    return np.where(np.isnan(weights), known.mean(), weights)
+
+
+class _History:
+    """The calibration rows, dated so that all are known when the backtest starts."""
+
+    def __init__(self, replay: Replay, horizon: int) -> None:
+        self.date = np.concatenate([replay.calibration_dates() - horizon, replay.date])
+        self.labels = replay.predictor.calibration.labels
+
+    def before(
+        self, known: Array, scores: Array, weights: Array, strata: Array | None
+    ) -> DatedScores:
+        """Their scores `known`, and then those of the replay's rows."""
+        own = np.ones(len(known)) if self.labels.weights is None else self.labels.weights
+        codes = np.full(len(self.date), -1)
+        if strata is not None:
+            codes = np.concatenate([self.labels.strata, strata])
+        return DatedScores(np.r_[known, scores], self.date, np.r_[own, weights], codes)

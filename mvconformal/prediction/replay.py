@@ -1,0 +1,130 @@
+"""Later rows as a forecaster would have met them: date by date, with refits on the way."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from ..conformal import View
+from ..core.arguments import counted
+from ..core.arrays import Array, members_of
+from ..elliptical import DenseMoments, Moments
+from ..estimation.fitted_model import FittedModel
+from ..estimation.later import later_dates, with_rows
+from ..estimation.specification import Specification
+from ..estimation.state import FitState
+from ..estimation.training import Training
+from ..exceptions import DataError, quietly
+from ..frames.inputs import column_of, time_codes
+from ..frames.stacking import stacked
+from .new_rows import NewRows
+from .predictor import Predictor
+
+
+@dataclass(frozen=True, eq=False)
+class Replay:
+    """The rows of `frame`, with moments that rest on nothing unknown at their `date`.
+
+    Dates count from 0. Rows that were appended but do not calibrate yet come first, with negative
+    ones. `dates` has the label of each count from 0 up, and `refits` says how many there were.
+    """
+
+    state: FitState
+    predictor: Predictor
+    frame: pd.DataFrame
+    new: NewRows
+    date: Array
+    dates: pd.Index
+    refits: int
+
+    @classmethod
+    def of(
+        cls,
+        state: FitState,
+        predictor: Predictor,
+        frame: pd.DataFrame,
+        view: View,
+        horizon: int,
+        refit: int | None,
+        whole: Specification | None = None,
+    ) -> Replay:
+        """`view` says which outputs to read. `whole` has all rows for refits, `frame`'s last."""
+        dates, name = later_dates(state, frame, "backtest"), state.training.schema.time
+        refit = None if refit is None else counted(refit, "refit")
+        if not len(frame):
+            raise DataError("The data have 0 rows. Pass those that are dated after the fit's.")
+        date, index = time_codes(dates), frame.index
+        labels = pd.Index(dates.iloc[np.unique(date, return_index=True)[1]])
+        read = partial(NewRows.read, given=view.given, judged=view.outputs_used())
+        model, rows = _waiting(predictor.model, horizon), frame
+        if state.appended is not None and (waiting := state.appended_rows()[1]).any():
+            before = time_codes(column_of(state.appended.frame, name, "time"))
+            rows = stacked([state.appended.frame[waiting], frame], name)
+            date = np.concatenate([before[waiting] - before.max() - 1, date])
+        blocks = [np.arange(len(rows))]
+        if refit is not None and refit < len(labels):
+            blocks = members_of(np.maximum(date, 0) // refit)
+        parts = [read(model, rows.iloc[blocks[0]] if len(blocks) > 1 else rows)]
+        new = parts[0]
+        if len(blocks) > 1:
+            spec = _all_rows(state, frame) if whole is None else whole
+            assert spec.screen.time is not None
+            now = np.unique(spec.screen.time[len(spec.frame) - len(frame) :])[::refit]
+            wait, workers = max(horizon, spec.procedure.wait), state.training.workers
+            known = (spec.screen.usable & (spec.screen.time <= time - wait) for time in now[1:])
+            with workers.bar("Refitting", len(blocks) - 1) as bar:
+                for mask, block in zip(known, blocks[1:]):
+                    refitted = _refitted(state.training, spec, np.flatnonzero(mask))
+                    parts.append(read(_waiting(refitted, horizon), rows.iloc[block]))
+                    bar.update()
+            back = np.argsort(np.concatenate(blocks))
+            moments = DenseMoments.concatenate([_dense(part.moments) for part in parts]).take(back)
+            y = np.concatenate([part.y for part in parts])[back]
+            with quietly():
+                new = NewRows(rows.index, model.read(rows, "flag").rows, moments, y)
+        new = replace(
+            new, index=index[np.maximum(np.arange(len(index) - len(rows), len(index)), 0)]
+        )
+        return cls(state, predictor, rows, new, date, labels, len(blocks) - 1)
+
+    def calibration_dates(self) -> Array:
+        """A count for each calibration row, which is 0 at the latest date."""
+        state, name = self.state, self.state.training.schema.time
+        frame = state.calibration_frame()
+        if frame is None and state.options.source != "frame":
+            frame = state.training.frame.iloc[state.calibration_positions()]
+            if state.appended is not None:
+                frame = stacked([frame, state.appended.frame[state.appended_rows()[0]]], name)
+        # A Dask frame is taken to have been in order.
+        count = len(self.predictor.calibration)
+        codes = np.arange(count) if frame is None else time_codes(column_of(frame, name, "time"))
+        return np.asarray(codes - codes.max())
+
+
+def _waiting(model: FittedModel, horizon: int) -> FittedModel:
+    return replace(model, covariance=model.covariance.waiting(horizon))
+
+
+def _dense(moments: Moments) -> DenseMoments:
+    if isinstance(moments, DenseMoments) and moments.triangular:
+        return moments
+    return DenseMoments.projection(moments, np.eye(moments.k))
+
+
+def _all_rows(state: FitState, frame: pd.DataFrame) -> Specification:
+    """The model's rows, any that calibrate apart or were appended, and `frame`."""
+    known = state.options.calibration, state.appended and state.appended.frame
+    frames = [rows for rows in known if isinstance(rows, pd.DataFrame)]
+    return with_rows(state.training.spec, [*frames, frame])
+
+
+def _refitted(training: Training, spec: Specification, positions: Array) -> FittedModel:
+    """Whatever a refit would warn of was said of the fit itself."""
+    with quietly():
+        try:
+            return Training.run(spec, positions, replace(training.workers, progress=False)).model
+        except DataError as error:
+            raise DataError(f"A refit on {len(positions)} rows failed. {error}") from error

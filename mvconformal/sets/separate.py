@@ -1,0 +1,44 @@
+"""`SeparateIntervals`: an interval on each axis, calibrated by itself, as one set."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..conformal.calibrator import within
+from ..core.arrays import Array
+from ..core.sampling import Volumes
+from .boxes import Boxes
+from .intervals import AxisTails, reach
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SeparateIntervals(Boxes):
+    """The bounds of ``backtest(side=)``. Each axis holds at the level, and all together less often.
+
+    The thresholds are (n, 2, p): for each axis, that of its lower tail and that of its upper one.
+    """
+
+    def _empty(self) -> Array:
+        below, above = self._threshold.transpose(1, 0, 2)
+        return (below < -above) | (np.minimum(below, above) == -np.inf)
+
+    def _corners(self) -> tuple[Array, Array]:
+        center, sd = self._rows.law.center, self._rows.sd()
+        below, above = np.where(self._empty(), np.nan, self._threshold.transpose(1, 0, 2))
+        return center - reach(below, sd, center), center + reach(above, sd, center)
+
+    def _volumes(self) -> Volumes:
+        empty = self._empty().any(axis=1) & ~np.isnan(self._rows.law.center[:, 0])
+        return Volumes.exact(np.where(empty, -np.inf, self._log_box()))
+
+    def _judge(self, frame: pd.DataFrame) -> tuple[Array, pd.arrays.BooleanArray]:
+        places = np.zeros(len(frame), int) if len(self) == 1 else slice(len(frame))
+        rows = self._rows.take(places)
+        target = self._points.target(frame, rows.revealed)
+        scores = np.stack(AxisTails().tails(rows, target), axis=1)
+        unknown = np.isnan(scores)
+        inside = (within(scores, self._threshold[places]) | unknown).all(axis=(1, 2))
+        return target, pd.arrays.BooleanArray(inside, unknown.all(axis=(1, 2)))
