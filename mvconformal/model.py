@@ -24,6 +24,8 @@ from .results.results import ConformalResults, warn_if_unbounded
 
 #: "linear" or "auto", a scikit-learn regressor, a statsmodels model class, or `Prefit`.
 MeanLike: TypeAlias = str | BaseEstimator | Callable[..., object] | Mean
+#: For each source column, its lower and its upper bound; None for an open end.
+Bounds: TypeAlias = Mapping[str, Sequence[float | None]]
 
 
 class ConformalRegression:
@@ -57,6 +59,9 @@ class ConformalRegression:
     weights : str or array_like, optional
         Precision weights, as in R's ``lm``: a row's covariance is divided by its weight. New rows
         need the column for their sets.
+    bounds : dict, optional
+        The least and the greatest value of source columns, in their own units, such as
+        ``{"spending": (0, None)}``. Sets, intervals, quantiles and draws stay within them.
 
     Examples
     --------
@@ -80,6 +85,7 @@ class ConformalRegression:
         time: Label | None = None,
         sampling_weights: Label | None = None,
         weights: Label | None = None,
+        bounds: Bounds | None = None,
     ) -> None:
         layout, frame = Layout.of(endog, exog)
         labels = {"groups": groups, "time": time, "sampling_weights": sampling_weights}
@@ -87,10 +93,14 @@ class ConformalRegression:
         frame, names = with_label_columns(frame, labels)
         predictors = [name for name in layout.predictors if name not in names.values()]
         sides = Outputs.of_columns(layout.outputs), Terms.of_columns(predictors)
-        options = {"mean": mean, "covariance": covariance, "family": family, "missing": missing}
-        self._set(
-            Specification.of(frame, None, sides, caller_namespace(0, 1), layout, options | names)
-        )
+        options: dict[str, object] = {
+            "mean": mean,
+            "covariance": covariance,
+            "family": family,
+            "missing": missing,
+        }
+        options |= {**names, "bounds": bounds}
+        self._set(Specification.of(frame, None, sides, caller_namespace(0, 1), layout, options))
 
     @classmethod
     def from_formula(
@@ -108,6 +118,7 @@ class ConformalRegression:
         time: Label | None = None,
         sampling_weights: Label | None = None,
         weights: Label | None = None,
+        bounds: Bounds | None = None,
     ) -> ConformalRegression:
         """A model from an R-style formula. ``mvc.mvreg`` is this method.
 
@@ -122,7 +133,7 @@ class ConformalRegression:
             A boolean mask, or the index labels, of the rows to use.
         eval_env : int or dict
             Where the formula finds your functions and constants: so many frames above the caller.
-        mean, covariance, family, missing, groups, time, sampling_weights, weights
+        mean, covariance, family, missing, groups, time, sampling_weights, weights, bounds
             As in `ConformalRegression`.
 
         Returns
@@ -151,10 +162,16 @@ class ConformalRegression:
         if not len(frame):
             raise DataError("The data have 0 rows; a fit needs at least 2. Check the filter.")
         reserved = [name for name in names.values() if name is not None]
-        options = {"mean": mean, "covariance": covariance, "family": family, "missing": missing}
+        options: dict[str, object] = {
+            "mean": mean,
+            "covariance": covariance,
+            "family": family,
+            "missing": missing,
+        }
+        options |= {**names, "bounds": bounds}
         sides = parse_formula(formula, frame, namespace, reserved)
         text = formula_text(formula)
-        return cls._of(Specification.of(frame, text, sides, namespace, None, options | names))
+        return cls._of(Specification.of(frame, text, sides, namespace, None, options))
 
     def _set(self, spec: Specification) -> ConformalRegression:
         self._spec, self.data = spec, SimpleNamespace()

@@ -60,7 +60,10 @@ class CalibrationBatch:
         }
         return cls(
             model.moments(batch),
-            take_rows(screen.y, positions),
+            # A refit has its own powers.
+            schema.outputs.evaluate(held)
+            if schema.outputs.powers
+            else take_rows(screen.y, positions),
             None if screen.weights is None else screen.weights[positions],
             pd.DataFrame(labels, index=pd.RangeIndex(len(held))),
             batch.unseen,

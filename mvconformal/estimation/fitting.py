@@ -30,6 +30,7 @@ from .checks.scarcity import warn_of_rare_calibration
 from .cov_type import CovType, aligned
 from .cross_validation import cross_validate
 from .options import ELSEWHERE, FitOptions
+from .powers import without_powers
 from .rolling import roll
 from .specification import Specification
 from .state import FitState
@@ -40,8 +41,7 @@ from .training import Training
 def fit(spec: Specification, options: FitOptions, held: Array | None = None) -> FitState:
     """Fit and calibrate. The mask `held` may say which rows do not train."""
     frame, usable, start = spec.frame, spec.screen.usable, perf_counter()
-    spec = _at_horizon(spec, options)
-    spec = spec.constrained(options.constraints)
+    spec = _at_horizon(without_powers(spec), options).constrained(options.constraints)
     if options.source is not None:
         refuse_unreachable_effects(spec.schema, frame, usable)
     held = _hold_out(spec, options) if held is None else held

@@ -13,10 +13,11 @@ from ..covariance import as_covariance
 from ..elliptical import StudentT
 from ..exceptions import ArgumentError
 from ..formula import Outputs, Terms
+from ..formula.bounds import with_bounds
 from ..formula.sides import parse_by_output
 from ..frames.inputs import Layout, snapshot
 from ..frames.reader import FRAME, Schema, Screen
-from ..mean import as_mean, check_missing
+from ..mean import Prefit, as_mean, check_missing
 from .checks.combinations import refuse_unsupported_terms
 from .procedure import Procedure
 
@@ -43,13 +44,21 @@ class Specification:
         kept: Mapping[str, Terms] | None = None,
     ) -> Specification:
         """From the `options` of `mvreg`. `kept` are the covariance's terms, if already parsed."""
-        outputs, terms = sides[0], {"mean": sides[1], **(kept or {})}
+        outputs, terms = (
+            with_bounds(sides[0], options.get("bounds")),
+            {"mean": sides[1], **(kept or {})},
+        )
         mean, covariance = as_mean(options["mean"]), as_covariance(options["covariance"])
         procedure = Procedure(mean, covariance, _degrees_of_freedom(options["family"]))
         if covariance.dynamic and options["time"] is None:
             raise ArgumentError(
                 f"{type(covariance).__name__} follows the past, so it needs dates. Give the model "
                 'time="column".'
+            )
+        if outputs.powers and isinstance(mean, Prefit):
+            raise ArgumentError(
+                "boxcox() cannot go with Prefit, whose predictions would have to be on a scale "
+                "that is not learned yet. Write the transform that the model was trained on."
             )
         procedure.check_size(len(frame), len(outputs.names))
         labels = options["groups"], options["time"], options["sampling_weights"]
@@ -89,6 +98,7 @@ class Specification:
             "time": schema.time,
             "sampling_weights": schema.weights,
             "weights": schema.precision,
+            "bounds": schema.outputs.bounds,
         }
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -18,6 +18,7 @@ from .checks.fingerprints import ComparedColumns
 from .checks.reuse import TrainingRows
 from .estimability import Aliasing
 from .fitted_model import FittedModel
+from .powers import learn_powers
 from .procedure import Fit
 from .specification import Specification
 
@@ -44,6 +45,9 @@ class Training:
         reader = spec.schema.learn(train)
         rows = spec.screen.attach(reader.read(train).rows, positions)
         del train
+        if spec.schema.outputs.powers:
+            spec = learn_powers(spec, rows, workers.seed)
+            reader, rows = replace(reader, schema=spec.schema), spec.screen.attach(rows, positions)
         fit = spec.procedure.fit(rows, workers)
         if len(fit.mean.singletons):
             rows = rows.take(~np.isin(positions, fit.mean.singletons))

@@ -79,6 +79,9 @@ def _changed_spec(
         scope = ChainMap(remembered, namespace)  # type: ignore[arg-type]
         sides = parse_formula(written, frame, scope, list(filter(None, names.values())))
         text = formula_text(written)
+    if "bounds" not in changes:
+        sources = {name for columns in sides[0].sources for name in columns}
+        options["bounds"] = {n: ends for n, ends in options["bounds"].items() if n in sources}
     kept = {}
     if "covariance" not in changes:
         kept = {role: terms for role, terms in schema.terms.items() if role not in ("mean", FRAME)}

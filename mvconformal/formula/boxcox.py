@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -85,22 +86,21 @@ class BoxCox:
         return replace(self, slope=slope, intercept=float(other(at) - slope * self(at)))
 
 
-def learn_boxcox(y: Array, basis: Array, weights: Array) -> BoxCox:
+def learn_boxcox(y: Array, squares: Callable[[Array], float], weights: Array) -> BoxCox:
     """The transform under which ``y (n,)`` is most likely, given a linear mean.
 
-    ``basis (n, d)`` spans the predictors and a constant, orthonormal after weighting. An output is
-    left alone unless a power wins by BIC. One with zeros or negative values is first shifted by an
-    amount that follows its units.
+    `squares` is the residual sum of squares of any values about that mean. An output is left alone
+    unless a power wins by BIC. One with zeros or negative values is first shifted by an amount
+    that follows its units.
     """
-    n, root, median, least = len(y), np.sqrt(weights), float(np.median(y)), float(y.min())
+    n, median, least = len(y), float(np.median(y)), float(y.min())
 
     def deviance(power: float, logs: Array) -> float:
         """Of values whose logs have mean zero, so that the Jacobian is one."""
-        values = root * (np.expm1(np.minimum(power * logs, 300.0)) / power if power else logs)
-        resid = values - basis @ (basis.T @ values)
-        return n * math.log(resid @ resid + 1e-300)
+        values = np.expm1(np.minimum(power * logs, 100.0)) / power if power else logs
+        return n * math.log(squares(values) + 1e-300)
 
-    if len(np.unique(y)) < 3 or n <= basis.shape[1] + 2:
+    if len(np.unique(y)) < 3:
         return BoxCox(median=median)
     spread, trials = float(np.median(y[y > least] - least)), []
     for shift in [0.0] if least > 0 else [start * spread - least for start in _STARTS]:

@@ -95,6 +95,11 @@ def _check_nested(small: Parameters, large: Parameters) -> None:
     inner, outer = small.rows, large.rows
     if inner.outputs != outer.outputs:
         raise _refusal("the fits have different left sides")
+    if small.training.schema.outputs.powers != large.training.schema.outputs.powers:
+        raise _refusal(
+            "boxcox() learned different powers in the fits. Write the larger model's powers on "
+            "the left side of both, or compare their AIC"
+        )
     if not np.array_equal(inner.y, outer.y, equal_nan=True):
         raise _refusal(
             f"the fits are on different rows ({len(inner)} and {len(outer)} training). Drop the "

@@ -20,6 +20,7 @@ from ..covariance.cholesky.fitted import FittedCholesky
 from ..covariance.protocol import Curvature, ParameterBlock
 from ..covariance.shared.equations import within_columns
 from ..elliptical.family import is_gaussian
+from ..estimation.powers import log_jacobian
 from ..estimation.training import Training
 from ..exceptions import NotAvailableError, TooLargeError
 from ..mean import FittedLinear, Prefit
@@ -268,7 +269,9 @@ class Parameters:
     def _log_likelihood(self, factor: float) -> float:
         moments = self.training.own_moments
         moments = moments if factor == 1 else moments.scaled(np.array([factor]))
-        return float(self.rows.unit_weights() @ moments.measure(self.rows.y).log_density())
+        weights = self.rows.unit_weights()
+        jacobian = log_jacobian(self.training.spec, self.training.positions, weights)
+        return float(weights @ moments.measure(self.rows.y).log_density()) + jacobian
 
     @property
     def _absorbed_inflation(self) -> float:
@@ -295,6 +298,7 @@ class Parameters:
     @cached_property
     def _effective_count(self) -> float:
         count = len(self) - len(self.restrictions[1]) + self.absorbed_count
+        count += sum(power.parameters for power in self.training.schema.outputs.powers.values())
         free = self.fit.covariance.free_parameters()
         if (self.penalised and self.cholesky) or self.smoothed:
             penalty = self.curvature.penalty

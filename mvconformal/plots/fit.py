@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -36,43 +37,64 @@ def residuals(quantiles: tuple[Array, Array, str], located: tuple[Any, Array, st
     return figure
 
 
-def covariance(
-    curves: pd.DataFrame, errors: pd.DataFrame | None, predictor: str, line: bool, ax: Any
-) -> Any:
-    """`curves` has the columns ("sd", output) and ("corr", pair), and `errors` the same."""
-    parts = list(curves.columns.get_level_values(0).unique())
-    figure, axes = panels(ax, 1, len(parts), (5.2, 4.4))
-    for one, part in zip(axes, parts):
-        table = curves[part]
-        x = positions(one, curves.index) if line else categories(one, list(curves.index))
-        for i, (name, values) in enumerate(table.items()):
-            colour, label = COLOURS[i % len(COLOURS)], text(name, 26)
-            low = high = values
-            if errors is not None:
-                # The band is drawn on the log or Fisher scale, which keeps it in range.
-                half = 1.96 * errors[part, name]
-                if part == "sd":
-                    low, high = (values * np.exp(s * half / values) for s in (-1, 1))
-                else:
-                    low, high = (
-                        np.tanh(np.arctanh(values) + s * half / (1 - values**2)) for s in (-1, 1)
-                    )
+#: Standard deviations that differ by more than this factor get a panel each.
+_ALIKE = 8
+
+Curves = dict[str, tuple[pd.DataFrame, pd.DataFrame | None]]
+
+
+def covariance(groups: Curves, predictor: str, line: bool, ax: Any) -> Any:
+    """Each group's curves have the columns ("sd", output) and ("corr", pair), as its errors do."""
+    first = next(iter(groups.values()))[0]
+    sizes, pairs = first["sd"].median(), [name for part, name in first.columns if part == "corr"]
+    apart = sizes.max() > _ALIKE * sizes.min() or len(groups) > 1
+    shown = [("sd", list(sizes.index))]
+    if apart and (ax is None or np.size(ax) >= len(sizes) + bool(pairs)):
+        shown = [("sd", [name]) for name in sizes.index]
+    shown += [("corr", pairs)] if pairs else []
+    columns = min(len(shown), 3 if len(shown) != 4 else 2)
+    figure, axes = panels(ax, -(-len(shown) // columns), columns, (5.2, 4.4))
+    for spare in axes[len(shown) :] if ax is None else ():
+        spare.remove()
+    for one, (part, names) in zip(axes, shown):
+        x = positions(one, first.index) if line else categories(one, list(first.index))
+        # Colours tell the groups apart if there are several, and otherwise the outputs.
+        for i, (group, name) in enumerate(product(groups, names)):
+            values, errors = (t if t is None else t[part, name] for t in groups[group])
+            colour, kind = (
+                divmod(i, len(names)) if len(groups) > 1 else divmod(i, len(COLOURS))[::-1]
+            )
+            label = text(", ".join(filter(None, [name * (len(names) > 1 or not group), group])), 30)
+            low, high = _band(values, errors, part)
             if line:
-                one.plot(x, values, DASHES[i // len(COLOURS)], color=colour, label=label)
-                one.fill_between(x, low, high, color=colour, alpha=0.15, lw=0)
+                one.plot(x, values, DASHES[kind % 3], color=COLOURS[colour], label=label)
+                one.fill_between(x, low, high, color=COLOURS[colour], alpha=0.15, lw=0)
             else:
-                dodged = x + 0.5 * ((i + 0.5) / table.shape[1] - 0.5)
-                one.plot(dodged, values, "osv"[i // len(COLOURS)], color=colour, label=label)
-                one.vlines(dodged, low, high, colour)
+                dodged = x + 0.5 * ((i + 0.5) / len(names) / len(groups) - 0.5)
+                one.plot(dodged, values, "osv"[kind % 3], color=COLOURS[colour], label=label)
+                one.vlines(dodged, low, high, COLOURS[colour])
         if part == "corr":
             one.axhline(0, color=GREY, lw=0.6)
-            one.set(ylim=(-1, 1), ylabel="Correlation")
-        else:
-            logarithmic = table.to_numpy().max() > 30 * table.to_numpy().min()
-            one.set(
-                ylabel="Standard deviation",
-                **({"yscale": "log"} if logarithmic else {"ylim": (0, None)}),
+            title = (
+                "Correlation"
+                if len(names) > 1 or len(groups) == 1
+                else f"Correlation of {names[0]}"
             )
+            one.set(ylim=(-1, 1), ylabel=text(title))
+        else:
+            table = np.array([curves[part][names] for curves, _ in groups.values()])
+            title = "Standard deviation" + (f" of {names[0]}" if len(names) < len(sizes) else "")
+            scale = {"yscale": "log"} if table.max() > 30 * table.min() else {"ylim": (0, None)}
+            one.set(ylabel=text(title), **scale)
         one.set_xlabel(text(predictor))
-        legend(one, 3 if max(map(len, table.columns)) < 16 else 2)
+        legend(one, 3 if max(map(len, one.get_legend_handles_labels()[1])) < 16 else 2)
     return figure
+
+
+def _band(values: Any, errors: Any, part: str) -> tuple[Any, ...]:
+    """At 95%, on the log or Fisher scale, which keeps it in range."""
+    if errors is None:
+        return values, values
+    if part == "sd":
+        return tuple(values * np.exp(z * errors / values) for z in (-1.96, 1.96))
+    return tuple(np.tanh(np.arctanh(values) + z * errors / (1 - values**2)) for z in (-1.96, 1.96))

@@ -10,16 +10,21 @@ import pandas as pd
 from scipy import stats
 
 from .. import plots
+from ..conformal import View
+from ..conformal.quantile import check_alpha
 from ..core.types import Axes, Figure
 from ..elliptical.family import distance_at, is_gaussian, surprisal
 from ..estimation.training import Training
 from ..exceptions import ArgumentError
-from ..formula import as_frame
 from ..frames.inputs import column_of
 from ..inference import delta_method
 from ..inference.standard_errors import Inference
+from ..prediction.intervals import quantiles
+from ..prediction.predictor import Predictor
+from ..prediction.views import Question
+from .profiles import Profiles
 
-_OUTPUTS, _POINTS, _GRID = 6, 5000, 60
+_OUTPUTS, _POINTS = 6, 5000
 
 
 def residuals(training: Training, ax: Axes | None) -> Figure:
@@ -64,46 +69,37 @@ def _along_time(inference: Inference) -> pd.DataFrame:
     return curves.groupby(training.rows.time).mean().set_axis(_dates(training)[first])
 
 
-def _is_continuous(training: Training, name: str, column: pd.Series) -> bool:
-    designs = training.reader.designs.values()
-    levelled = any(
-        factor.levels is not None and len(factor.levels) >= column.nunique()
-        for design in designs
-        for factor in design.factors
-        if factor.expression.columns == (name,)
-    )
-    return column.dtype.kind in "iufmM" and not levelled and column.nunique() > 2
-
-
 def covariance(
-    inference: Inference, predictor: str, at: Mapping[str, Any], ax: Axes | None
+    inference: Inference,
+    predictor: str,
+    at: Mapping[str, Any],
+    ax: Axes | None,
+    by: str | None = None,
 ) -> Figure:
     """Along one predictor, with the others held fixed."""
-    module, training, parameters = plots.load("fit"), inference.training, inference.parameters
+    module, training = plots.load("fit"), inference.training
     variables, time = training.schema.variables, training.schema.time
-    if predictor == time and (time not in variables or training.fit.covariance.dynamic) and not at:
-        return module.covariance(_along_time(inference), None, predictor, True, ax)
+    if (
+        predictor == time
+        and (time not in variables or training.fit.covariance.dynamic)
+        and not (at or by)
+    ):
+        return module.covariance({"": (_along_time(inference), None)}, predictor, True, ax)
     if training.fit.covariance.dynamic:
         raise ArgumentError(
             f"This covariance follows the past, so it is drawn along the dates alone. Call "
             f"plot_covariance({time!r})."
         )
-    if unknown := [name for name in (predictor, *at) if name not in variables]:
-        raise ArgumentError(
-            f"{unknown[0]!r} is not a predictor of this model, which has {list(variables)[:30]}."
-        )
-    train, values = training.frame.iloc[training.positions], {}
-    for name in variables:
-        column = column_of(train, name, "").dropna()
-        continuous = _is_continuous(training, name, column)
-        if name != predictor:
-            values[name] = at.get(name, column.median() if continuous else column.mode().iloc[0])
-        elif not continuous:
-            grid, line = pd.Index(pd.factorize(column, sort=True)[1]), False
-        else:
-            low, high = column.quantile([0.01, 0.99])
-            grid, line = pd.Index([low + (high - low) * t for t in np.linspace(0, 1, _GRID)]), True
-    frame = as_frame({predictor: grid, **{name: [v] * len(grid) for name, v in values.items()}})
+    along = Profiles.of(training, predictor, at, by)
+    found = (_moments_along(inference, frame, along.grid) for frame in along.frames)
+    return module.covariance(dict(zip(along.labels, found)), predictor, along.line, ax)
+
+
+def _moments_along(
+    inference: Inference, frame: pd.DataFrame, grid: pd.Index
+) -> tuple[pd.DataFrame, pd.DataFrame | None]:
+    """Standard deviations and correlations, with their errors where the model has them."""
+    training, parameters = inference.training, inference.parameters
     batch, shown = training.reader.read(frame), inference.state.outputs[:_OUTPUTS]
     cov = training.model.moments(batch).select(np.arange(len(shown))).cov()
     cov = cov * parameters.covariance_factor()
@@ -113,4 +109,35 @@ def covariance(
         rows = (batch.rows.take(slice(i, i + 1)) for i in range(len(grid)))
         gradients = (delta_method.weighted_sum(parameters, row, np.ones(1))[1] for row in rows)
         errors = pd.DataFrame([inference.standard_errors(g) for g in gradients], grid, columns)
-    return module.covariance(curves, errors, predictor, line, ax)
+    return curves, errors
+
+
+def centiles(
+    training: Training,
+    predictor: Predictor,
+    column: str,
+    at: Mapping[str, Any],
+    by: str | None,
+    alphas: Any,
+    view: View,
+    ax: Axes | None,
+) -> Figure:
+    """Each level's two equal tails and the median, along a column, over the model's rows."""
+    module, tails = plots.load("centiles"), sorted({check_alpha(a) / 2 for a in np.ravel(alphas)})
+    if training.fit.covariance.dynamic:
+        raise ArgumentError(
+            "This covariance follows the past, so its bounds are no function of a predictor. Draw "
+            "them along the dates, with backtest(data).plot()."
+        )
+    along = Profiles.of(training, column, at, by, predictor.strata)
+    levels, usable = [*tails, 0.5, *(1 - tail for tail in tails[::-1])], training.screen.usable
+    some = np.random.default_rng(0).permutation(np.flatnonzero(usable))[:_POINTS]
+    frame, shown = training.frame.iloc[some], view.names[:12]
+    x, members = pd.Index(column_of(frame, column, "")), along.members(frame)
+    y = training.screen.y[some]
+    y, groups = predictor.viewer(view).units.values(np.where(np.isinf(y), np.nan, y)), []
+    for i, (label, rows) in enumerate(zip(along.labels, along.frames)):
+        curves = quantiles(predictor, rows, levels, [Question(view)]).to_numpy()
+        own = (members == i) & x.notna()
+        groups.append(module.Centiles(label, curves.reshape(len(rows), view.k, -1), x[own], y[own]))
+    return module.chart(along.grid, along.line, shown, levels, groups, along.caption, ax)

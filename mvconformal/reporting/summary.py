@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import textwrap
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,8 @@ from ..core.rows import MEAN_TERMS
 from ..covariance.protocol import ParameterBlock
 from ..elliptical.family import DF_RANGE, is_gaussian
 from ..estimation.state import FitState
+from ..formula import Outputs
+from ..formula.boxcox import BoxCox
 from ..frames.inputs import column_of
 from ..inference.parameters import Parameters, PlacedBlock
 from ..inference.pvalues import standard_error_notes
@@ -30,6 +33,8 @@ def summarise(
     """The header, a block for each linear predictor, and the notes."""
     parameters, state, fit = inference.parameters, inference.state, inference.training.fit
     tables, shown = [_header(inference, predictor)], len(parameters) <= MAX_SHOWN
+    if powers := state.training.schema.outputs.powers:
+        tables.append(_powers_table(powers))
     if not parameters.linear:
         tables.append(_mean_error(parameters, digits))
     tables += [
@@ -86,6 +91,33 @@ def _header(inference: Inference, predictor: Predictor | None) -> Table:
         failure = "" if fit.converged else ", NOT converged"
         right["EM iterations" if by_em else "Iterations"] = f"{len(fit.history) - 1}{failure}"
     return Summary.header("Multivariate Conformal Regression", left, right)
+
+
+def _powers_table(powers: Mapping[str, BoxCox]) -> Table:
+    columns = {
+        "power": {name: 1.0 if one.power is None else one.power for name, one in powers.items()},
+        "shift": {name: one.shift for name, one in powers.items()},
+        "unit": {name: one.unit for name, one in powers.items()},
+    }
+    plain = {"shift": 0.0, "unit": 1.0}
+    shown = {c: v for c, v in columns.items() if set(v.values()) != {plain.get(c)}}
+    return Table.of_numbers("Box-Cox powers", shown, None)
+
+
+def _left_side_notes(outputs: Outputs) -> list[str]:
+    notes, powers = [], outputs.powers.values()
+    if powers:
+        y = "y + shift" if any(one.shift for one in powers) else "y"
+        y = y if y == "y" else f"({y})"
+        y = f"({y} / unit)" if any(one.unit != 1 for one in powers) else y
+        notes.append(
+            f"boxcox(y) is ({y}^power - 1) / power, and y itself where the power is 1. The "
+            "log-likelihood includes its Jacobian. Standard errors take the powers as known."
+        )
+    if outputs.bounds:
+        shown = [f"{name} in [{low:g}, {high:g}]" for name, (low, high) in outputs.bounds.items()]
+        notes.append(f"Sets keep {', '.join(shown[:10])}. The estimates do not use these bounds.")
+    return notes
 
 
 def _mean_error(parameters: Parameters, digits: int | None) -> Table:
@@ -162,6 +194,7 @@ def _estimation_notes(inference: Inference) -> list[str]:
     if MEAN_TERMS in spec.schema.terms:
         kept = textwrap.shorten(spec.schema.terms[MEAN_TERMS].text, 400, placeholder=" ...")
         notes.append(f"The variance terms were kept from before update(): {kept}")
+    notes += _left_side_notes(spec.schema.outputs)
     notes += [_estimator_note(parameters), *fit.mean.describe()[1], *fit.covariance.describe()[1]]
     if not (spec.procedure.covariance.parametric or fit.covariance.dynamic):
         notes.append(

@@ -27,6 +27,7 @@ from ..estimation.cov_type import CovType
 from ..estimation.options import FitOptions
 from ..estimation.procedure import Fit, Procedure
 from ..estimation.state import Appended
+from ..formula.boxcox import BoxCox
 from ..formula.designs import absorbed, design, variables
 from ..formula.designs.terms import Terms
 from ..formula.expressions import expression, scope
@@ -41,6 +42,7 @@ RECORDS: dict[str, type] = {
     "formula.scope": scope.Scope,
     "formula.module": scope.ModuleName,
     "formula.outputs": Outputs,
+    "formula.boxcox": BoxCox,
     "formula.terms": Terms,
     "formula.design": design.Design,
     "formula.factor": design.Factor,

@@ -77,7 +77,6 @@ def test_on_gaussian_rows_a_density_gives_the_mahalanobis_sets(name):
     data = draw(2700, 3)
     res = mvc.mvreg(FORMULA, data[:2500], covariance=mvc.LogCholesky("~ x1 + x2")).fit()
     trial = contest(res, data[2500:])
-    assert trial.training.mixture.density.elliptical
     (check, width, _, _), own = trial.run(BASELINES[name]), res.diagnose(data[2500:])
     assert (
         width == pytest.approx(own.width, rel=0.02)

@@ -74,7 +74,15 @@ def _types():
     return mvc.mvreg(FORMULA, data, time="year").fit()
 
 
+def _boxcox():
+    data = rows(200, 0)
+    data = data.assign(y1=np.exp(data["y1"] / 2), y2=data["y2"].clip(lower=0) ** 2)
+    formula = "cbind(y1 = boxcox(y1), y2 = boxcox(y2), y3) ~ x1 + x2"
+    return mvc.mvreg(formula, data, bounds={"y2": (0, None)}).fit()
+
+
 KINDS = {
+    "boxcox_bounds": _boxcox,
     "default": _fit("cbind(y1, y2, y3) ~ ns(x1, df=3) + poly(x2, 2) + C(g, Sum)", missing="impute"),
     "arrays": _arrays,
     "constant_cv": _fit(n=40, covariance="constant", fit={"calibration": "cv", "cov_type": "HC3"}),
