@@ -18,10 +18,23 @@ class Restrictions:
     matrix: Array
     values: Array
 
-    def free_shares(self) -> Array:
-        """How much of a parameter each coefficient (k, p) is: a half each, where two are equal."""
-        rows = np.linalg.qr(self.matrix.reshape(len(self.values), -1).T)[0]
-        return (1 - (rows**2).sum(axis=1)).round(10).reshape(self.matrix.shape[1:])
+    def fixed_values(self) -> Array:
+        """The value (k, p) of each coefficient that they fix, and NaN for the others."""
+        rows = self.matrix.reshape(len(self.values), -1)
+        span, units = restricted_span(rows)
+        values = np.linalg.lstsq(rows / units, self.values, rcond=None)[0] / units
+        fixed = (span**2).sum(axis=1) > 1 - 1e-12
+        return np.where(fixed, values, np.nan).reshape(self.matrix.shape[1:])
+
+
+def restricted_span(matrix: Array) -> tuple[Array, Array]:
+    """An orthonormal basis (P, q) for the rows of ``matrix (q, P) / units``, and those units (P,).
+
+    In them each coefficient's largest weight is one, so its own units do not matter.
+    """
+    peaks = np.abs(matrix).max(axis=0, initial=0.0)
+    units = np.where(peaks > 0, peaks, 1.0)
+    return np.linalg.qr((matrix / units).T)[0], units
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ from scipy import linalg
 from ..core.absorption import Absorber
 from ..core.arrays import Array
 from ..core.basis import free_directions
-from ..core.mean_design import MeanDesign
+from ..core.mean_design import MeanDesign, restricted_span
 from ..core.parallel import one_thread
 from ..core.rows import INTERCEPT
 from ..covariance.cholesky.fitted import FittedCholesky
@@ -92,9 +92,15 @@ class Parameters:
 
     def imposed(self, matrix: Array) -> Array:
         """A mask of the rows of ``matrix (m, P) @ params`` whose values the restrictions fix."""
-        rows = np.linalg.qr(self.restrictions[0].T)[0]
-        left = np.linalg.norm(matrix - matrix @ rows @ rows.T, axis=1)
-        return left <= 1e-10 * np.linalg.norm(matrix, axis=1) if rows.size else left < 0
+        span, units = restricted_span(self.restrictions[0])
+        matrix = matrix / units
+        left = np.linalg.norm(matrix - matrix @ span @ span.T, axis=1)
+        return left < 1e-10 * np.linalg.norm(matrix, axis=1)
+
+    @cached_property
+    def unrestricted(self) -> Array:
+        """What the restrictions leave of each parameter (P,): a half each, where two are equal."""
+        return (1 - (restricted_span(self.restrictions[0])[0] ** 2).sum(axis=1)).round(12)
 
     @cached_property
     def blocks(self) -> list[PlacedBlock]:
@@ -208,7 +214,7 @@ class Parameters:
     @cached_property
     def shares(self) -> Array:
         """How much of a free parameter each one (P,) is, under restrictions and smoothing."""
-        shares = 1 - (np.linalg.qr(self.restrictions[0].T)[0] ** 2).sum(axis=1)
+        shares = self.unrestricted.copy()
         for block in self.blocks if self.smoothed else ():
             shares[block.where] -= 1 - np.diag(self.shrinkage(block))
         return shares.round(10)

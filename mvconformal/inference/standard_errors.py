@@ -61,13 +61,7 @@ class Inference:
             if key not in found:
                 found[key] = self.pairs.nested_columns(parameters.design(block), observed)
             mask[block.where] = found[key]
-        return mask & ~self._fixed
-
-    @cached_property
-    def _fixed(self) -> Array:
-        """A mask of the parameters whose values the restrictions fix."""
-        rows = np.linalg.qr(self.parameters.restrictions[0].T)[0]
-        return (rows**2).sum(axis=1) > 1 - 1e-14
+        return mask & (parameters.unrestricted > 0)
 
     def nested_note(self, among: Array | slice) -> str:
         """Why some of the parameters `among` all have no standard error; empty if that is none."""
@@ -103,7 +97,7 @@ class Inference:
         (bread, flat), reported = parameters.bread, parameters.reported
         inner, factor = self.inner_cov
         matrix = reported(reported(inner).T) * np.sqrt(factor) * np.sqrt(factor)[:, None]
-        fixed = self._fixed
+        fixed = parameters.unrestricted == 0
         matrix[fixed], matrix[:, fixed] = 0.0, 0.0
         unknown = ~(np.diag(matrix) >= 0)
         if flat.size:

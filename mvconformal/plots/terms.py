@@ -46,7 +46,7 @@ def draw(terms: list[TermPanel], ax: Any) -> Any:
             one.plot(x, fit, dashes, color=colour, label=text(label, 26))
             one.fill_between(x, lower, upper, color=colour, alpha=0.18, lw=0)
         one.scatter(
-            panel.rug, np.full(len(panel.rug), 0.015), 25, GREY, "|",
+            panel.rug, np.full(len(panel.rug), 0.015), 25, GREY, marker="|",
             lw=0.5, alpha=0.5, transform=one.get_xaxis_transform(),
         )  # fmt: skip
         one.set(xlabel=text(panel.variable), ylabel=text(panel.term, 34))

@@ -205,9 +205,8 @@ class Equations:
         coef, kept = self.blocks.coefficients(coords), tuple(b.kept for b in self.blocks.bases)
         if (restrictions := self.design.restrictions) is not None:
             # A coefficient that is fixed gets its value exactly, and not to within rounding.
-            rows = restrictions.matrix.reshape(len(restrictions.values), -1)
-            values = np.linalg.lstsq(rows, restrictions.values, rcond=None)[0].reshape(coef.shape)
-            coef = np.where(restrictions.free_shares() == 0, values, coef)
+            fixed = restrictions.fixed_values()
+            coef = np.where(np.isnan(fixed), coef, fixed)
         own = None if self.column_effects is None else effects - coef @ self.column_effects
         return MeanEstimate(coef.T, kept, own, self.blocks.smoothing)
 
