@@ -75,8 +75,8 @@ def _run_packed(task: bytes) -> bytes:
 class _RunningTasks:
     """The tasks that run in threads. One left in compiled code would crash Python as it exits."""
 
-    def __init__(self, stop: Event) -> None:
-        self._stop, self._changed, self._busy = stop, Condition(), 0
+    def __init__(self) -> None:
+        self._stop, self._changed, self._busy = Event(), Condition(), 0
 
     def run(self, task: Task[T]) -> T | None:
         with self._changed:
@@ -122,39 +122,24 @@ class Workers:
         delay = 0.0 if self.progress else _BAR_DELAY
         return tqdm(desc=label, total=total, disable=not shown, delay=delay, leave=False)
 
-    def in_threads(self) -> bool:
-        """Whether tasks that prefer threads get them, and so share this process's memory."""
-        backend, _ = joblib.parallel.get_active_backend(prefer="threads")
-        return bool(getattr(backend, "uses_threads", False))
-
-    def run(
-        self,
-        tasks: Sequence[Task[T]],
-        label: str,
-        *,
-        prefer: str = "threads",
-        stop: Event | None = None,
-    ) -> list[T]:
-        """The results of `tasks`, in order. The caller's `joblib.parallel_config` is respected.
-
-        `stop` is set when the run ends, as on Ctrl-C; a long task may watch it.
-        """
-        results, running = [], _RunningTasks(stop or Event())
+    def run(self, tasks: Sequence[Task[T]], label: str) -> list[T]:
+        """The results of `tasks`, in order. The caller's `joblib.parallel_config` is respected."""
+        results, running = [], _RunningTasks()
         with one_thread(), self.bar(label, len(tasks)) as bar, closing(running):
-            for result in self._start(tasks, prefer, running):
+            for result in self._start(tasks, running):
                 results.append(result)
                 bar.update()
         return results
 
-    def _start(self, tasks: Sequence[Task[T]], prefer: str, running: _RunningTasks) -> Iterable[T]:
+    def _start(self, tasks: Sequence[Task[T]], running: _RunningTasks) -> Iterable[T]:
         # Asked with a preference for threads, joblib reports 1 whatever the caller has set.
         configured = joblib.parallel.get_active_backend(prefer=None, require=None)[1]
         n_jobs = self.n_jobs or configured or -1
         if n_jobs == 1 or len(tasks) < 2:
             return (task() for task in tasks)
-        backend, _ = joblib.parallel.get_active_backend(prefer=prefer)
+        backend, _ = joblib.parallel.get_active_backend(prefer="threads")
         mode = "generator" if backend.supports_return_generator else "list"
-        pool = joblib.Parallel(n_jobs=n_jobs, prefer=prefer, return_as=mode)
+        pool = joblib.Parallel(n_jobs=n_jobs, prefer="threads", return_as=mode)
         if isinstance(backend, joblib.parallel.MultiprocessingBackend):
             # Alone among the backends, it sends its work through plain pickle.
             packed = pool(joblib.delayed(_run_packed)(_packed(task)) for task in tasks)

@@ -35,7 +35,7 @@ from ..formula.outputs import Outputs
 from ..frames import reader
 from ..frames.inputs import Layout
 from ..mean import by_equation, effects, linear, prefit, scikit, statsmodel
-from ..mean.auto import ensembles, ridge, stack
+from ..mean.auto import boosting, ridge, stack
 
 RECORDS: dict[str, type] = {
     "formula.expression": expression.Expression,
@@ -78,7 +78,7 @@ RECORDS: dict[str, type] = {
     "mean.auto.member": stack.Member,
     "mean.auto.plane": ridge.Plane,
     "mean.auto.expansion": ridge.KernelExpansion,
-    "mean.auto.boosted": ensembles.Boosted,
+    "mean.auto.boosted": boosting.Boosted,
     "covariance.constant": log_cholesky.Constant,
     "covariance.log_cholesky": log_cholesky.LogCholesky,
     "covariance.log_cholesky.fitted": FittedCholesky,

@@ -37,7 +37,9 @@ class Forest(Smoother):
     (442, 2, 2)
     """
 
-    def _neighbourhoods(self, sample: Sample, products: Array, workers: Workers) -> Leaves:
+    def _neighbourhoods(
+        self, sample: Sample, products: Array, workers: Workers
+    ) -> tuple[Leaves, Any]:
         return _grow_forest(sample, products, workers)
 
 
@@ -59,7 +61,7 @@ def _targets(sample: Sample, products: Array, rng: np.random.Generator) -> Array
     return to_bits(logs, 16)
 
 
-def _grow_forest(sample: Sample, products: Array, workers: Workers) -> Leaves:
+def _grow_forest(sample: Sample, products: Array, workers: Workers) -> tuple[Leaves, Any]:
     """Grow each tree on half of the rows, and prune to the size with the best likelihood."""
     n, x = len(products), single(sample.features)
     count = int(np.clip(2_000_000 / n, 40, 72)) // 2 * 2
@@ -91,7 +93,7 @@ def _grow_forest(sample: Sample, products: Array, workers: Workers) -> Leaves:
         sums = sample.sums(candidate, weights, candidate.pool(products), products, rows)
         score, shrinkage = sample.tune(rows, sums, shrinkage)
         if best is None or score > best[0]:
-            best = score, candidate
+            best = score, (candidate, weights)
         if score < best[0] - 1.0 or smallest > n / 6:
             return best[1]
         smallest *= 3

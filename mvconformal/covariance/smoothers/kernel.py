@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Real
 from typing import Any, ClassVar
 
 import numpy as np
 from scipy import sparse
-from sklearn.neighbors import NearestNeighbors
+from sklearn.neighbors import KDTree
 
 from ...core.arrays import Array
+from ...core.neighbours import NeighbourSearch
 from ...core.parallel import Workers
 from ...exceptions import ArgumentError
 from ..protocol import check_formula
@@ -60,15 +62,19 @@ class Kernel(Smoother):
     def formulas(self) -> dict[str, str]:
         return {} if self.on is None else {"on": self.on}
 
-    def _neighbourhoods(self, sample: Sample, products: Array, workers: Workers) -> Tricube:
+    def _neighbourhoods(
+        self, sample: Sample, products: Array, workers: Workers
+    ) -> tuple[Tricube, Any]:
         # Equal rows form one cell, so that no search has to choose among them.
         points, cell = np.unique(sample.features, axis=0, return_inverse=True)
         widest = Tricube(points, cell.ravel(), min(self._neighbours, len(points)), math.inf)
+        rows = sample.tuning_rows()
         if not isinstance(self.bandwidth, str):
-            return replace(widest, reach=float(self.bandwidth))
-        rows, table = sample.tuning_rows(), widest.pool(products)
+            fixed = replace(widest, reach=float(self.bandwidth))
+            return fixed, fixed.weights(sample.features[rows], rows)
+        table = widest.pool(products)
         distance, neighbour = widest.search(sample.features[rows])
-        best, best_score, shrinkage = widest, -math.inf, FIRST_SHRINKAGE
+        best, best_score, shrinkage = (widest, None), -math.inf, FIRST_SHRINKAGE
         count, worse = widest.count, 0
         while worse < 2:
             candidate = replace(widest, count=count)
@@ -78,7 +84,7 @@ class Kernel(Smoother):
             # Where the global matrix is doing all the work, a narrower kernel may yet help.
             worse = 0 if score > best_score - 1.0 else worse + 1
             if score > best_score:
-                best, best_score = candidate, score
+                best, best_score = (candidate, weights), score
             if count <= 2:
                 break
             count = max(count // 2, 2)
@@ -98,17 +104,18 @@ class Tricube(Neighbourhoods):
     reach: float
 
     @cached_property
-    def _index(self) -> NearestNeighbors:
-        # Beyond a few dimensions a tree visits nearly every point, more slowly than BLAS does.
-        algorithm = "kd_tree" if self.points.shape[1] <= 6 else "brute"
-        return NearestNeighbors(algorithm=algorithm).fit(self.points)
+    def _index(self) -> Callable[[Array], tuple[Array, Array]]:
+        # A tree repays its slower steps only where it skips most points: many, in few dimensions.
+        if len(self.points) > 4000 * 1.5 ** min(self.points.shape[1], 20):
+            return partial(KDTree(self.points).query, k=self.count)
+        return NeighbourSearch(self.points, self.count).nearest
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_index"}
 
     def search(self, features: Array) -> tuple[Array, Array]:
         """The distances (n, count) to the nearest points, and which they are."""
-        return self._index.kneighbors(features, self.count)
+        return self._index(features)
 
     def weigh(self, distance: Array, neighbour: Array) -> Any:
         """The sparse weights that follow from a search."""

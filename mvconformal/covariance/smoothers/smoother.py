@@ -225,8 +225,13 @@ class Smoother(Covariance):
     """What `Kernel` and `Forest` share: all but the choice of neighbourhoods."""
 
     @abstractmethod
-    def _neighbourhoods(self, sample: Sample, products: Array, workers: Workers) -> Neighbourhoods:
-        """Which rows are near, judged by the sample's `products` under the global matrix."""
+    def _neighbourhoods(
+        self, sample: Sample, products: Array, workers: Workers
+    ) -> tuple[Neighbourhoods, Any]:
+        """Which rows are near, judged by the sample's `products` under the global matrix.
+
+        Also the weights of its tuning rows, which it took a search to find.
+        """
 
     def estimate(
         self, rows: Rows, mean: MeanDesign, df: float | None, workers: Workers
@@ -246,9 +251,8 @@ class Smoother(Covariance):
             moments.root[:, :, 0], overall.df, rows.units(),
         )  # fmt: skip
         products = sample.products(moments)
-        around = self._neighbourhoods(sample, products, workers)
+        around, weights = self._neighbourhoods(sample, products, workers)
         tuning, table = sample.tuning_rows(), around.pool(products)
-        weights = around.weights(sample.features[tuning], tuning)
         sums = sample.sums(around, weights, table, products, tuning)
         shrinkage = sample.tune(tuning, sums, FIRST_SHRINKAGE)[1]
 

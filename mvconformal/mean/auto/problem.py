@@ -76,14 +76,17 @@ class Piece:
     on_linear: bool = False
 
 
-Job = Callable[[], Piece]
+Job = Callable[[], list[Piece]]
 
 
 class Learner(Protocol):
     """A learner with its settings chosen."""
 
-    def jobs(self, problem: Problem, outputs: Sequence[int]) -> list[Job]:
-        """Independent fits that between them leave each row out once, for each output."""
+    def jobs(self, problem: Problem, outputs: Sequence[int], weight: float) -> list[Job]:
+        """Independent fits that between them leave each row out once, for each output.
+
+        `weight` is about what it will have in the stack, and says how much effort it repays.
+        """
 
 
 #: From a pilot problem, its held-out rows and some outputs: a learner, and its predictions there.

@@ -94,14 +94,14 @@ class Plane:
 class Linear:
     """Least squares, with as much ridge as held-out error asks for."""
 
-    def jobs(self, problem: Problem, outputs: Sequence[int]) -> list[Job]:
+    def jobs(self, problem: Problem, outputs: Sequence[int], weight: float) -> list[Job]:
         return [partial(self._job, problem, batch) for batch in _narrow(problem.batches(outputs))]
 
     @staticmethod
-    def _job(problem: Problem, batch: Sequence[int]) -> Piece:
+    def _job(problem: Problem, batch: Sequence[int]) -> list[Piece]:
         rows = problem.sample(2_000_000 // (len(batch) + 8), problem.observed_rows(batch))
         fit = _fit(problem, problem.x[rows], rows, batch)
-        return _piece(problem, batch, Plane(fit.coef, fit.intercept), rows, fit)
+        return [_piece(problem, batch, Plane(fit.coef, fit.intercept), rows, fit)]
 
 
 def _distances(points: Array, landmarks: Array) -> Array:
@@ -222,13 +222,14 @@ class KernelRidge:
             predicted[:, batch] = model.predict(problem.x[held])
         return kernel, predicted[:, outputs]
 
-    def jobs(self, problem: Problem, outputs: Sequence[int]) -> list[Job]:
+    def jobs(self, problem: Problem, outputs: Sequence[int], weight: float) -> list[Job]:
         batches = _narrow(problem.batches(outputs))
         # The time goes as rows × landmarks², for each batch.
         count = min(int((8e9 / len(batches) / min(len(problem), _FULL[0])) ** 0.5), _FULL[1])
+        count = int(count * min(weight / 0.6, 1.0) ** 0.5)
         return [partial(self._job, problem, batch, max(count, 2 * _PILOT[1])) for batch in batches]
 
-    def _job(self, problem: Problem, batch: Sequence[int], count: int) -> Piece:
+    def _job(self, problem: Problem, batch: Sequence[int], count: int) -> list[Piece]:
         rows = problem.sample(_FULL[0], problem.observed_rows(batch))
         model, fit = self.expand(problem, rows, batch, count)
-        return _piece(problem, batch, model, rows, fit)
+        return [_piece(problem, batch, model, rows, fit)]

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -18,8 +17,9 @@ from ...core.scaling import Scaling
 from ...exceptions import DataError
 from ..crossfit import FOLDS
 from ..protocol import FittedMean, Mean
-from .ensembles import Boosting, ExtraTrees
-from .problem import Job, Learner, Model, Piece, Problem, Trial
+from .boosting import Boosting
+from .extra_trees import ExtraTrees
+from .problem import Learner, Model, Piece, Problem, Trial
 from .ridge import KernelRidge, Linear
 
 NAMES = ("linear", "extra trees", "boosting", "kernel ridge")
@@ -55,7 +55,7 @@ class AutoMean(Mean):
             workers.seed,
         )
         held_out = np.full((len(NAMES), n, k), np.nan)
-        pieces = [(0, p) for p in workers.run(Linear().jobs(problem, range(k)), "Linear mean")]
+        pieces = _fit_all(problem, [(0, Linear(), list(range(k)), 1.0)], workers)
         _collect(held_out, pieces)
         # Rounded, so that no tree's choice of split hangs on the outputs' units.
         y, linear = (to_bits(values, 30) for values in (problem.y, held_out[0]))
@@ -79,31 +79,21 @@ class AutoMean(Mean):
         return stack, center * unit + level
 
 
+#: A learner's number, the learner, its outputs, and about the weight that it will have in them.
+_Chosen = tuple[int, Learner, list[int], float]
+
+
 def _fit_all(
-    problem: Problem, learners: Sequence[tuple[int, Learner, list[int]]], workers: Workers
+    problem: Problem, chosen: Sequence[_Chosen], workers: Workers
 ) -> list[tuple[int, Piece]]:
-    """Fit the learners side by side.
-
-    Boosting holds Python's lock, so two threads of it are slower than one. It gets one thread to
-    itself, or processes where there is enough of it to repay their start.
-    """
-    jobs = [(i, job) for i, one, outputs in learners[::-1] for job in one.jobs(problem, outputs)]
-    locked = [job for i, job in jobs if i == _BOOSTING]
-    free = [(i, job) for i, job in jobs if i != _BOOSTING]
-    tasks: list[Callable[[], Any]] = [job for _, job in free]
-    if len(locked) * (len(problem) + 10_000) * max(problem.x.shape[1] / 50, 1) > 600_000:
-        boosted = workers.run(locked, "Boosting", prefer="processes")
-        fitted = workers.run(tasks, "Fitting the mean")
-    else:
-        stop = threading.Event() if workers.in_threads() else None
-        tasks.insert(0, partial(_in_turn, locked, stop))
-        boosted, *fitted = workers.run(tasks, "Fitting the mean", stop=stop)
-    return [(_BOOSTING, p) for p in boosted] + [(i, p) for (i, _), p in zip(free, fitted)]
-
-
-def _in_turn(jobs: Sequence[Job], stop: threading.Event | None) -> list[Piece]:
-    """One job after another, until Ctrl-C sets `stop`."""
-    return [job() for job in jobs if stop is None or not stop.is_set()]
+    """Fit the learners side by side, the longest jobs first."""
+    jobs = [
+        (i, job)
+        for i, learner, outputs, weight in chosen[::-1]
+        for job in learner.jobs(problem, outputs, weight)
+    ]
+    fitted = workers.run([job for _, job in jobs], "Fitting the mean")
+    return [(i, piece) for (i, _), pieces in zip(jobs, fitted) for piece in pieces]
 
 
 def _collect(held_out: Array, pieces: Sequence[tuple[int, Piece]]) -> None:
@@ -131,9 +121,7 @@ def _weigh(predicted: Array, y: Array, mass: Array) -> Array:
     return weights if clear else np.eye(len(weights))[0]
 
 
-def _screen(
-    problem: Problem, errors: Array, workers: Workers
-) -> list[tuple[int, Learner, list[int]]]:
+def _screen(problem: Problem, errors: Array, workers: Workers) -> list[_Chosen]:
     """The learners worth a full fit, with their outputs. Pilot errors are written to `errors`."""
     folds, observed = np.unique(problem.folds), ~np.isnan(problem.y)
     counts = np.array([observed[problem.folds == fold].sum(axis=0) for fold in folds])
@@ -158,7 +146,7 @@ def _screen(
     tasks = [partial(trial, pilot, held, probes.tolist()) for trial in _TRIALS]
     trials = workers.run(tasks, "Screening the learners")
     predicted = np.stack([pilot.linear[held][:, probes], *(p for _, p in trials)], axis=2)
-    helps = np.zeros((len(NAMES), len(probes)), bool)
+    helps, weights = np.zeros((len(NAMES), len(probes)), bool), np.zeros((len(NAMES), len(probes)))
     for place, j in enumerate(probes):
         known = observed[rows[held], j]
         table, y = predicted[known, place], pilot.y[held, j][known]
@@ -171,16 +159,18 @@ def _screen(
             with_it, alone = (_combine(table[:, some], y, mass)[1] for some in (staying, without))
             helps[i, place] = alone > with_it * (1 + worth)
             staying = staying if helps[i, place] else without
+        weights[staying, place] = _combine(table[:, staying], y, mass)[0]
     # A pilot of a few hundred rows can't tell, and a full fit of them is quick.
-    helps |= len(problem) * len(able) <= 3000
-    learners = []
+    if len(problem) * len(able) <= 3000:
+        helps[:], weights[:] = True, 1.0
+    learners: list[_Chosen] = []
     for i, (learner, _) in enumerate(trials, 1):
         outputs = able.tolist() if helps[i].any() else []
         if isinstance(learner, Boosting):
             others = np.setdiff1d(able, probes) if helps[i].mean() > 0.5 else able[:0]
             outputs = sorted([*probes[helps[i]].tolist(), *others.tolist()])
         if outputs:
-            learners.append((i, learner, outputs))
+            learners.append((i, learner, outputs, float(np.sqrt(np.mean(weights[i] ** 2)))))
     return learners
 
 
