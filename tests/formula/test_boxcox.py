@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from cases import assert_level
 from scipy import special
 
 import mvconformal as mvc
@@ -93,7 +92,7 @@ def test_coverage_when_each_refit_learns_its_own_power(calibration):
             data[800:], transform="sqrt(b)", type="response"
         )
         found.append(np.sqrt(data["b"][800:]).between(*bounds.iloc[:, 1:].T.to_numpy()).mean())
-    assert_level(found, 0.1, 200)
+    assert np.mean(found) == pytest.approx(0.9, abs=0.025)
 
 
 def test_a_power_that_makes_a_bound_infinite_warns():
