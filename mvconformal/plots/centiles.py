@@ -91,13 +91,14 @@ def _frame(ax: Any, curves: Array) -> None:
 
 
 def _name_curves(ax: Any, levels: list[float], ends: Array) -> None:
-    """At the right edge, from the outermost in, wherever there is room."""
+    """The first group's, at the right edge: from the outermost in, wherever there is room."""
     low, high = ax.get_ylim()
     taken: list[float] = []
     for q in sorted(range(len(levels)), key=lambda q: (levels[q] != 0.5, -abs(levels[q] - 0.5))):
         if np.isfinite(ends[q]) and all(abs(ends[q] - y) > 0.04 * (high - low) for y in taken):
             taken.append(ends[q])
             place = {"xycoords": ("axes fraction", "data"), "textcoords": "offset points"}
+            place["color"] = COLOURS[0]
             ax.annotate(
                 f"{100 * levels[q]:g}%", (1, ends[q]), (3, 0), va="center", size="x-small", **place
             )

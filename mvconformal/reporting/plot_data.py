@@ -73,8 +73,8 @@ def covariance(
     inference: Inference,
     predictor: str,
     at: Mapping[str, Any],
+    by: str | None,
     ax: Axes | None,
-    by: str | None = None,
 ) -> Figure:
     """Along one predictor, with the others held fixed."""
     module, training = plots.load("fit"), inference.training

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Literal, cast
 
 import pandas as pd
@@ -161,11 +161,16 @@ class ConformalResults(Predictions):
         return plot_data.residuals(self._training, ax)
 
     def plot_covariance(
-        self, predictor: str, *, at: Mapping[str, object] | None = None, ax: Axes | None = None
+        self,
+        predictor: str,
+        *,
+        at: Mapping[str, object] | None = None,
+        by: str | None = None,
+        ax: Axes | None = None,
     ) -> Figure:
         """Standard deviations and correlations along a predictor, for up to six outputs.
 
-        A parametric fit gets 95% bands.
+        A parametric fit gets 95% bands. Outputs of unlike scale get a panel each.
 
         Parameters
         ----------
@@ -173,8 +178,10 @@ class ConformalResults(Predictions):
             The source column to move along.
         at : dict, optional
             Values for the other predictors; by default, their median or commonest level.
-        ax : Axes or pair of Axes, optional
-            A single one gets the standard deviations alone.
+        by : str, optional
+            A predictor with a curve for each of its levels; for a number, its quartiles.
+        ax : Axes or array of Axes, optional
+            A single one gets the standard deviations alone, and a pair the correlations too.
 
         Returns
         -------
@@ -188,7 +195,47 @@ class ConformalResults(Predictions):
         >>> res.plot_covariance("age", at={"bmi": 30}).axes[0].get_xlabel()
         'age'
         """
-        return plot_data.covariance(self._inference, predictor, at or {}, ax)
+        return plot_data.covariance(self._inference, predictor, at or {}, by, ax)
+
+    def plot_intervals(
+        self,
+        predictor: str,
+        *,
+        at: Mapping[str, object] | None = None,
+        by: str | None = None,
+        alpha: float | Sequence[float] = (0.5, 0.2, 0.05),
+        type: str = "link",
+        ax: Axes | None = None,
+    ) -> Figure:
+        """A centile chart: each output's median and calibrated intervals along a predictor.
+
+        The intervals are those of ``side="equal"``. The model's own rows are drawn behind them,
+        whatever their other predictors. At most 12 outputs and 5,000 rows are drawn.
+
+        Parameters
+        ----------
+        predictor, at, by
+            As in `plot_covariance`.
+        alpha : float or list of float
+            The miss rate of each interval.
+        type : {"link", "response"}
+            As in `get_intervals`.
+        ax : Axes or array of Axes, optional
+            One for each output.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> res = mvc.mvreg("log(glucose) + log(ldl) ~ age + sex", mvc.datasets.diabetes()).fit()
+        >>> res.plot_intervals("age", by="sex", type="response").axes[1].get_ylabel()
+        'ldl'
+        """
+        asked = predictor, at or {}, by, alpha, self._view(None, None, type), ax
+        return plot_data.centiles(self._training, self._predictor, *asked)
 
     # Other fits
 

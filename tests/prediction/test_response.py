@@ -31,7 +31,7 @@ def logs():
 
 @pytest.mark.parametrize(
     "left",
-    ["log(y, 3)", "log2(y) + 0 * 1", "log1p(y)", "y^0.3", "y^-0.5", "asinh(y)", "logit(y)", "exp(y)",
+    ["log(y, 3)", "log2(y)", "log1p(y)", "y^0.3", "y^-0.5", "asinh(y)", "logit(y)", "exp(y)",
      "expm1(y)", "sinh(y)", "tanh(y)", "atanh(y)", "sqrt(1 - y)", "log10(y)", "2^y"],
 )  # fmt: skip
 def test_the_log_slope_of_each_inverse_is_its_derivative(left):

@@ -2,6 +2,7 @@ import itertools
 
 import matplotlib
 import numpy as np
+import pandas as pd
 import pytest
 from cases import COVARIANCES, FORMULA, draw, hide, mahalanobis
 from matplotlib import pyplot
@@ -113,3 +114,41 @@ def test_a_backtest_is_drawn_along_its_dates():
         run.by_date["coverage"][-20:].mean()
     )
     assert_readable(figure)
+
+
+def test_a_centile_chart_draws_the_quantiles_of_each_level_over_its_rows():
+    data = draw(1000).assign(y1=lambda d: np.exp(d["y1"] / 3))
+    res = mvc.mvreg("log(y1) + y2 ~ x1 + x2 + g", data).fit()
+    figure = res.plot_intervals("x1", at={"x2": 1.0}, by="g", alpha=[0.5, 0.1], type="response")
+    assert [ax.get_ylabel() for ax in figure.axes] == ["y1", "y2"]
+    x, curves = figure.axes[0].lines[0].get_xdata(), figure.axes[0].lines[5:10]
+    new = pd.DataFrame({"x1": x, "x2": 1.0, "g": "b"})
+    expected = res.predict_quantiles(new, [0.05, 0.25, 0.5, 0.75, 0.95], type="response")["y1"]
+    np.testing.assert_allclose([curve.get_ydata() for curve in curves], expected.T)
+    behind = figure.axes[0].collections[-1].get_offsets()[:, 1]
+    np.testing.assert_allclose(np.sort(behind), np.sort(data["y1"][data["g"] == "c"]))
+    for one in (figure, res.plot_intervals("g", by="x1")):
+        assert_readable(one)
+    with pytest.raises(ArgumentError, match="'age' is not a predictor"):
+        res.plot_intervals("x1", by="age")
+
+
+def test_outputs_of_unlike_scale_and_levels_get_a_panel_for_each_output(train):
+    res = mvc.mvreg("y1 + I(1000 * y2) ~ x1 + g", train).fit()
+    assert len(res.plot_covariance("x1").axes) == 3
+    figure = res.plot_covariance("x1", by="g")
+    x, sd = figure.axes[1].lines[2].get_data()
+    np.testing.assert_allclose(sd**2, res.predict_cov({"x1": x, "g": ["c"] * len(x)})[:, 1, 1])
+    assert_readable(figure)
+
+
+@pytest.mark.parametrize("shape", ["ellipsoid", "box", "density"])
+def test_an_outline_in_the_datas_units_has_the_sets_area(shape):
+    data = draw(600).assign(y1=lambda d: np.exp(d["y1"] / 2))
+    res = mvc.mvreg("log(y1) + y2 + y3 ~ x1", data, bounds={"y1": (0, None)}).fit()
+    asked = {"shape": shape, "type": "response"}
+    sets = res.get_prediction({"x1": 0.0}, transform=["y1", "y2"], **asked)
+    x, y = sets.plot().axes[0].patches[0].get_xy().T
+    assert abs(x @ np.roll(y, 1) - y @ np.roll(x, 1)) / 2 == pytest.approx(sets.volume[0], rel=0.03)
+    for view in ({}, {"transform": "y1"}):
+        assert_readable(res.get_prediction(data[:2].assign(x1=0.1), **asked, **view).plot())

@@ -50,7 +50,8 @@ def _codes_at_top(column: Array, sign: int) -> list[float]:
     # The shape of the bulk is clear from a sample, but every value beyond it counts.
     sample = np.sort(values[spaced(len(values), 2000)])
     sample = sample[np.isfinite(sample)]
-    if not len(sample):
+    # Among a few rows, a small number may stand apart by chance.
+    if len(sample) < (20 if abs(top) < 7 else 1):
         return []
     floor = sample[int(0.95 * len(sample))]
     largest = np.union1d(sample, values[values > floor])
