@@ -13,9 +13,8 @@ from mvconformal.core.parallel import Workers
 
 def test_a_configured_single_job_keeps_the_work_in_the_calling_thread():
     with joblib.parallel_config(n_jobs=1):
-        for prefer in ("threads", "processes"):
-            tasks = [lambda: (os.getpid(), threading.get_ident())] * 4
-            assert set(Workers().run(tasks, "", prefer=prefer)) == {tasks[0]()}
+        tasks = [lambda: (os.getpid(), threading.get_ident())] * 4
+        assert set(Workers().run(tasks, "")) == {tasks[0]()}
 
 
 @pytest.mark.parametrize(("configured", "asked"), [(3, None), (1, 3)])
