@@ -18,7 +18,7 @@ from ..exceptions import ConvergenceWarning, warn
 from .arrays import Array
 from .levels import Levels
 
-_MAX_ITERATIONS, _TOLERANCE = 10_000, 1e-12
+_MAX_ITERATIONS, _TOLERANCE = 10_000, 1e-11
 
 
 def batch_inverse(matrices: Array) -> tuple[Array, Array]:
@@ -62,28 +62,29 @@ class Absorber:
         return batch_inverse(self.blocks)
 
     @cached_property
-    def _tables(self) -> dict[tuple[int, int], dict[tuple[int, int], Any]]:
-        """For two ways and two outputs, the precision summed within each pair of levels."""
-        codes, sizes, tables = self.levels.codes, self.levels.sizes, {}
+    def _tables(self) -> dict[tuple[int, int], Any]:
+        """For two ways, their block of D'PD: the precision summed within each pair of levels."""
+        codes, sizes, k, tables = self.levels.codes, self.levels.sizes, len(self.precision), {}
         for v, w in np.transpose(np.triu_indices(len(sizes), 1)).tolist():
-            shape, own = (sizes[v], sizes[w]), dict[tuple[int, int], Any]()
-            cells = codes[:, v] * sizes[w] + codes[:, w]
-            for a, b in np.transpose(np.tril_indices(len(self.precision))).tolist():
-                values = self.precision[a, b]
-                if sizes[v] * sizes[w] <= 4 * len(codes):
-                    table = np.bincount(cells, values, sizes[v] * sizes[w]).reshape(shape)
-                else:
-                    table = sparse.csr_array((values, (codes[:, v], codes[:, w])), shape)
-                own[a, b] = own[b, a] = table
-            tables[v, w], tables[w, v] = own, {pair: table.T for pair, table in own.items()}
+            shape, cells = (sizes[v], sizes[w]), codes[:, v] * sizes[w] + codes[:, w]
+            dense = sizes[v] * sizes[w] <= 4 * len(codes)
+            blocks: list[list[Any]] = [[None] * k for _ in range(k)]
+            for a, b in zip(*np.tril_indices(k)):
+                blocks[a][b] = blocks[b][a] = (
+                    np.bincount(cells, self.precision[a, b], sizes[v] * sizes[w]).reshape(shape)
+                    if dense
+                    else sparse.csr_matrix(
+                        (self.precision[a, b], (codes[:, v], codes[:, w])), shape
+                    )
+                )
+            tables[v, w] = np.block(blocks) if dense else sparse.bmat(blocks, "csr")
+            tables[w, v] = tables[v, w].T
         return tables
 
     def _across(self, to: int, source: int, values: Array) -> Array:
         """The block of D'PD between two ways, times ``values (m, k, source's levels)``."""
-        result = np.zeros((*values.shape[:2], self.levels.sizes[to]))
-        for (a, b), table in self._tables[source, to].items():
-            result[:, a] += values[:, b] @ table
-        return result
+        m, k = values.shape[:2]
+        return np.reshape(values.reshape(m, -1) @ self._tables[source, to], (m, k, -1))
 
     def solve(self, right: Array) -> Array:
         """Effects (m, k, L) that solve the equations for each of m right sides (m, k, L)."""

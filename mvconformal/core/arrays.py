@@ -56,6 +56,8 @@ def to_bits(values: Array, bits: int) -> Array:
 
 def codes_of(labels: Array) -> Array:
     """Each label's place among the sorted distinct labels."""
+    if labels.dtype.kind == "i" and len(labels) and 0 <= labels.min() <= labels.max() < len(labels):
+        return (np.cumsum(np.bincount(labels) > 0) - 1)[labels]
     return np.unique(labels, return_inverse=True)[1]
 
 

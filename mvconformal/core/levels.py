@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -14,10 +14,17 @@ from .arrays import Array, take_rows
 
 def components(first: Array, second: Array, sizes: tuple[int, int]) -> tuple[Array, Array]:
     """For the levels of two ways, labels of the sets that rows with these codes connect."""
-    total = sum(sizes)
-    links = sparse.csr_array((np.ones(len(first), bool), (first, second + sizes[0])), (total,) * 2)
+    if sizes[0] < sizes[1]:
+        return components(second, first, sizes[::-1])[::-1]
+    # Each level of the larger way links the others that it meets to one of them.
+    size, anchor = sizes[1], np.zeros(sizes[0], np.intp)
+    anchor[first] = second
+    ends = anchor[first], second
+    if size**2 <= len(first):
+        ends = np.divmod(np.flatnonzero(np.bincount(ends[0] * size + second)), size)
+    links = sparse.csr_array((np.ones(len(ends[0]), bool), ends), (size, size))
     labels = connected_components(links, directed=False)[1]
-    return labels[: sizes[0]], labels[sizes[0] :]
+    return labels[anchor], labels
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +33,7 @@ class Levels:
 
     codes: Array
     sizes: tuple[int, ...]
+    _linked: dict[tuple[int, int], tuple[Array, Array]] = field(default_factory=dict, repr=False)
 
     @cached_property
     def spans(self) -> list[slice]:
@@ -58,8 +66,14 @@ class Levels:
 
     def linked(self, first: int, second: int) -> tuple[Array, Array]:
         """The `components` of two ways."""
-        sizes = self.sizes[first], self.sizes[second]
-        return components(self.codes[:, first], self.codes[:, second], sizes)
+        if first > second:
+            return self.linked(second, first)[::-1]
+        if (first, second) not in self._linked:
+            sizes = self.sizes[first], self.sizes[second]
+            self._linked[first, second] = components(
+                self.codes[:, first], self.codes[:, second], sizes
+            )
+        return self._linked[first, second]
 
     @cached_property
     def ranks(self) -> Array:

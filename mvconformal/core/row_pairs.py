@@ -70,7 +70,7 @@ class RowPairs:
         for sign, member in self._members:
             sums = np.zeros((member.shape[0], size))
             for part in parts:
-                present = np.unique(member.indices[part])
+                present = np.flatnonzero(np.bincount(member.indices[part]))
                 sums[present] += member[:, part][present] @ scores(part)
             total += sign * (len(sums) / (len(sums) - 1) if adjust else 1.0) * sums.T @ sums
         for weight, later, earlier in self._lagged():

@@ -64,7 +64,7 @@ class CovType:
         if kind == "cluster":
             if not codes:
                 raise ArgumentError('cov_type="cluster" needs cov_kwds={"groups": "column"}.')
-            if min(len(np.unique(code)) for code in clusters) < 2:
+            if min(np.ptp(code) for code in clusters) == 0:
                 raise DataError(f"Clustering on {names} needs 2 or more groups in training.")
             return cls(kind, clusters, names, use_t=use_t)
         if len(codes) > 1:
@@ -109,7 +109,7 @@ class CovType:
         """The number of clusters among `rows`, in the way that has fewer."""
         if self.kind != "cluster":
             return None
-        return min(len(np.unique(code[rows])) for code in self.clusters)
+        return min(int(np.count_nonzero(np.bincount(code[rows]))) for code in self.clusters)
 
     @property
     def unit(self) -> str:

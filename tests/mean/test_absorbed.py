@@ -35,7 +35,7 @@ def fit(formula, data=FIRMS, covariance="constant", errors=None, **options):
 
 
 def panel(firms, years, seed):
-    """The log-variances have the slopes 0.8 and -0.6 in z, which varies within and between firms."""
+    """The log-variances have the slopes 0.8 and -0.6 in z, which also differs between firms."""
     rng = np.random.default_rng(seed)
     firm, year = np.divmod(np.arange(firms * years), years)
     level, (x, z, e, f) = rng.normal(size=(2, firms))[:, firm], rng.normal(size=(4, len(firm)))

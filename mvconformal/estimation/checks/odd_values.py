@@ -43,7 +43,8 @@ def _sources(schema: Schema, frame: pd.DataFrame) -> tuple[list[str], list[str]]
     factors = [factor for terms in schema.terms.values() for factor in terms.factors]
     # A level such as 99 in C(x) gets an effect of its own, and does no harm.
     plain = [name for names in schema.outputs.sources for name in names]
-    plain += [name for f in factors if not f.text.startswith(_CATEGORIES) for name in f.columns]
+    numeric = (f for f in factors if not (f.text.startswith(_CATEGORIES) or f.code[:2] == "C("))
+    plain += [name for factor in numeric for name in factor.columns]
     header = Header(frame.iloc[spaced(len(frame))])
     sample = header.read([*plain, *(name for factor in factors for name in factor.columns)])
     numbers = [n for n, c in sample.items() if n in plain and c.kind == "number" and not c.declared]

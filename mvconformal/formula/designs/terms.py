@@ -13,7 +13,7 @@ import pandas as pd
 from ...exceptions import DataError, FormulaError
 from ..expressions.expression import Expression
 from ..expressions.resolver import Resolver
-from ..expressions.rowwise import check_finite_before_learning
+from ..expressions.rowwise import check_finite_before_learning, without_coding
 from ..expressions.scope import Scope
 from ..limits import check_width
 from ..parsing.algebra import expand, right_side
@@ -233,9 +233,13 @@ class Terms:
         Called before the rows are split, it counts them all.
         """
         header = Header(frame)
+        header.require(self.variables)
         for factor in self.factors:
+            column = without_coding(factor).column
+            if column is not None and isinstance(header.series(column).dtype, pd.StringDtype):
+                continue
             source = header.read(factor.columns)
-            if factor.column is None or not source[factor.column].finite:
+            if column is None or not source[column].finite:
                 columns, _ = complete_rows({n: c.take(rows) for n, c in source.items()}, source)
                 check_finite_before_learning(factor, columns, self.scope)
 

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...core.arrays import codes_of
+
 Level = str | int | float | bool
 
 MISSING_LEVEL = "(missing)"
@@ -44,14 +46,32 @@ class Categories:
             values = np.atleast_1d(values)
         if values.ndim != 1:
             raise ValueError("a category needs one value a row")
+        if values.dtype == np.float64 and (whole := cls._of_whole_numbers(np.asarray(values))):
+            return whole
         codes, found = pd.factorize(values)
         return cls.merging(codes, map(as_level, found.tolist()), sort=True)
+
+    @classmethod
+    def _of_whole_numbers(cls, values: np.ndarray) -> Categories | None:
+        """Absorbed effects have levels by the 100,000, which should not pass through Python."""
+        if not len(values) or not -(2.0**53) < values.min() <= values.max() < 2.0**53:
+            return None
+        whole = values.astype(np.int64)
+        if (whole != values).any():
+            return None
+        codes = codes_of(whole - whole.min())
+        levels = np.empty(codes.max() + 1, np.int64)
+        levels[codes] = whole
+        return cls(codes, tuple(levels.tolist()))
 
     @classmethod
     def merging(cls, codes: np.ndarray, found: Iterable[Level], *, sort: bool) -> Categories:
         """Encode with levels that may repeat."""
         found = tuple(found)
         levels = list(dict.fromkeys(found))
+        if sort and len(levels) == len(found) and len(set(map(type, found))) == 1:
+            order = sorted(range(len(found)), key=found.__getitem__)
+            return cls(codes, found).reordered(order)
         if sort:
             levels.sort(key=lambda level: (isinstance(level, str), level))
         return cls(cls(codes, found).codes_in(levels), tuple(levels))
@@ -68,10 +88,15 @@ class Categories:
 
     def codes_in(self, levels: Sequence[Level]) -> np.ndarray:
         """Each row's position in `levels`, or -1."""
-        position = {level: code for code, level in enumerate(levels)}
-        # A CSV reader gives 1 or "1" according to what else is in the column.
-        by_text = {str(level): code for level, code in position.items()}
-        codes = [position.get(level, by_text.get(str(level), -1)) for level in self.levels]
+        if levels == self.levels:
+            return self.codes.astype(np.intp)
+        position = dict(zip(levels, range(len(levels))))
+        codes = list(map(position.get, self.levels))
+        if None in codes:
+            # A CSV reader gives 1 or "1" according to what else is in the column.
+            by_text = {str(level): code for level, code in position.items()}
+            pairs = zip(self.levels, codes)
+            codes = [by_text.get(str(level), -1) if code is None else code for level, code in pairs]
         return np.array([*codes, -1], dtype=np.intp)[self.codes]
 
     def levels_at(self, rows: np.ndarray) -> list[Level]:
@@ -88,7 +113,8 @@ class Categories:
 
     def observed(self) -> Categories:
         """Drop the levels that no row holds."""
-        return self.reordered(np.flatnonzero(self.counts()).tolist())
+        counts = self.counts()
+        return self if counts.all() else self.reordered(np.flatnonzero(counts).tolist())
 
     def filled(self, rows: np.ndarray, level: Level) -> Categories:
         """Give `level` to some rows."""
