@@ -4,6 +4,7 @@ from . import datasets, exceptions
 from .compare import compare
 from .covariance import EWMA, GARCH, Constant, Forest, Kernel, LogCholesky, LowRank
 from .elliptical import StudentT
+from .forecasting import Forecast, ForecastBacktest, ForecastModel, ForecastResults, mvforecast
 from .frames.lags import lag
 from .io import load
 from .mean import Prefit
@@ -24,6 +25,10 @@ __all__ = [
     "Diagnostics",
     "Ellipsoids",
     "Equation",
+    "Forecast",
+    "ForecastBacktest",
+    "ForecastModel",
+    "ForecastResults",
     "Forest",
     "Kernel",
     "LogCholesky",
@@ -37,6 +42,7 @@ __all__ = [
     "exceptions",
     "lag",
     "load",
+    "mvforecast",
     "mvreg",
     "table",
 ]

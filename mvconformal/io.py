@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 
+from .forecasting import ForecastResults
 from .model import results_of
 from .results.results import ConformalResults, warn_if_unbounded
 from .storage import files
@@ -12,14 +13,14 @@ from .storage.files import FORMAT, VERSION
 __all__ = ["FORMAT", "VERSION", "load", "save"]
 
 
-def save(res: ConformalResults, path: str | os.PathLike[str]) -> None:
+def save(res: ConformalResults | ForecastResults, path: str | os.PathLike[str]) -> None:
     """The same as `ConformalResults.save`."""
     res.save(path)
 
 
 def load(
     path: str | os.PathLike[str], *, trusted: bool = False, refit: bool = False
-) -> ConformalResults:
+) -> ConformalResults | ForecastResults:
     """Open a file that `ConformalResults.save` wrote, in this or an earlier release.
 
     A mean from another library is checked against answers that the file holds. If it does not
@@ -40,7 +41,8 @@ def load(
 
     Returns
     -------
-    ConformalResults
+    ConformalResults or ForecastResults
+        Whichever was saved.
 
     Examples
     --------
@@ -51,5 +53,6 @@ def load(
     ...     mvc.load(pathlib.Path(folder, "fit.mvc")).params.equals(res.params)
     True
     """
-    res = results_of(files.load(path, trusted is True, refit))
-    return warn_if_unbounded(res) if refit else res
+    state, series = files.load(path, trusted is True, refit)
+    res = warn_if_unbounded(results_of(state)) if refit else results_of(state)
+    return res if series is None else ForecastResults(res, series)

@@ -110,6 +110,10 @@ class FittedCovariance(ABC):
         """`moments` for the training rows. A smoother leaves each row's own residual out."""
         return self.moments(rows, center, workers)
 
+    def in_units_of(self, parent: FittedCovariance) -> FittedCovariance:
+        """This refit, for scores that will serve as those of its `parent`."""
+        return self
+
     def waiting(self, dates: int) -> FittedCovariance:
         """For outcomes that are known no sooner than so many `dates` later."""
         return self

@@ -73,9 +73,7 @@ def _score_block(
     later = training.positions[order[~known[order] & (time[order] <= last)]]
     with quietly():
         try:
-            refit = Training.run(
-                training.spec, training.positions[known], training.workers.serial()
-            )
+            refit = training.refit(training.spec, training.positions[known])
         except DataError as error:
             return error
         # A fit gives no set to a level that it has not met, so such a row is no miss.

@@ -39,19 +39,27 @@ class Training:
     later: tuple[pd.DataFrame, ...] = ()
 
     @classmethod
-    def run(cls, spec: Specification, positions: Array, workers: Workers) -> Training:
+    def run(
+        cls, spec: Specification, positions: Array, workers: Workers, keep_powers: bool = False
+    ) -> Training:
         """Learn the formulas and fit the model, from the rows at `positions` alone."""
         train = spec.frame if len(positions) == len(spec.frame) else spec.frame.iloc[positions]
         reader = spec.schema.learn(train)
         rows = spec.screen.attach(reader.read(train).rows, positions)
         del train
-        if spec.schema.outputs.powers:
+        if spec.schema.outputs.powers and not keep_powers:
             spec = learn_powers(spec, rows, workers.seed)
             reader, rows = replace(reader, schema=spec.schema), spec.screen.attach(rows, positions)
         fit = spec.procedure.fit(rows, workers)
         if len(fit.mean.singletons):
             rows = rows.take(~np.isin(positions, fit.mean.singletons))
         return cls(spec, rows.positions, rows, reader, fit, workers)
+
+    def refit(self, spec: Specification, positions: Array, keep_powers: bool = False) -> Training:
+        """A fit to the rows of `spec` at `positions`, whose scores stand beside this one's."""
+        found = self.run(spec, positions, self.workers.serial(), keep_powers)
+        covariance = found.fit.covariance.in_units_of(self.fit.covariance)
+        return replace(found, fit=replace(found.fit, covariance=covariance))
 
     @classmethod
     def restore(

@@ -71,3 +71,16 @@ def backtest(table: pd.DataFrame, level: float, ax: Any, size: str = "Width") ->
         axes[0].set_xlim(min(ends), max(ends))
         one.set(xlabel=text(table.index.name), ylabel=size, xlim=axes[0].get_xlim())
     return figure
+
+
+def by_step(table: pd.DataFrame, level: float, ax: Any) -> Any:
+    """Coverage and width at each step of a forecast."""
+    figure, axes = panels(ax, 1, 2, (4.2, 3.4))
+    for one, name in zip(axes, table):
+        one.plot(positions(one, table.index), table[name], "o-", color=BLUE)
+        one.set(xlabel="Steps ahead", ylabel=name.capitalize())
+    _level(axes[0], level)
+    axes[0].set_ylim(min(level, table["coverage"].min()) - 0.1, 1.005)
+    for one in axes[1:2]:
+        one.set_ylim(bottom=0)
+    return figure

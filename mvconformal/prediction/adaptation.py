@@ -51,6 +51,18 @@ class Adapted:
     partial: bool
     refits: int
 
+    def widths(self) -> pd.Series:
+        """The sets' own; for separate intervals, the mean over axes of their reach from end to end.
+
+        With one side, the centre is the other end.
+        """
+        sets = self.sets
+        if self.side is None:
+            return sets.width
+        lower = sets.center if self.side == "upper" else sets.lower
+        upper = sets.center if self.side == "lower" else sets.upper
+        return (upper - lower).abs().mean(axis=1)
+
     def misses(self, column: int) -> Misses:
         """Of one count."""
         judged = ~np.isnan(self.inside[:, column]) & (self.weights > 0)

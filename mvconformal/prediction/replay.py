@@ -90,6 +90,13 @@ class Replay:
         )
         return cls(state, predictor, rows, new, date, labels, len(blocks) - 1)
 
+    def take(self, mask: Array) -> Replay:
+        """Some of the rows."""
+        new, date = self.new, self.date[mask]
+        new = NewRows(new.index[mask], new.rows.take(mask), new.moments.take(mask), new.y[mask])
+        dates = self.dates[: date.max() + 1]
+        return replace(self, frame=self.frame[mask], new=new, date=date, dates=dates)
+
     def calibration_dates(self) -> Array:
         """A count for each calibration row, which is 0 at the latest date."""
         state, name = self.state, self.state.training.schema.time
@@ -122,9 +129,12 @@ def _all_rows(state: FitState, frame: pd.DataFrame) -> Specification:
 
 
 def _refitted(training: Training, spec: Specification, positions: Array) -> FittedModel:
-    """Whatever a refit would warn of was said of the fit itself."""
+    """Whatever a refit would warn of was said of the fit itself.
+
+    Box-Cox powers stay, so that all sets are on one scale.
+    """
     with quietly():
         try:
-            return Training.run(spec, positions, replace(training.workers, progress=False)).model
+            return training.refit(spec, positions, keep_powers=True).model
         except DataError as error:
             raise DataError(f"A refit on {len(positions)} rows failed. {error}") from error

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 import pandas as pd
 from scipy import stats
@@ -25,6 +23,11 @@ def long_run_bound(run: Adapted) -> float:
     dates = (len(np.unique(run.misses(j).date)) for j in range(len(run.walks)))
     slacks = (sum(walk.slack for walk in walks) for walks in run.walks)
     return max(slack / count for slack, count in zip(slacks, dates) if count)
+
+
+def bound_text(bound: float) -> str:
+    """The long-run bound, for a header."""
+    return f"±{100 * bound:.1f} points" if bound < 1 else "none"
 
 
 def miss_tests(run: Adapted) -> pd.DataFrame:
@@ -143,7 +146,7 @@ def summarise_backtest(
         "Coverage": f"{coverages[0]:.1%}",
         "Mean over dates": f"{by_date['coverage'].mean():.1%}",
         "With a fixed radius": f"{coverages[1]:.1%}",
-        "Long-run bound": f"±{100 * bound:.1f} points" if math.isfinite(bound) else "none",
+        "Long-run bound": bound_text(bound),
         "Guarantee": run.sets.guarantee,
         "Method": "tracking" if steering.tracks else "ACI",
     }

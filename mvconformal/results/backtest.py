@@ -102,10 +102,7 @@ class Backtest:
 
     @cached_property
     def _widths(self) -> pd.Series:
-        sets, side = self.sets, self._run.side
-        if side not in ("lower", "upper"):
-            return sets.width
-        return (getattr(sets, side) - sets.center).abs().mean(axis=1)
+        return self._run.widths()
 
     @cached_property
     def by_date(self) -> pd.DataFrame:
@@ -123,7 +120,7 @@ class Backtest:
             "nobs": np.bincount(run.date, judged).astype(int),
             "coverage": covered / np.where(mass > 0, mass, np.nan),
             "fixed": fixed / np.where(mass > 0, mass, np.nan),
-            "width": widths.to_numpy(),
+            "width": widths.reindex(range(len(run.dates))).to_numpy(),
         }
         return pd.DataFrame(columns, index=run.dates)
 

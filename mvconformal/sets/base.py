@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar, TypeVar, cast
@@ -257,3 +258,17 @@ class PredictionSets(ABC):
             frame[name, ""] = column.to_numpy()
         frame.attrs = {"guarantee": self.guarantee}
         return frame
+
+
+def relabelled(
+    sets: Sets,
+    index: pd.Index,
+    rename: Callable[[str], str],
+    reader: Callable[[PointReader], PointReader],
+) -> Sets:
+    """The same sets with another index, other names for their axes, and another reader."""
+    rows, names = sets._rows, tuple(map(rename, sets._names))  # noqa: SLF001 (this module's class)
+    rows = replace(
+        rows, view=replace(rows.view, names=names), units=replace(rows.units, names=names)
+    )
+    return replace(sets, _index=index, _rows=rows, _points=reader(sets._points))  # noqa: SLF001

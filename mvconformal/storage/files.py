@@ -6,7 +6,7 @@ import contextlib
 import json
 import os
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -30,6 +30,7 @@ from ..exceptions import (
     warn,
 )
 from ..formula import with_zones
+from ..frames.paths import PathData
 from ..frames.reader import Reader
 from ..mean import Mean
 from ..version import __version__
@@ -46,11 +47,11 @@ _MANIFEST = "manifest.json"
 _SETTINGS = ("formula", "reader", "procedure", "request", "rows", "trained", "held_out")
 
 
-def _used_columns(state: FitState, frame: pd.DataFrame) -> pd.DataFrame:
+def _used_columns(state: FitState, frame: pd.DataFrame, more: Iterable[str] = ()) -> pd.DataFrame:
     schema, options = state.training.schema, state.options
     clusters = (options.cov_kwds or {}).get("groups") or []
     used = {schema.groups, schema.time, schema.weights, options.strata, *schema.variables}
-    used |= {schema.precision}
+    used |= {schema.precision, *more}
     used |= {name for names in schema.outputs.sources for name in names}
     used |= {name for name in clusters if isinstance(name, str)}
     return frame.loc[:, [str(label) in used for label in frame.columns]]
@@ -82,8 +83,8 @@ def _contents(state: FitState) -> dict[str, Any]:
     }
 
 
-def save(state: FitState, path: str | os.PathLike[str]) -> None:
-    """Write `state` to `path`. A failure leaves an older file whole."""
+def save(state: FitState, path: str | os.PathLike[str], series: PathData | None = None) -> None:
+    """Write `state`, with a forecast's `series`. A failure leaves an older file whole."""
     parts = _contents(state)
     with (
         replacing(path) as file,
@@ -93,16 +94,23 @@ def save(state: FitState, path: str | os.PathLike[str]) -> None:
         contents = {name: encoder.encode(part) for name, part in parts.items()}
         written_by = {FORMAT: __version__} | libraries.versions(encoder.modules)
         head = {"format": FORMAT, "version": VERSION, "written_by": written_by}
+        if series is not None:
+            own = [*series.layout.sources, *series.layout.design.terms.variables]
+            series = replace(series, frame=_used_columns(state, series.frame, own))
+            # It refers to nothing in the contents, and so opens by itself.
+            head["series"] = Encoder(archive).encode(series)
         archive.writestr(_MANIFEST, json.dumps(head | {"contents": contents}, allow_nan=False))
 
 
-def load(path: str | os.PathLike[str], trusted: bool, refit: bool) -> FitState:
-    """The fit in a file; with `refit`, one made again from its rows and settings."""
+def load(
+    path: str | os.PathLike[str], trusted: bool, refit: bool
+) -> tuple[FitState, PathData | None]:
+    """The fit in a file, and any series. With `refit`, it is made again from its rows."""
     with open(Path(path).expanduser(), "rb") as stream:
         with _reading(path):
             archive = zipfile.ZipFile(stream)
             file = _File(os.fspath(path), archive, _manifest(archive), trusted)
-        return file.refitted() if refit else file.state()
+        return file.refitted() if refit else file.state(), file.series()
 
 
 @contextlib.contextmanager
@@ -190,6 +198,11 @@ class _File:
         except ForeignError as error:
             raise self._failure(error, can_refit=False) from error
         return spec, parts
+
+    def series(self) -> PathData | None:
+        """Those of a forecast."""
+        with _reading(self.path):
+            return self._decoder(complete=True).decode(self.manifest.get("series"))
 
     def state(self) -> FitState:
         """The fit as it was saved."""

@@ -20,6 +20,7 @@ from ..covariance.cholesky.fitted import FittedCholesky
 from ..covariance.cholesky.likelihood import Penalties
 from ..covariance.dynamic import ewma, garch
 from ..covariance.low_rank import model as low_rank
+from ..covariance.path import FittedPath, PathCovariance
 from ..covariance.smoothers import forest, kernel, smoother
 from ..elliptical import DenseMoments, LowRankMoments
 from ..estimation.checks.fingerprints import Fingerprints
@@ -34,6 +35,7 @@ from ..formula.expressions import expression, scope
 from ..formula.outputs import Outputs
 from ..frames import reader
 from ..frames.inputs import Layout
+from ..frames.paths import PathData, PathLayout
 from ..mean import by_equation, effects, linear, prefit, scikit, statsmodel
 from ..mean.auto import boosting, ridge, stack
 
@@ -59,6 +61,8 @@ RECORDS: dict[str, type] = {
     "model.errors": CovType,
     "model.fit": Fit,
     "model.appended": Appended,
+    "forecast.layout": PathLayout,
+    "forecast.series": PathData,
     "scaling": scaling.Scaling,
     "trees": trees.Trees,
     "trees.averaged": trees.Averaged,
@@ -90,6 +94,8 @@ RECORDS: dict[str, type] = {
     "covariance.ewma.fitted": ewma.FittedEWMA,
     "covariance.garch": garch.GARCH,
     "covariance.garch.fitted": garch.FittedGARCH,
+    "covariance.path": PathCovariance,
+    "covariance.path.fitted": FittedPath,
     "covariance.kernel": kernel.Kernel,
     "covariance.kernel.tricube": kernel.Tricube,
     "covariance.forest": forest.Forest,

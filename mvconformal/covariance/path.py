@@ -1,0 +1,104 @@
+"""The covariance of a path of forecasts: one matrix for all rows, shrunk where dates are few."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from ..core.arrays import Array, cross
+from ..core.blocks import Blocks
+from ..core.mean_design import MeanDesign
+from ..core.parallel import Workers
+from ..core.rows import Rows
+from ..elliptical import DenseMoments
+from ..elliptical.family import best_scale_and_df
+from .protocol import Covariance, CovarianceFit, Curvature, FittedCovariance
+from .shared.pilot import Pilot
+from .shared.shrinkage import shrunk_correlation
+
+
+@dataclass(frozen=True)
+class PathCovariance(Covariance):
+    """For outputs that are series of so many `steps` each. A linear mean is by least squares."""
+
+    steps: int
+
+    parametric: ClassVar[bool] = True
+    #: All rows share one matrix, which may have more outputs than there are rows.
+    dense: ClassVar[bool] = False
+
+    def estimate(
+        self, rows: Rows, mean: MeanDesign, df: float | None, workers: Workers
+    ) -> CovarianceFit:
+        assert rows.time is not None
+        pilot, order = Pilot.of(rows, mean, df), np.argsort(rows.time, kind="stable")
+        weights, counts = rows.unit_weights(), (~np.isnan(rows.y)).sum(axis=0)
+        standard = pilot.clipped / pilot.sd
+        correlation, share = shrunk_correlation(standard[order], weights[order], self.steps)
+        terms = pilot.equations.blocks.used.sum(axis=1)
+        sd = pilot.sd * np.sqrt(counts / np.maximum(counts - terms, 1))
+        root = np.linalg.cholesky(correlation) * sd[:, None]
+        if df is None:
+            zero = np.zeros(rows.y.shape)
+            found = DenseMoments(zero, np.inf, root[:, :, None]).measure(pilot.resid)
+            size, df = best_scale_and_df(found.d2, found.dim, weights)
+            root = root * np.sqrt(size)
+        elif 2 < df < np.inf:
+            root = root * np.sqrt((df - 2) / df)
+        estimate = pilot.equations.estimate(pilot.coef.T, pilot.effects)
+        return CovarianceFit(FittedPath(root, sd, df, share), mean=estimate)
+
+
+@dataclass(frozen=True, eq=False)
+class FittedPath(FittedCovariance):
+    """The Cholesky factor ``root (k, k)``, the errors' ``sd (k,)``, and the target's share."""
+
+    root: Array
+    sd: Array
+    df: float
+    shrinkage: float
+
+    def moments(self, rows: Rows, center: Array, workers: Workers) -> DenseMoments:
+        return DenseMoments(center, self.df, self.root[:, :, None])
+
+    def in_units_of(self, parent: FittedCovariance) -> FittedPath:
+        """A constant scale is only a unit, which cancels in an interval if all fits share it.
+
+        Otherwise a turbulent spell would count twice: in the scores, and in the last fit's scale.
+        """
+        assert isinstance(parent, FittedPath)
+        ratio = np.linalg.norm(parent.root, axis=1) / np.linalg.norm(self.root, axis=1)
+        return replace(self, root=self.root * ratio[:, None])
+
+    def describe(self) -> tuple[str, list[str]]:
+        if not self.shrinkage:
+            return "constant", []
+        note = (
+            f"The path's correlations are shrunk by {self.shrinkage:.1%} toward one pattern among "
+            "the outputs times one among the steps, as far as held-out dates favour."
+        )
+        return "constant, shrunk", [note]
+
+    def free_parameters(self) -> float:
+        return np.nan if self.shrinkage else len(self.root) * (len(self.root) + 1) / 2
+
+    def curvature(self, rows: Rows, center: Array, mean: MeanDesign) -> Curvature:
+        """That of least squares in each equation by itself."""
+        bases, weights = (
+            Blocks.of(mean.values, mean.structure, len(self.sd)).bases,
+            rows.unit_weights(),
+        )
+        resid, unit = (
+            (rows.y - center) / self.sd,
+            self.root / np.linalg.norm(self.root, axis=1)[:, None],
+        )
+        hats = []
+        for basis, own in zip(bases, (~np.isnan(resid)).T * weights):
+            inverse = np.linalg.pinv(cross(basis.values, own, basis.values), hermitian=True)
+            hats.append(basis.values @ inverse * own[:, None])
+        owner, hat = np.repeat(np.arange(len(bases)), [b.size for b in bases]), np.hstack(hats)
+        cov = (unit @ unit.T)[owner[:, None], owner] * (hat.T @ hat)
+        maps = [sd * basis.to_design[basis.kept] for sd, basis in zip(self.sd, bases)]
+        return Curvature.of_influence(cov, hat * np.nan_to_num(resid)[:, owner], maps)

@@ -1,0 +1,319 @@
+"""`Forecast`: the next steps, as intervals, a band, joint sets and a fan chart."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import plots
+from ..conformal import weakest
+from ..core.arguments import counted
+from ..core.arrays import Array, members_of
+from ..core.types import Axes, Figure, Names, Transform
+from ..exceptions import ArgumentError, DataError
+from ..formula import numeric_column
+from ..frames.inputs import column_of, date_text, time_codes
+from ..frames.paths import PathLayout, at_step
+from ..prediction.response import view_in
+from ..prediction.views import output_numbers
+from ..results.results import ConformalResults, parts_of
+from ..sets.base import PredictionSets
+from ..sets.intervals import interval_frame
+from ..sets.units import Units
+from .origins import Origin
+from .steps import as_series, checked_step, series_names, step_outputs, step_scale
+from .transforms import PathAxis, axes_of
+
+_ENDS = ("center", "lower", "upper")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Forecast:
+    """The next steps. It comes from `ForecastResults.forecast`.
+
+    Frames are indexed by the future dates; in a panel, by group and date. A value that was revealed
+    is its own centre and bounds.
+
+    Examples
+    --------
+    >>> import mvconformal as mvc
+    >>> model = mvc.mvforecast("growth + infl ~ 1", mvc.datasets.macro(), time="date", steps=4)
+    >>> model.fit().forecast()
+    <Forecast: growth, infl from 2009-10-01 to 2010-07-01>
+    """
+
+    _res: ConformalResults
+    _layout: PathLayout
+    _origin: Origin
+    _given: tuple[int, ...]
+
+    def __repr__(self) -> str:
+        ends = " to ".join(dict.fromkeys(date_text(self.dates[i]) for i in (0, -1)))
+        return f"<Forecast: {', '.join(self._layout.outputs.names)} from {ends}>"
+
+    @property
+    def dates(self) -> pd.Index:
+        """The date of each step."""
+        return self._origin.dates
+
+    @property
+    def guarantee(self) -> str:
+        """``"approximate"``, if what is given has happened. An invented scenario has none."""
+        return self._res.guarantee
+
+    def _index(self, steps: Sequence[int]) -> pd.Index:
+        dates, groups = self.dates[np.array(steps) - 1], self._layout.groups
+        if groups is None:
+            return dates
+        return pd.MultiIndex.from_product(
+            [column_of(self._origin.paths, groups, "").array, dates], names=[groups, dates.name]
+        )
+
+    def _values(self) -> Array:
+        """The paths' outputs (g, k × steps), which are NaN unless they are revealed."""
+        steps, outputs = self._layout.steps, parts_of(self._res)[0].training.schema.outputs
+        wanted = [j * steps + step for j in self._given for step in range(steps)]
+        return outputs.evaluate(self._origin.paths, wanted)
+
+    def _patterns(self) -> Iterator[tuple[Array, list[str]]]:
+        """The groups that reveal the same outputs, with the names of those."""
+        patterns, own = np.unique(~np.isnan(self._values()), axis=0, return_inverse=True)
+        for pattern, rows in zip(patterns, members_of(own.ravel())):
+            yield rows, np.array(self._res.output_names, object)[pattern].tolist()
+
+    def _frame(self, axes: list[PathAxis], values: Array, guarantees: list[str]) -> pd.DataFrame:
+        """``values (3, g, axes)``, each at the date of its axis's last step."""
+        names, steps = tuple(dict.fromkeys(a.name for a in axes)), sorted({a.step for a in axes})
+        table = np.full((3, values.shape[1], len(steps), len(names)), np.nan)
+        table[:, :, [steps.index(a.step) for a in axes], [names.index(a.name) for a in axes]] = (
+            values
+        )
+        frame = interval_frame(names, self._index(steps), *table.reshape(3, -1, len(names)))
+        frame.attrs = {"guarantee": weakest([self.guarantee, *guarantees])}
+        return frame
+
+    def _by_output(
+        self, type: str, bounds: Callable[[pd.DataFrame, list[str]], pd.DataFrame]
+    ) -> pd.DataFrame:
+        """Every output at every step, where `bounds` gives those that are not revealed."""
+        layout, outputs = self._layout, parts_of(self._res)[0].training.schema.outputs
+        whole, known = view_in(outputs, None, None, type), self._values()
+        values = np.tile(Units.of(outputs, whole).values(known), (3, 1, 1))
+        guarantees = []
+        for rows, given in self._patterns():
+            found, hidden = bounds(self._origin.paths.iloc[rows], given), np.isnan(known[rows[0]])
+            guarantees.append(found.attrs["guarantee"])
+            for part, end in zip(values, _ENDS):
+                part[np.ix_(rows, hidden)] = found.xs(end, axis=1, level=1)
+        steps = range(1, layout.steps + 1)
+        axes = [PathAxis(name, step, "") for name in series_names(layout, type) for step in steps]
+        return self._frame(axes, values, guarantees)
+
+    def intervals(
+        self,
+        *,
+        alpha: float | None = None,
+        side: str = "both",
+        type: str = "link",
+        transform: Transform | None = None,
+    ) -> pd.DataFrame:
+        """An interval for each output at each step, calibrated by itself.
+
+        Parameters
+        ----------
+        alpha, side, type
+            As in `ConformalResults.get_intervals`.
+        transform : str, list of str, dict or matrix, optional
+            ``"sum"`` or ``"mean"``, for that of each output over all steps; or expressions, such
+            as ``{"year": "mean(growth[1:4])", "change": "rate[4] - rate[1]"}``. Each stands at the
+            last date that it reaches. An output with no step, as in ``"rate - infl"``, gives an
+            interval at each. A matrix is on `ForecastResults.path_names`.
+
+        Returns
+        -------
+        DataFrame
+            With the columns ``(output, "center" / "lower" / "upper")``.
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> data = mvc.datasets.macro()
+        >>> ahead = mvc.mvforecast("growth + infl ~ 1", data, time="date", steps=4).fit().forecast()
+        >>> ahead.intervals().shape, ahead.intervals(transform={"year": "mean(growth)"}).shape
+        ((4, 6), (1, 3))
+        """
+        options: dict[str, Any] = {"alpha": alpha, "side": side, "type": type}
+        if transform is None:
+            return self._by_output(
+                type, lambda rows, given: self._res.get_intervals(rows, given=given, **options)
+            )
+        layout, paths = self._layout, self._origin.paths
+        axes = axes_of(transform, series_names(layout, type), layout.steps)
+        asked = transform if axes is None else {str(i): a.text for i, a in enumerate(axes)}
+        patterns = list(self._patterns())
+        found = [
+            self._res.get_intervals(paths.iloc[rows], given=given, transform=asked, **options)
+            for rows, given in patterns
+        ]
+        back = np.argsort(np.concatenate([rows for rows, _ in patterns]))
+        values = np.vstack(found)[back].reshape(len(paths), -1, 3).transpose(2, 0, 1)
+        axes = axes or [PathAxis(name, layout.steps, "") for name, _ in found[0].columns[::3]]
+        return self._frame(axes, values, [part.attrs["guarantee"] for part in found])
+
+    def band(self, *, alpha: float | None = None, type: str = "link") -> pd.DataFrame:
+        """Intervals that hold for every output and every step at once.
+
+        Parameters
+        ----------
+        alpha : float, optional
+            The chance that the path leaves the band anywhere; by default, that of `fit`.
+        type : {"link", "response"}
+            As in `ConformalResults.get_intervals`.
+
+        Returns
+        -------
+        DataFrame
+            As `intervals` gives.
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> data = mvc.datasets.macro()
+        >>> ahead = mvc.mvforecast("growth + infl ~ 1", data, time="date", steps=4).fit().forecast()
+        >>> bool((ahead.band()["infl", "upper"] > ahead.intervals()["infl", "upper"]).all())
+        True
+        """
+
+        def bounds(rows: pd.DataFrame, given: list[str]) -> pd.DataFrame:
+            box = self._res.get_prediction(rows, alpha=alpha, given=given, shape="box", type=type)
+            frame = interval_frame(
+                tuple(box.center.columns),
+                rows.index,
+                *(getattr(box, end).to_numpy() for end in _ENDS),
+            )
+            frame.attrs = {"guarantee": box.guarantee}
+            return frame
+
+        return self._by_output(type, bounds)
+
+    def sets(
+        self,
+        step: int = 1,
+        *,
+        alpha: float | None = None,
+        shape: str = "ellipsoid",
+        type: str = "link",
+    ) -> PredictionSets:
+        """The joint set of one step's outputs, but for those that are revealed.
+
+        Parameters
+        ----------
+        step : int
+            From 1 up.
+        alpha, shape, type
+            As in `ConformalResults.get_prediction`.
+
+        Returns
+        -------
+        Ellipsoids, Boxes or Regions
+            One set, or in a panel one for each group. Its `contains` takes rows of the data.
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> data = mvc.datasets.macro()
+        >>> model = mvc.mvforecast("cbind(growth, infl) ~ 1", data[:150], time="date", steps=4)
+        >>> model.fit().forecast().sets(step=2).contains(data).tolist()
+        [True]
+        """
+        layout, step = self._layout, checked_step(step, self._layout)
+        (_, given), *others = self._patterns()
+        if others:
+            raise DataError(
+                "The groups reveal different outputs or dates, so their sets have different axes. "
+                "Use intervals(), or reveal the same for all."
+            )
+        names = self._res.output_names
+        series = [j for j, own in enumerate(step_outputs(layout, step)) if names[own] not in given]
+        if not series:
+            raise ArgumentError(
+                f"Every output of step {step} is revealed: there is no set to give."
+            )
+        axes = [at_step(series_names(layout, type)[j], step) for j in series]
+        found = self._res.get_prediction(
+            self._origin.paths, alpha=alpha, given=given, transform=axes, shape=shape, type=type
+        )
+        return as_series(found, layout, step, self._index([step]))
+
+    def plot(
+        self,
+        outputs: Names | None = None,
+        *,
+        alpha: float | Sequence[float] | None = None,
+        history: int | None = None,
+        group: object = None,
+        type: str = "link",
+        ax: Axes | None = None,
+    ) -> Figure:
+        """A fan chart for each output, after its recent history, with the `band` dashed.
+
+        Parameters
+        ----------
+        outputs : str or list of str, optional
+            By default, the first nine.
+        alpha : float or list of float, optional
+            The miss rates of the fans; by default 0.5, 0.3 and that of `fit`. The band has the
+            least of them.
+        history : int, optional
+            How many dates to show before the forecast.
+        group : optional
+            In a panel, the group to draw; by default, the first.
+        type : {"link", "response"}
+            As in `intervals`.
+        ax : Axes or array of Axes, optional
+            One for each output.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> data = mvc.datasets.macro()
+        >>> ahead = mvc.mvforecast("growth + infl ~ 1", data, time="date", steps=4).fit().forecast()
+        >>> [ax.get_ylabel() for ax in ahead.plot().axes]
+        ['growth', 'infl']
+        """
+        module, layout, past = plots.load("fan"), self._layout, self._origin.history
+        names = series_names(layout, type)
+        shown = (
+            names[:9]
+            if outputs is None
+            else [names[j] for j in output_numbers(outputs, tuple(names), "outputs")]
+        )
+        rates = [a for a in (0.5, 0.3) if a > self._res.alpha] + [self._res.alpha]
+        rates = sorted(rates if alpha is None else np.ravel(alpha).tolist())
+        frames = [self.intervals(alpha=rate, type=type) for rate in rates]
+        frames, title = [*frames, self.band(alpha=rates[0], type=type)], ""
+        if layout.groups is not None:
+            known = frames[0].index.get_level_values(0)
+            group = known[0] if group is None else group
+            if group not in known:
+                raise ArgumentError(f"group={group!r} has no forecast; {known[0]!r} has, for one.")
+            frames, title = [frame.loc[group] for frame in frames], f"{layout.groups} {group}"
+            past = past[(column_of(past, layout.groups, "") == group).to_numpy()]
+        count = max(4 * layout.steps, 20) if history is None else counted(history, "history")
+        past = past.iloc[np.argsort(time_codes(column_of(past, layout.time, "")))[-count:]]
+        if type == "link":
+            values = step_scale(parts_of(self._res)[0].training.schema.outputs, layout, 1).evaluate(
+                past
+            )
+        else:
+            values = np.column_stack([numeric_column(past, name) for name in names])
+        recent = pd.DataFrame(values, pd.Index(column_of(past, layout.time, "")), names)
+        return module.fans(recent[shown], dict(zip(rates, frames)), frames[-1], title, ax)

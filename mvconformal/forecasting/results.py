@@ -1,0 +1,296 @@
+"""`ForecastResults`: the public face of a fitted forecast."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass, replace
+
+import pandas as pd
+
+from ..conformal.quantile import check_alpha
+from ..conformal.tracking import Steering
+from ..core.types import Data, Names
+from ..estimation.state import FitState
+from ..exceptions import DataError, within_memory
+from ..formula import as_frame
+from ..frames.inputs import column_of, date_text
+from ..frames.paths import PathData
+from ..model import results_of
+from ..prediction.adaptation import check_side
+from ..prediction.predictor import Predictor
+from ..prediction.replay import Replay
+from ..prediction.views import output_numbers
+from ..reporting.tables import Summary
+from ..results.results import ConformalResults, parts_of, warn_if_unbounded
+from ..storage import files
+from .backtest import ForecastBacktest
+from .building import knowing, refitted
+from .forecast import Forecast
+from .origins import Origin, distinct_dates, split_at_origin, with_later
+from .steps import checked_step, series_names
+from .summary import summarise_forecast
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ForecastResults:
+    """A fitted forecast, as returned by `ForecastModel.fit`.
+
+    Attributes
+    ----------
+    regression : ConformalResults
+        The regression of the paths, for tests and tables. It has a row for each origin, and an
+        output for each series and step.
+
+    Examples
+    --------
+    >>> import mvconformal as mvc
+    >>> data = mvc.datasets.macro()
+    >>> res = mvc.mvforecast("cbind(growth, infl) ~ 1", data, time="date", steps=2).fit()
+    >>> res.path_names
+    ['growth[1]', 'growth[2]', 'infl[1]', 'infl[2]']
+    """
+
+    regression: ConformalResults
+    _data: PathData
+
+    def __repr__(self) -> str:
+        layout = self._data.layout
+        past = split_at_origin(layout, self._data.frame)[0]
+        last = date_text(distinct_dates(column_of(past, layout.time, "")).iloc[-1])
+        return (
+            f"<ForecastResults: {', '.join(self.output_names)}; {self.steps} step(s) from {last}>"
+        )
+
+    @property
+    def _state(self) -> FitState:
+        return parts_of(self.regression)[0]
+
+    @property
+    def output_names(self) -> list[str]:
+        """The names of the series."""
+        return list(self._data.layout.outputs.names)
+
+    @property
+    def path_names(self) -> list[str]:
+        """The name of each series at each step."""
+        return self.regression.output_names
+
+    @property
+    def steps(self) -> int:
+        """How many dates ahead the forecasts reach."""
+        return self._data.layout.steps
+
+    @property
+    def lags(self) -> list[int]:
+        """The lags of the outputs, as they were given or chosen."""
+        return list(self._data.layout.lags)
+
+    @property
+    def alpha(self) -> float:
+        """The default miss rate."""
+        return self.regression.alpha
+
+    @property
+    def guarantee(self) -> str:
+        """What the forecasts promise; `summary` gives the reasons."""
+        return self.regression.guarantee
+
+    @property
+    def params(self) -> pd.Series:
+        """The coefficients, named like ``growth[1]:infl_lag2``."""
+        return self.regression.params
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors of `params`."""
+        return self.regression.bse
+
+    def coef(self) -> pd.DataFrame:
+        """The coefficients of a linear mean, as terms × `path_names`.
+
+        Returns
+        -------
+        DataFrame
+            With NaN for a term that an equation does not have.
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> res = mvc.mvforecast("growth + infl ~ 1", mvc.datasets.macro(), time="date").fit()
+        >>> list(res.coef().index)
+        ['Intercept', 'growth_lag1', 'infl_lag1']
+        """
+        return self.regression.coef()
+
+    def summary(self, alpha: float = 0.05, *, step: int = 1, digits: int | None = None) -> Summary:
+        """The errors out of sample at each step, and the equations of one.
+
+        Parameters
+        ----------
+        alpha, digits
+            As in `ConformalResults.summary`.
+        step : int
+            The step whose equations are shown.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> res = mvc.mvforecast("growth + infl ~ 1", mvc.datasets.macro(), time="date").fit()
+        >>> res.summary().tables[2].title
+        'Mean of growth[1]'
+        """
+        step, alpha = checked_step(step, self._data.layout), check_alpha(alpha, of_sets=False)
+        return summarise_forecast(*parts_of(self.regression), self._data, step, alpha, digits)
+
+    def forecast(
+        self,
+        future: Data | None = None,
+        *,
+        given: Names | None = None,
+        freq: float | str | None = None,
+    ) -> Forecast:
+        """The steps after the last date that has an outcome.
+
+        Parameters
+        ----------
+        future : DataFrame, optional
+            The next dates, with the right side's predictors. Without a column of dates its rows
+            are the steps in order. By default, any later rows in the model's own data.
+        given : list of str, optional
+            Outputs to reveal wherever `future` has them. No other output in it is read. An
+            invented scenario has no guarantee.
+        freq : number or str, optional
+            Gives the next dates, if the data's have no frequency and `future` does not list them.
+
+        Returns
+        -------
+        Forecast
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> data = mvc.datasets.macro()
+        >>> res = mvc.mvforecast("cbind(growth, infl) ~ 1", data, time="date", steps=2).fit()
+        >>> res.forecast({"infl": [3.0]}, given="infl").intervals()["infl", "upper"].iloc[0].item()
+        3.0
+        """
+        layout, names = self._data.layout, tuple(self.output_names)
+        if given is not None:
+            # An output of one column may go by that column's name.
+            other = {own[0]: n for n, own in zip(names, layout.outputs.sources) if len(own) == 1}
+            listed = [given] if isinstance(given, str) else given
+            if isinstance(listed, list | tuple):
+                given = [str(name if name in names else other.get(name, name)) for name in listed]
+        known = () if given is None else output_numbers(given, names, "given")
+        origin = Origin.of(self._data, None if future is None else as_frame(future), known, freq)
+        origin.warn_of_missing_lags(layout)
+        return Forecast(self.regression, layout, origin, known)
+
+    @within_memory
+    def append(self, data: Data, refit: bool = False) -> ForecastResults:
+        """New results whose forecasts start after these later rows.
+
+        A moving covariance's state moves on, and each path joins the calibration once it is whole.
+
+        Parameters
+        ----------
+        data : DataFrame
+            Rows with their outputs, dated after the last outcome.
+        refit : bool
+            Whether to fit and calibrate afresh on all rows, with the same lags.
+
+        Returns
+        -------
+        ForecastResults
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> data = mvc.datasets.macro()
+        >>> res = mvc.mvforecast("cbind(growth, infl) ~ 1", data[:-4], time="date", steps=2).fit()
+        >>> res.append(data[-4:])
+        <ForecastResults: growth, infl; 2 step(s) from 2009-07-01>
+        """
+        known = with_later(self._data, as_frame(data), "append")
+        if refit:
+            return results_around(*refitted(self._state, known))
+        return results_around(knowing(self._state, known, len(known.frame))[0], known)
+
+    @within_memory
+    def backtest(
+        self,
+        data: Data,
+        *,
+        alpha: float | None = None,
+        method: str = "tracking",
+        gamma: float = 0.01,
+        refit: int | None = None,
+        window: int | None = None,
+        side: str | None = None,
+        shape: str = "ellipsoid",
+        type: str = "link",
+    ) -> ForecastBacktest:
+        """Forecast from the last known date and from each later one, and judge every step.
+
+        Parameters
+        ----------
+        data : DataFrame
+            Rows with their outputs, dated after the last outcome.
+        alpha, method, gamma, refit, window, side, shape, type
+            As in `ConformalResults.backtest`, for each step by itself.
+
+        Returns
+        -------
+        ForecastBacktest
+
+        Examples
+        --------
+        >>> import mvconformal as mvc
+        >>> data = mvc.datasets.macro()
+        >>> res = mvc.mvforecast("cbind(growth, infl) ~ 1", data[:140], time="date", steps=4).fit()
+        >>> list(res.backtest(data[140:], refit=20).by_step.columns)
+        ['coverage', 'width']
+        """
+        layout = self._data.layout
+        steering = Steering(
+            method, self.alpha if alpha is None else check_alpha(alpha), gamma, 1, window
+        )
+        check_side(side, shape)
+        series_names(layout, type)
+        known = with_later(self._data, later := as_frame(data), "backtest")
+        state, paths = knowing(self._state, known, len(known.frame) - len(later))
+        if not (paths.period >= 0).any():
+            raise DataError(f"Of the {len(later)} rows, 0 have their predictors and an output.")
+        spec, predictor = state.training.spec, Predictor.of(state)
+        whole = replace(spec, frame=paths.frame, screen=spec.schema.screen(paths.frame))
+        frame, view = paths.frame[paths.period >= 0], predictor.full_view
+        replay = Replay.of(state, predictor, frame, view, 1, refit, whole)
+        return ForecastBacktest(replay, layout, steering, shape, side, type)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write these results to a file that `mvconformal.load` opens.
+
+        Parameters
+        ----------
+        path : str or path
+            The file, which holds the series in the columns that the model uses.
+
+        Examples
+        --------
+        >>> import mvconformal as mvc, tempfile
+        >>> res = mvc.mvforecast("growth + infl ~ 1", mvc.datasets.macro(), time="date").fit()
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     res.save(f"{folder}/forecast.mvc")
+        ...     mvc.load(f"{folder}/forecast.mvc").lags
+        [1]
+        """
+        files.save(self._state, path, series=self._data)
+
+
+def results_around(state: FitState, data: PathData) -> ForecastResults:
+    """With a warning if there are too few calibration paths."""
+    return ForecastResults(warn_if_unbounded(results_of(state)), data)

@@ -1,0 +1,85 @@
+"""One step of a path, in the names and the columns of the user's own series."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pandas as pd
+
+from ..core.arguments import counted, one_of
+from ..exceptions import ArgumentError
+from ..formula import Outputs
+from ..frames.inputs import column_of, has_column
+from ..frames.paths import PathLayout, at_step
+from ..prediction.response import view_in
+from ..sets.base import PredictionSets, relabelled
+from ..sets.points import PointReader
+
+
+def checked_step(step: int, layout: PathLayout) -> int:
+    """A step that the model has."""
+    if counted(step, "step") > layout.steps:
+        raise ArgumentError(f"step={step} is beyond the model's steps={layout.steps}.")
+    return int(step)
+
+
+def series_names(layout: PathLayout, type: str) -> list[str]:
+    """The outputs' names; in the data's units, those of their source columns."""
+    if one_of(type, "type", ("link", "response")) == "link":
+        return list(layout.outputs.names)
+    return list(view_in(layout.lagged, None, None, type).names)
+
+
+def step_outputs(layout: PathLayout, step: int) -> tuple[int, ...]:
+    """Where a step's outputs stand in the path."""
+    return tuple(range(step - 1, len(layout.outputs.names) * layout.steps, layout.steps))
+
+
+def step_scale(path: Outputs, layout: PathLayout, step: int) -> Outputs:
+    """The series' outputs, with any powers that were learned for this step of the `path`."""
+    own = layout.outputs
+    return replace(own, powers={name: path.powers[at_step(name, step)] for name in own.powers})
+
+
+def labels_of(
+    layout: PathLayout, groups: pd.Series | None, dates: pd.Series | pd.Index
+) -> pd.Index:
+    """An index of dates; in a panel, of groups and dates."""
+    if groups is None:
+        return pd.Index(dates.array, name=layout.time)
+    return pd.MultiIndex.from_arrays(
+        [groups.array, dates.array], names=[layout.groups, layout.time]
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class StepPoints(PointReader):
+    """Reads rows of the series as the outcomes of one `step`, for the sets that have `index`."""
+
+    layout: PathLayout
+    step: int
+    index: pd.Index
+
+    def frame(self, y: Any) -> pd.DataFrame:
+        """With the path's names. Of rows that have all the sets' dates, those are picked."""
+        frame, layout = super().frame(y), self.layout
+        if all(has_column(frame, name) for name in self.index.names):
+            groups = None if layout.groups is None else column_of(frame, layout.groups, "")
+            dated = labels_of(layout, groups, column_of(frame, layout.time, ""))
+            if dated.is_unique and self.index.isin(dated).all():
+                frame = frame.set_axis(dated).loc[self.index]
+        own = {*layout.sources, *layout.outputs.names}
+        return frame.rename(columns=lambda n: at_step(str(n), self.step) if str(n) in own else n)
+
+
+def as_series(
+    sets: PredictionSets, layout: PathLayout, step: int, index: pd.Index
+) -> PredictionSets:
+    """`sets` of some outputs of one step, which then name and read the series' own columns."""
+    return relabelled(
+        sets,
+        index,
+        lambda name: name.removesuffix(at_step("", step)),
+        lambda own: StepPoints(own.outputs, own.view, own.units, None, layout, step, index),
+    )

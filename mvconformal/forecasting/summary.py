@@ -1,0 +1,90 @@
+"""What a forecast's ``summary()`` says."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..estimation.state import FitState
+from ..frames.inputs import column_of, date_text
+from ..frames.paths import PathData
+from ..inference.standard_errors import Inference
+from ..prediction.predictor import Predictor
+from ..reporting.summary import MAX_SHOWN, coefficient_tables
+from ..reporting.tables import Summary, Table
+from .origins import distinct_dates, split_at_origin
+from .steps import step_outputs
+
+
+def _listed(lags: tuple[int, ...]) -> str:
+    if len(lags) > 2 and lags == tuple(range(1, len(lags) + 1)):
+        return f"1 to {len(lags)}"
+    return ", ".join(map(str, lags)) or "none"
+
+
+def _errors(state: FitState, data: PathData, digits: int | None) -> Table:
+    assert state.calibration is not None
+    layout, squares = data.layout, (state.calibration.y - state.calibration.centers()) ** 2
+    known = np.isfinite(squares)
+    with np.errstate(invalid="ignore"):
+        errors = np.sqrt(squares.sum(axis=0, where=known) / known.sum(axis=0))
+    steps = [f"step {step + 1}" for step in range(layout.steps)]
+    own = zip(layout.outputs.names, errors.reshape(-1, layout.steps))
+    columns = {name: dict(zip(steps, values)) for name, values in own}
+    return Table.of_numbers("Root mean square error, out of sample", columns, digits)
+
+
+def summarise_forecast(
+    state: FitState,
+    predictor: Predictor | None,
+    data: PathData,
+    step: int,
+    alpha: float,
+    digits: int | None,
+) -> Summary:
+    """The header, the errors by step, and the equations of one `step`."""
+    layout, fit, inference = data.layout, state.training.fit, Inference(state)
+    past = split_at_origin(layout, data.frame)[0]
+    dates = distinct_dates(column_of(past, layout.time, ""))
+    left = {
+        "Steps": str(layout.steps),
+        "Lags": _listed(layout.lags),
+        "Mean": fit.mean.describe()[0],
+        "Covariance": fit.covariance.describe()[0],
+    }
+    if layout.exog_lags:
+        left["Lags of terms"] = _listed(layout.exog_lags)
+    right = {
+        "Paths trained": str(len(state.training.rows)),
+        "Paths calibrated": str(len(state.calibration or ())),
+        "Level": f"{100 * (1 - state.options.alpha):g}%",
+        "Guarantee": "not calibrated" if predictor is None else predictor.guarantee(),
+    }
+    tables = [Summary.header("Conformal Forecasts", left, right)]
+    tables += [] if state.calibration is None else [_errors(state, data, digits)]
+    notes = [
+        f"Formula: {layout.formula}",
+        f"{layout.time} runs from {date_text(dates.iloc[0])} to {date_text(dates.iloc[-1])}."
+        + (
+            f" The last {len(past) - data.fitted} row(s) were appended, with no refit."
+            if len(past) > data.fitted
+            else ""
+        ),
+        "Each output has its own regression for each step. A name such as y[2] stands for y two "
+        "steps ahead, and lag 1 is the last known date.",
+        *fit.mean.describe()[1],
+        *fit.covariance.describe()[1],
+    ]
+    shown = {state.outputs[j] for j in step_outputs(layout, step)}
+    blocks = [block for block in inference.parameters.blocks if block.response in shown]
+    if blocks and len(inference.parameters) <= MAX_SHOWN:
+        tables += coefficient_tables(inference, blocks, alpha, digits)
+        other = " summary(step=2) shows another's." if layout.steps > 1 == step else ""
+        notes.append(
+            f"The equations are those of step {step}.{other} {inference.errors.describe()}"
+        )
+    if not fit.converged:
+        notes.append("The fit did NOT converge: coefficients and standard errors are unreliable.")
+    if dropped := int(state.training.screen.incomplete.sum()):
+        notes.append(f"{dropped} path(s) were dropped for a missing lag, term or label.")
+    caveats = [] if predictor is None else predictor.caveats
+    return Summary(tables, notes + [f"Guarantee '{c.guarantee}': {c.sentence}" for c in caveats])

@@ -1,0 +1,200 @@
+"""A path of forecasts as one row: dated by its origin, with an output for each series and step."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ..core.arrays import Array, complete_rows
+from ..exceptions import DataError, quietly
+from ..formula import Design, Outputs
+from ..formula.parsing.tokens import Token, Tokens, deparse, quote, tokenize
+from .inputs import column_of, has_column
+from .periods import count_periods
+
+
+def at_step(name: str, step: int) -> str:
+    """What a column, an output or a term is called so many steps after the origin."""
+    return f"{name}[{step}]"
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """The rows of a `frame`, each of a `unit` from 0 up, in a `period`."""
+
+    frame: pd.DataFrame
+    unit: Array
+    period: Array
+
+    @classmethod
+    def of(
+        cls, frame: pd.DataFrame, time: str, groups: str | None, freq: str | float | None
+    ) -> Panel:
+        """Every row needs its labels, and a unit has one row a period at most."""
+        dates, unit = column_of(frame, time, "time"), np.zeros(len(frame), int)
+        if groups is not None:
+            unit = pd.factorize(column_of(frame, groups, "groups"), sort=True)[0]
+        period = count_periods(dates, np.zeros(len(frame), int), freq, "freq={}")
+        for name, codes in ((time, period), (groups, unit)):
+            if (codes < 0).any():
+                raise DataError(f"'{name}' is missing in {(codes < 0).sum()} row(s). Drop them.")
+        panel = cls(frame, unit, period)
+        if (repeated := panel._keys.duplicated()).any():  # noqa: SLF001
+            remedy = "Pass groups= for a panel." if groups is None else "Aggregate or drop them."
+            raise DataError(
+                f"{repeated.sum()} row(s) repeat a period of their series, such as "
+                f"{dates.iloc[repeated.argmax()]}, so their lags are not defined. {remedy}"
+            )
+        return panel
+
+    @cached_property
+    def _keys(self) -> pd.Index:
+        return pd.Index(self.period * (self.unit.max() + 1) + self.unit)
+
+    def after(self, periods: int) -> Array:
+        """The row of the same unit so many `periods` after each; -1 where there is none."""
+        return self._keys.get_indexer(self._keys + periods * (self.unit.max() + 1))
+
+    def shifted(self, values: Array, periods: int) -> Array:
+        """``values (n, d)`` at the rows `after` these; NaN where there are none."""
+        rows = self.after(periods)
+        return np.where(rows[:, None] < 0, np.nan, values[rows])
+
+
+@dataclass(frozen=True, eq=False)
+class PathLayout:
+    """How a frame of series becomes a row for each origin.
+
+    Each step's equations have the `lags` of all `outputs`, where lag 1 is the origin's value; the
+    columns of the `design` at that step's date; and those `exog_lags` of them that are not
+    `redundant`. Columns that are `static` never vary within a group, and are read at the origin.
+    `lagged` are the outputs as their lags have them.
+    """
+
+    formula: str
+    outputs: Outputs
+    lagged: Outputs
+    design: Design
+    time: str
+    groups: str | None
+    freq: str | float | None
+    steps: int
+    lags: tuple[int, ...] = ()
+    exog_lags: tuple[int, ...] = ()
+    static: tuple[str, ...] = ()
+    redundant: tuple[tuple[str, ...], ...] = ()
+
+    def panel(self, frame: pd.DataFrame, warns: bool = False) -> Panel:
+        """The rows of `frame` by group and period. Uneven dates are worth a warning once."""
+        with nullcontext() if warns else quietly():
+            return Panel.of(frame, self.time, self.groups, self.freq)
+
+    @property
+    def sources(self) -> list[str]:
+        """The columns that the outputs are made of."""
+        return list(dict.fromkeys(name for names in self.outputs.sources for name in names))
+
+    @property
+    def moving(self) -> list[str]:
+        """The design's columns that differ from date to date."""
+        return [name for name in self.design.columns if name not in ("Intercept", *self.static)]
+
+    def date_at(self, step: int) -> str:
+        """The paths' column for the date of a step's outcome, where it has one."""
+        return f"{self.time} of step {step}"
+
+    def lag_names(self) -> tuple[list[str], list[str]]:
+        """Those of the outputs' lags, and of the terms'."""
+        own = [f"{name}_lag{lag}" for lag in self.lags for name in self.outputs.names]
+        return own, [f"{name}_lag{lag}" for lag in self.exog_lags for name in self.moving]
+
+    def regressors(self, step: int) -> list[str]:
+        """The columns in the equations of a step, but for any intercept."""
+        (own, terms), dropped = self.lag_names(), self.redundant[step - 1] if self.redundant else ()
+        now = [*self.static, *(at_step(name, step) for name in self.moving)]
+        return [*now, *own, *(name for name in terms if name not in dropped)]
+
+    def formulas(self) -> str | list[str]:
+        """The model of the paths. Its outputs run through the steps of one series after another."""
+        first = "1" if "Intercept" in self.design.columns else "0"
+        steps = range(1, self.steps + 1)
+        rights = [" + ".join([first, *map(_quoted, self.regressors(step))]) for step in steps]
+        lefts = [
+            f"{_quoted(at_step(part.name, step))} = "
+            + deparse(list(_renamed(tokenize(part.text), part.columns, step)))
+            for part in self.outputs.parts
+            for step in steps
+        ]
+        if len(set(rights)) == 1:
+            return f"cbind({', '.join(lefts)}) ~ {rights[0]}"
+        return [f"cbind({left}) ~ {rights[i % self.steps]}" for i, left in enumerate(lefts)]
+
+    def terms(self, panel: Panel) -> Array:
+        """The `moving` columns and then the static ones, NaN where a predictor is missing."""
+        order = [self.design.columns.index(name) for name in (*self.moving, *self.static)]
+        return self.design.build(panel.frame).matrix[:, order]
+
+    def paths(self, panel: Panel) -> pd.DataFrame:
+        """A row for each of the panel's, which keeps its columns.
+
+        A step whose terms are unknown has no outcome, and any value will do for those terms.
+        """
+        frame, count = panel.frame, len(self.moving)
+        terms, y = self.terms(panel), self.lagged.evaluate(frame)
+        moving, added = terms[:, :count], dict(zip(self.static, terms[:, count:].T))
+        for names, values, lags in zip(self.lag_names(), (y, moving), (self.lags, self.exog_lags)):
+            added |= zip(names, (column for n in lags for column in panel.shifted(values, 1 - n).T))
+        latest = np.nan_to_num(moving)
+        for step in range(1, self.steps + 1):
+            ahead = panel.shifted(moving, step)
+            known = complete_rows(ahead)
+            latest, rows = (
+                np.where(known[:, None], ahead, latest),
+                np.where(known, panel.after(step), -1),
+            )
+            added |= zip((at_step(name, step) for name in self.moving), latest.T)
+            dates = column_of(frame, self.time, "time").array
+            added[self.date_at(step)] = dates.take(np.where(rows < 0, np.arange(len(rows)), rows))
+            for name in self.sources:
+                column = column_of(frame, name, "")
+                column = column.astype("boolean") if column.dtype == bool else column
+                added[at_step(name, step)] = column.array.take(rows, allow_fill=True)
+        kept = frame.loc[:, [str(label) not in added for label in frame.columns]]
+        return pd.concat([kept, pd.DataFrame(added).set_axis(frame.index)], axis=1)
+
+    def has_outcome(self, frame: pd.DataFrame, steps: Collection[int] = ()) -> Array:
+        """A mask of the rows with any output: of a frame of series, or at `steps` of the paths."""
+        names = [at_step(name, step) for name in self.sources for step in steps] or self.sources
+        found = [column_of(frame, name, "").notna() for name in names if has_column(frame, name)]
+        return np.any([np.zeros(len(frame), bool), *found], axis=0)
+
+
+@dataclass(frozen=True, eq=False)
+class PathData:
+    """The `frame` of series that a forecast knows. The first `fitted` rows made its estimates."""
+
+    layout: PathLayout
+    frame: pd.DataFrame
+    fitted: int
+
+
+def _quoted(name: str) -> str:
+    """Always in backticks, so that no name is taken for a constant or a function."""
+    return quote(name) if quote(name) != name else f"`{name}`"
+
+
+def _renamed(tokens: Tokens, columns: Collection[str], step: int) -> Iterator[Token]:
+    """An expression in `columns`, as the same in their values at a step."""
+    for token, following in zip(tokens, [*tokens[1:], None]):
+        called = following is not None and (following.kind == "(" or following.text == "=")
+        if token.kind in ("name", "quoted") and token.value in columns and not called:
+            yield Token("quoted", _quoted(at_step(token.value, step)), token.spaced)
+        elif token.kind == "string" and token.value in columns and len(tokens) == 1:
+            yield replace(token, text=repr(at_step(token.value, step)))  # inside Q()
+        else:
+            yield replace(token, inner=tuple(_renamed(token.inner, columns, step)))
