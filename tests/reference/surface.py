@@ -7,6 +7,7 @@ import json
 #: Users hold these, and never construct them.
 RETURNED = {"Backtest", "ConformalResults", "Diagnostics", "Ellipsoids", "Equation", "Simulation"}
 RETURNED |= {"Boxes", "Regions"}
+RETURNED |= {"Forecast", "ForecastBacktest", "ForecastModel", "ForecastResults"}
 #: The specifications' own methods are for the package alone.
 HELD = RETURNED | {"ConformalRegression"}
 

@@ -58,6 +58,12 @@ def _garch():
     return mvc.mvreg(FORMULA, data, covariance=covariance, time="date").fit().append(rows(20, 1))
 
 
+def _forecast():
+    data = rows(160, 0).assign(date=pd.date_range("2000", periods=160, freq="MS"))
+    model = mvc.mvforecast(FORMULA, data[:150], time="date", steps=2, exog_lags=1)
+    return model.fit().append(data[150:])
+
+
 def _arrays():
     data = rows(160, 0)
     return mvc.ConformalRegression(data[["y1", "y2", "y3"]], data[["x1", "x2"]].to_numpy()).fit()
@@ -105,11 +111,16 @@ KINDS = {
         covariance=mvc.EWMA(0.9), time="date", fit={"calibration": "rolling", "horizon": 2}
     ),
     "garch_appended": _garch,
+    "forecast": _forecast,
 }
 
 
 def answers(res, new):
     """Sets at a new level and under new views, and the estimates."""
+    if isinstance(res, mvc.ForecastResults):
+        ahead = res.forecast(new.drop(columns="date"), given=["y2"])
+        found = [ahead.intervals(alpha=0.2), ahead.band(), res.params, res.bse]
+        return np.concatenate([np.ravel(part) for part in found])
     views = {}, {"given": ["y2"]}, {"transform": {"sum": "y1 + y3"}}
     found = [res.get_prediction(new, alpha=0.2, **view).summary_frame() for view in views]
     found += [res.impute(new.assign(y3=np.nan)), res.params, res.bse, [res.llf]]
