@@ -1,0 +1,284 @@
+"""`ConformalRegressor`."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
+from sklearn.frozen import FrozenEstimator
+from sklearn.metrics import r2_score
+from sklearn.utils import Tags, check_consistent_length
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from ..core.arguments import one_of
+from ..core.arrays import Array
+from ..core.types import Data, Seed
+from ..covariance import Covariance, as_covariance
+from ..elliptical import StudentT
+from ..estimation.specification import Specification
+from ..exceptions import (
+    ArgumentError,
+    DataError,
+    NotCalibratedError,
+)
+from ..formula import Outputs, Terms, as_frame
+from ..frames.inputs import Layout
+from ..mean import Prefit
+from ..mean.gaps import takes_gaps
+from ..model import ConformalRegression, MeanLike
+from ..prediction.predictor import SHAPES
+from ..results import ConformalResults
+from ..sets.boxes import Boxes
+from ..sets.ellipsoids import Ellipsoids
+from ..sets.regions import Regions
+from .inputs import has_names, in_order, output_names, output_values
+from .plain_fit import PlainFit
+
+#: The arguments that are frozen specifications, whose fields are nested parameters.
+_SPECIFICATIONS = ("covariance", "family")
+
+
+def _fields(specification: object) -> dict[str, Any]:
+    if not dataclasses.is_dataclass(specification) or isinstance(specification, type):
+        return {}
+    fields = (field.name for field in dataclasses.fields(specification) if field.init)
+    return {name: getattr(specification, name) for name in fields}
+
+
+class ConformalRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
+    """A regressor for one or more outputs, whose prediction sets have guaranteed coverage.
+
+    `fit` holds out rows to calibrate on. ``y`` may have gaps; ``X`` may if `estimator` takes them.
+
+    Parameters
+    ----------
+    estimator : regressor, "auto" or Prefit, optional
+        The model of the mean; by default linear, with an intercept. A ``FrozenEstimator`` is used
+        as it is.
+    covariance, family
+        As in `mvconformal.ConformalRegression`. Their fields are nested parameters, such as
+        ``covariance__penalty``. A formula calls unnamed predictors ``x1``, ``x2``, ...
+    alpha : float
+        The miss rate: 0.1 gives 90% coverage.
+    calibration : float or "cv"
+        The share of rows to hold out, or ``"cv"`` to calibrate on out-of-fold scores.
+    shape : {"ellipsoid", "box", "density"}
+        The shape of `predict_set`'s sets.
+    random_state, n_jobs
+        As in `mvconformal.ConformalRegression.fit`: by default, a fit uses every core.
+
+    Attributes
+    ----------
+    results_ : ConformalResults
+        The whole fit, with its summary, its other sets and its diagnostics. It is None, after a
+        warning, if the rows are too few or are fitted exactly: only `predict` then works.
+    n_features_in_, feature_names_in_
+        As in any scikit-learn estimator.
+
+    Examples
+    --------
+    >>> import mvconformal as mvc
+    >>> from mvconformal.sklearn import ConformalRegressor
+    >>> data = mvc.datasets.diabetes()
+    >>> X, y = data[["age", "bmi"]], data[["glucose", "ldl"]]
+    >>> ConformalRegressor().fit(X[:340], y[:340]).predict_set(X[340:])
+    <Ellipsoids: 102 sets for (glucose, ldl) at 90%, guarantee 'finite-sample'>
+    """
+
+    def __init__(
+        self,
+        estimator: MeanLike | None = None,
+        *,
+        covariance: str | Covariance | None = None,
+        family: str | StudentT = "gaussian",
+        alpha: float = 0.1,
+        calibration: float | Literal["cv"] = 0.25,
+        shape: str = "ellipsoid",
+        random_state: Seed = 0,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.estimator, self.covariance, self.family = estimator, covariance, family
+        self.alpha, self.calibration, self.shape = alpha, calibration, shape
+        self.random_state, self.n_jobs = random_state, n_jobs
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The arguments; if `deep`, also those of the estimator, the covariance and the family."""
+        params = super().get_params(deep)
+        for name in _SPECIFICATIONS if deep else ():
+            params |= {f"{name}__{key}": value for key, value in _fields(params[name]).items()}
+        return params
+
+    def set_params(self, **params: Any) -> ConformalRegressor:
+        """Change arguments. A covariance or a family is replaced by a changed copy."""
+        nested = {
+            name: {
+                key.partition("__")[2]: params.pop(key)
+                for key in list(params)
+                if key.startswith(f"{name}__")
+            }
+            for name in _SPECIFICATIONS
+        }
+        super().set_params(**params)
+        for name, changes in nested.items():
+            own: Any = getattr(self, name)
+            own = as_covariance(own) if changes and name == "covariance" else own
+            known = _fields(own)
+            if unknown := [key for key in changes if key not in known]:
+                raise ArgumentError(
+                    f"{name}__{unknown[0]} is no parameter of {own!r}, which has {list(known)}."
+                )
+            if any(value is not known[key] for key, value in changes.items()):
+                setattr(self, name, dataclasses.replace(own, **changes))
+        return self
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self._takes_gaps()
+        return tags
+
+    def _mean(self) -> Any:
+        if isinstance(self.estimator, FrozenEstimator):
+            return Prefit(self.estimator.estimator)
+        return "linear" if self.estimator is None else self.estimator
+
+    def _takes_gaps(self) -> bool:
+        mean = self._mean()
+        models = mean.models() if isinstance(mean, Prefit) else [mean]
+        return bool(models) and all(takes_gaps(model) for model in models)
+
+    def _predictors(self, X: Any, reset: bool) -> Any:
+        """A frame with names keeps its dtypes. Anything else must be numbers."""
+        if has_names(X):
+            validate_data(self, X, reset=reset, skip_check_array=True)
+            return as_frame(X)
+        finite = "allow-nan" if self._takes_gaps() else True
+        least = 2 if reset else 1
+        checked = validate_data(
+            self, X, reset=reset, ensure_all_finite=finite, ensure_min_samples=least
+        )
+        names = None if reset else list(self._layout.predictors)
+        return pd.DataFrame(checked, X.index if isinstance(X, pd.DataFrame) else None, names)
+
+    def fit(self, X: Data, y: ArrayLike) -> ConformalRegressor:
+        """Fit the mean and the covariance, and calibrate.
+
+        Parameters
+        ----------
+        X : array_like or DataFrame, (n, d)
+            The predictors. In a frame, text and categories become dummies.
+        y : array_like, (n,) or (n, k)
+            The outputs, row for row, with NaN where one is missing.
+
+        Returns
+        -------
+        ConformalRegressor
+        """
+        one_of(self.shape, "shape", SHAPES)
+        if y is None:
+            raise ArgumentError(
+                "ConformalRegressor requires y to be passed, but the target y is None."
+            )
+        predictors, values = self._predictors(X, reset=True), output_values(y)
+        check_consistent_length(predictors, values)
+        # A Series keeps the name of the column that it was computed from.
+        taken = isinstance(y, pd.Series) and y.name in list(predictors.columns)
+        outputs = pd.DataFrame(values, predictors.index, None if taken else output_names(y))
+        layout, frame = Layout.of(outputs, predictors)
+        has_ones = any(
+            (frame[name] == 1).all()
+            for name in layout.predictors
+            if frame[name].dtype.kind in "iuf"
+        )
+        terms = dataclasses.replace(Terms.of_columns(layout.predictors), intercept=not has_ones)
+        options = dict.fromkeys(["groups", "time", "sampling_weights", "weights"]) | {
+            "mean": self._mean(),
+            "covariance": self.covariance,
+            "family": self.family,
+            "missing": "pass" if self._takes_gaps() else "raise",
+        }
+        spec = Specification.of(
+            frame, None, (Outputs.of_columns(layout.outputs), terms), {}, layout, options
+        )
+        model = ConformalRegression._of(spec)  # noqa: SLF001 (as `results_of` does)
+        seeded: dict[str, Any] = {
+            "alpha": self.alpha,
+            "random_state": self.random_state,
+            "n_jobs": self.n_jobs,
+        }
+        self.results_: ConformalResults | None = None
+        try:
+            self.results_, self._plain = model.fit(self.calibration, **seeded), None
+        except DataError as error:
+            self._plain = PlainFit.of(self._mean(), frame[list(layout.predictors)], values, error)
+        self._layout, self._one_dimensional = layout, values.ndim == 1
+        return self
+
+    def _new(self, X: Data) -> pd.DataFrame:
+        check_is_fitted(self, "results_")
+        return self._predictors(X, reset=False)
+
+    def _results(self) -> ConformalResults:
+        check_is_fitted(self, "results_")
+        if self._plain is not None:
+            raise NotCalibratedError(f"This fit has a mean, but no sets. {self._plain.reason}")
+        assert self.results_ is not None
+        return self.results_
+
+    def predict(self, X: Data) -> Array:
+        """The mean of the outputs.
+
+        Parameters
+        ----------
+        X : array_like or DataFrame, (n, d)
+
+        Returns
+        -------
+        ndarray
+            (n, k); or (n,), if ``y`` had one dimension.
+        """
+        new = self._new(X)
+        fitted = self._results() if self._plain is None else self._plain.estimator
+        mean = np.array(fitted.predict(new), float).reshape(len(new), -1)
+        return mean[:, 0] if self._one_dimensional else mean
+
+    def predict_set(self, X: Data) -> Ellipsoids | Boxes | Regions:
+        """A set of the chosen `shape` for each row, which holds all its outputs at once.
+
+        Parameters
+        ----------
+        X : array_like or DataFrame, (n, d)
+
+        Returns
+        -------
+        Ellipsoids, Boxes or Regions
+        """
+        return self._results().get_prediction(self._new(X), alpha=self.alpha, shape=self.shape)
+
+    def predict_interval(self, X: Data) -> pd.DataFrame:
+        """An interval for each output, calibrated by itself.
+
+        Parameters
+        ----------
+        X : array_like or DataFrame, (n, d)
+
+        Returns
+        -------
+        DataFrame
+            With the columns ``(output, "center" / "lower" / "upper")``.
+        """
+        return self._results().get_intervals(self._new(X), alpha=self.alpha)
+
+    def score(self, X: Data, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """The mean over the outputs of R², each on the rows in which it is observed."""
+        predicted = self.predict(X)
+        values = in_order(y, list(self._layout.outputs))
+        check_consistent_length(values, predicted, sample_weight)
+        weights = np.ones(len(values)) if sample_weight is None else np.asarray(sample_weight)
+        pairs = zip(values.T, predicted.reshape(values.shape).T, ~np.isnan(values.T))
+        return float(
+            np.mean([r2_score(a[at], b[at], sample_weight=weights[at]) for a, b, at in pairs])
+        )

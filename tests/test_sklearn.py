@@ -1,0 +1,133 @@
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from cases import FORMULA, OUTPUTS, draw, hide
+from sklearn.base import clone
+from sklearn.compose import make_column_transformer
+from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.frozen import FrozenEstimator
+from sklearn.linear_model import LinearRegression, Ridge
+from sklearn.metrics import r2_score
+from sklearn.model_selection import GridSearchCV, cross_validate
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OneHotEncoder, StandardScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+import mvconformal as mvc
+from mvconformal.exceptions import CalibrationWarning, MvconformalError
+from mvconformal.sklearn import ConformalRegressor, coverage_scorer, width_scorer
+
+COLUMNS = ["x1", "x2"]
+
+
+# The checks' data are tiny, collinear or free of noise, which we rightly warn of.
+@pytest.mark.filterwarnings("ignore::mvconformal.exceptions.MvconformalWarning")
+@parametrize_with_checks(
+    [ConformalRegressor(), ConformalRegressor(Ridge(), covariance=mvc.Constant(), n_jobs=1)]
+)
+def test_scikit_learns_own_checks_pass(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.parametrize(
+    "convert", [pd.DataFrame, np.asarray, lambda f: f.to_numpy().tolist(), pl.from_pandas]
+)
+def test_it_is_mvreg_with_an_intercept(res, train, test, convert):
+    model = ConformalRegressor().fit(convert(train[COLUMNS]), convert(train[OUTPUTS]))
+    new = convert(test[COLUMNS])
+    pd.testing.assert_series_equal(model.results_.params, res.params)
+    pd.testing.assert_frame_equal(model.predict_interval(new), res.get_intervals(test))
+    np.testing.assert_allclose(model.predict_set(new).width, res.get_prediction(test).width)
+    np.testing.assert_allclose(model.results_.predict(new), model.predict(new))
+
+
+@pytest.mark.parametrize("shape", ["ellipsoid", "box", "density"])
+def test_the_scorers_measure_the_sets_behind_a_pipeline(train, test, shape):
+    train, test = hide(train, 0.1), hide(test, 0.1).set_axis(test.index[::-1])
+    options = {"covariance": "constant", "shape": shape, "alpha": 0.2}
+    pipe = make_pipeline(StandardScaler(), ConformalRegressor(**options)).fit(
+        train[COLUMNS], train[OUTPUTS]
+    )
+    scaled = pipe[0].transform(test[COLUMNS])
+    sets = pipe[-1].results_.get_prediction(scaled, shape=shape)
+    inside = sets.contains(test[OUTPUTS].to_numpy()).mean()
+    assert sets.alpha == 0.2 and width_scorer(pipe, test[COLUMNS], None) == -sets.width.mean()
+    assert coverage_scorer(pipe, test[COLUMNS], test[OUTPUTS[::-1]]) == -abs(inside - 0.8)
+
+
+def test_cross_validation_finds_the_level_with_categories():
+    data = draw(2000, 3)
+    encoded = make_pipeline(
+        make_column_transformer((OneHotEncoder(), ["g"]), remainder="passthrough"), Ridge()
+    )
+    for estimator in (None, encoded):
+        scoring = {"coverage": coverage_scorer, "r2": "r2"}
+        model = ConformalRegressor(estimator, n_jobs=1)
+        found = cross_validate(model, data[[*COLUMNS, "g"]], data[OUTPUTS], scoring=scoring, cv=2)
+        assert found["test_coverage"].min() > -0.07 and found["test_r2"].min() > 0.4
+
+
+def test_a_search_finds_that_the_variances_move():
+    data, given = draw(1200, 3), mvc.LogCholesky("~ x1")
+    grid = {"conformalregressor__covariance__penalty": [1e9, 1.0]}
+    pipe = make_pipeline(StandardScaler(), ConformalRegressor(covariance=given))
+    y = data["y1"] + data["y1"].sub(1 + 2 * data["x1"]) * np.exp(data["x1"])
+    search = GridSearchCV(pipe, grid, scoring=width_scorer, cv=2).fit(data[COLUMNS], y)
+    assert search.best_estimator_[-1].covariance == mvc.LogCholesky("~ x1", penalty=1.0)
+    assert pipe[-1].covariance is given and width_scorer(search, draw(9)[COLUMNS]) < 0
+
+
+def test_nested_parameters_reach_defaults_names_families_and_estimators():
+    model = ConformalRegressor(Ridge()).set_params(covariance__penalty=2.0, estimator__alpha=3.0)
+    assert model.covariance == mvc.LogCholesky(penalty=2.0) and model.estimator.alpha == 3.0
+    model.set_params(
+        covariance__bandwidth=1.0, covariance="kernel", family=mvc.StudentT(), family__df=5
+    )
+    params = clone(model).get_params()
+    assert (params["covariance__bandwidth"], params["family__df"]) == (1.0, 5)
+    with pytest.raises(ValueError, match="covariance__penalty is no parameter"):
+        model.set_params(covariance__penalty=1.0)
+
+
+def test_gaps_go_to_an_estimator_that_takes_them_and_are_otherwise_refused(train):
+    x, y = hide(train, 0.2, outputs=COLUMNS)[COLUMNS], train["y1"]
+    for given in (x, x.to_numpy()):
+        model = ConformalRegressor(HistGradientBoostingRegressor(max_iter=5), n_jobs=1).fit(
+            given, y
+        )
+        assert model.results_.nobs == 300 and np.isfinite(model.predict(given)).all()
+        with pytest.raises(ValueError, match="NaN|missing value"):
+            ConformalRegressor().fit(given, y)
+
+
+def test_a_frozen_estimator_is_used_as_it_is(train, test):
+    fitted = LinearRegression().fit(test[COLUMNS], test[OUTPUTS])
+    model = clone(ConformalRegressor(FrozenEstimator(fitted))).fit(train[COLUMNS], train[OUTPUTS])
+    np.testing.assert_allclose(model.predict(test[COLUMNS]), fitted.predict(test[COLUMNS]))
+
+
+def test_the_score_leaves_out_missing_outputs(train, test):
+    model, y = ConformalRegressor().fit(train[COLUMNS], train[OUTPUTS]), hide(test, 0.3)[OUTPUTS]
+    predicted = mvc.mvreg(FORMULA, train).fit().predict(test)
+    each = [r2_score(y[name].dropna(), predicted[name][y[name].notna()]) for name in OUTPUTS]
+    assert model.score(test[COLUMNS], y) == pytest.approx(np.mean(each))
+
+
+def test_an_exact_fit_predicts_and_says_why_it_has_no_sets(train):
+    x, y = train[COLUMNS], 1 + 2 * train["x1"]
+    with pytest.warns(CalibrationWarning, match="no sets.*exactly"):
+        model = ConformalRegressor().fit(x, y)
+    np.testing.assert_allclose(model.predict(x), y)
+    with pytest.raises(MvconformalError, match="no sets.*exactly"):
+        model.predict_interval(x)
+    assert model.fit(x, train["y1"]).predict_set(x).guarantee == "finite-sample"
+    with pytest.raises(MvconformalError, match="x2"):
+        model.fit(x.assign(x2=x["x2"].mask(x.index == 0, np.inf)), train["y1"])
+
+
+def test_other_shapes_and_estimators_are_refused(train):
+    with pytest.raises(MvconformalError, match="shape"):
+        ConformalRegressor(shape="ball").fit(train[COLUMNS], train["y1"])
+    with pytest.raises(MvconformalError, match="ends in one"):
+        width_scorer(Ridge(), train[COLUMNS])
