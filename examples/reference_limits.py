@@ -15,7 +15,8 @@ import mvconformal as mvc
 
 data = mvc.datasets.diabetes()
 model = mvc.mvreg("boxcox(cbind(cholesterol, ldl, hdl)) ~ age + C(sex)", data)
-res = model.fit(calibration=0.4, alpha=0.05)
+# With so few rows, all of them both train and calibrate. The guarantee is then approximate.
+res = model.fit(calibration="cv", alpha=0.05)
 
 index = pd.MultiIndex.from_product([[1, 2], [30, 50, 70]], names=["sex", "age"])
 people = index.to_frame()

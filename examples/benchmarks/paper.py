@@ -70,6 +70,22 @@ def ours(folder: Path, name: str, seed: int, alpha: float) -> dict:
     return found
 
 
+def shapes(folder: Path, name: str, seed: int, alpha: float) -> dict:
+    """The density's set and the box beside the ellipsoid. Times are CPU seconds."""
+    data, start = protocol.split(folder, name, seed), time.process_time()
+    res, k = fit(data, seed, alpha)[0], len(data.outputs)
+    fitted = time.process_time()
+    res.get_prediction(data.test[:1], shape="density")
+    found = {"learning_ratio": (time.process_time() - fitted) / (fitted - start)}
+    found |= judge(res, data, "") | judge(res, data, "density_", shape="density")
+    box, ball = res.get_prediction(data.test, shape="box"), res.get_prediction(data.test)
+    each = res.get_intervals(data.test, alpha=alpha / k).swaplevel(axis=1)
+    rectangles = {"box": box, "bounding": ball, "bonferroni": each}
+    for label, one in rectangles.items():
+        found[f"{label}_width"] = np.exp(np.log(one.upper - one.lower).mean(axis=1)).mean()
+    return found | {"box_coverage": box.contains(data.test).mean()}
+
+
 def peer(learn, folder: Path, name: str, seed: int, alpha: float) -> dict:
     """A peer, with our own fit timed just before it on the same cores."""
     data = protocol.split(folder, name, seed)
@@ -96,6 +112,7 @@ def baselines(folder: Path, name: str, seed: int, alpha: float) -> dict:
 
 JOBS = {
     "ours": ours,
+    "shapes": shapes,
     "baselines": baselines,
     "network": partial(peer, peers.network),
     "ngboost": partial(peer, peers.ngboost),
@@ -121,7 +138,7 @@ def main() -> None:
     warnings.filterwarnings("ignore", module="sklearn")
 
     for job in args.jobs:
-        for seed in range(args.seeds if job == "ours" else args.peer_seeds):
+        for seed in range(args.seeds if job in ("ours", "shapes") else args.peer_seeds):
             for name in args.datasets:
                 path = out / f"{job}-{name}-{seed}.json"
                 if not path.exists():

@@ -90,6 +90,28 @@ def _ours(runs: pd.DataFrame, paper: pd.DataFrame) -> dict[str, dict]:
     }
 
 
+def _shapes(runs: pd.DataFrame, paper: pd.DataFrame) -> dict[str, dict]:
+    return {
+        "Density": {
+            "seeds": runs.groupby("data").size(),
+            "coverage %": _mean(runs, "density_coverage", percent=True),
+            "width": _mean(runs, "density_width"),
+            "our ellipsoid's": _mean(runs, "width"),
+            "paper's best": paper["best_width"],
+            "ERT %": _mean(runs, "density_ert", percent=True),
+            "our ellipsoid's ERT %": _mean(runs, "ert", percent=True),
+            "paper's ERT %": paper["ert"],
+            "time / the fit's": _mean(runs, "learning_ratio"),
+        },
+        "Rectangles": {
+            "box: coverage %": _mean(runs, "box_coverage", percent=True),
+            "box": _mean(runs, "box_width"),
+            "Bonferroni": _mean(runs, "bonferroni_width"),
+            "bounding box": _mean(runs, "bounding_width"),
+        },
+    }
+
+
 def _peer(runs: pd.DataFrame) -> dict:
     times = runs.groupby("data")[["seconds", "own_seconds"]].mean()
     return {
@@ -116,6 +138,8 @@ def report(records: pd.DataFrame, alpha: float) -> str:
     for job, runs in records.groupby("job", sort=False):
         if job == "ours":
             sections = _ours(runs, paper.loc[sorted(set(runs["data"]))]) | sections
+        elif job == "shapes":
+            sections |= _shapes(runs, paper.loc[sorted(set(runs["data"]))])
         elif job == "baselines":
             for column, title in (
                 ("width", "width"),

@@ -6,7 +6,7 @@ covariance. The other is of the outputs themselves, for clumps that stay where t
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -27,6 +27,8 @@ _FEWEST, _HELD, _FEATURES = 150, 6000, 48
 _OF_RESIDUALS, _OF_OUTPUTS = 16, 64
 #: The elliptical law keeps at least this share, so that no row is left with a mixture's gaps alone.
 _ELLIPTICAL = 0.02
+#: The trees of a first look at a mixture.
+_PILOT = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,40 +142,72 @@ def learn_density(rows: DensityRows, workers: Workers) -> Density:
         return _with_mixtures(density, replace(rows, weights=weights), white, plain, held, workers)
 
 
+@dataclass(frozen=True, eq=False)
+class _Candidate:
+    """A `part` with constant weights, its responsibilities (n, M), and held rows' log densities."""
+
+    part: MixturePart
+    shares: Array
+    log: Array
+
+
+def _candidates(rows: DensityRows, white: Array, held: Array) -> Iterator[_Candidate]:
+    """The mixture of the whitened residuals, and that of the outputs."""
+    diagonal, own, step = (
+        np.einsum("njj->nj", rows.root),
+        Scaling.learn(rows.y),
+        _resolution(rows.y),
+    )
+
+    def fitted(points: Array, unit: Array, most: int, scaling: Scaling | None) -> _Candidate:
+        # No component is narrower than the rounding, or it would gain by sitting on single values.
+        points, floor = np.clip(points, -1e3, 1e3), (step / 2 / np.median(unit, axis=0)) ** 2 + 1e-4
+        components = fit_components(points, rows.weights, held, floor, most)
+        shares, log = components.shares(monomials(points.T))
+        log = (log - np.log(unit).sum(axis=1))[held]
+        return _Candidate(MixturePart(components, None, scaling), shares.T.copy(), log)
+
+    yield fitted(white, diagonal, _OF_RESIDUALS, None)
+    if len(own.used) == white.shape[1]:
+        yield fitted(own.plain(rows.y), own.unit[None], _OF_OUTPUTS, own)
+
+
+def _selected(logs: list[Array], mass: Array, least: float) -> tuple[list[int], Array]:
+    """The first of `logs`, and others as long as each clearly adds `least` a row; with shares."""
+    alone = {i: mass @ _blend([logs[0], logs[i]], mass)[1] for i in range(1, len(logs))}
+    kept, (shares, best) = [0], _blend(logs[:1], mass)
+    for number in sorted(alone, key=alone.__getitem__, reverse=True):
+        trial, found = _blend([logs[i] for i in (*kept, number)], mass)
+        gain = mass * np.clip(found - best, -5, 5)
+        if gain.mean() > max(2 * gain.std() / np.sqrt(len(gain)), least):
+            kept, shares, best = [*kept, number], trial, found
+    return kept, shares
+
+
 def _with_mixtures(
     density: Density, rows: DensityRows, white: Array, plain: Array, held: Array, workers: Workers
 ) -> Density:
-    p, mass = white.shape[1], rows.weights[held]
+    mass, least = rows.weights[held], 0.005 * white.shape[1]
+    plain = (plain - np.log(np.einsum("njj->nj", rows.root)).sum(axis=1))[held]
     columns = screen_features(rows.features, white, _FEATURES)
     scaling = Scaling.learn(rows.features[:, columns], indicators=True)
     features = single(scaling.compressed(rows.features[:, columns]))
-    diagonal, own = np.einsum("njj->nj", rows.root), Scaling.learn(rows.y)
-    logdet, step = np.log(diagonal[held]).sum(axis=1), _resolution(rows.y) / 2
-    candidates: list[tuple[Array, Array, Array, int, Scaling | None]]
-    candidates = [(white, np.median(diagonal, axis=0), logdet, _OF_RESIDUALS, None)]
-    if len(own.used) == p:
-        candidates += [(own.plain(rows.y), own.unit, np.log(own.unit).sum(), _OF_OUTPUTS, own)]
-    parts, logs = list(density.parts), [plain[held] - logdet]
-    for points, unit, log_unit, most, space in candidates:
-        # No component is narrower than the rounding, or it would gain by sitting on single values.
-        points, floor = np.clip(points, -1e3, 1e3), (step / unit) ** 2 + 1e-4
-        components = fit_components(points, rows.weights, held, floor, most)
-        shares, log = components.shares(monomials(points.T))
-        log = log[held] - log_unit
-        # No weights can add more than putting each row in its own component would.
-        ceiling = log + np.log((shares[:, held].T / components.weight).max(axis=1))
-        if mass @ np.clip(ceiling - logs[0], -10, 10) > 0:
-            weights, gain = learn_weights(
-                features, np.ascontiguousarray(shares.T), rows.weights, rows.units, held, workers
-            )
-            parts.append(MixturePart(components, weights, space))
-            logs.append(log + gain)
-    kept, (shares, best) = [0], _blend(logs[:1], mass)
-    for number in sorted(
-        range(1, len(logs)), key=lambda i: -mass @ _blend([logs[0], logs[i]], mass)[1]
-    ):
-        trial, found = _blend([logs[i] for i in (*kept, number)], mass)
-        gain = mass * np.clip(found - best, -5, 5)
-        if gain.mean() > max(2 * gain.std() / np.sqrt(len(gain)), 0.005 * p):
-            kept, shares, best = [*kept, number], trial, found
+
+    def weighted(one: _Candidate, *count: int) -> tuple[MixturePart, Array]:
+        own = features, one.shares, rows.weights, rows.units, held, workers
+        weights, gain = learn_weights(*own, *count)
+        return replace(one.part, weights=weights), one.log + gain
+
+    def may_win(one: _Candidate) -> bool:
+        """No weights can add more than putting each row in its own component would."""
+        most = np.log((one.shares[held] / one.part.components.weight).max(axis=1))
+        return bool(mass @ np.clip(one.log + most - plain, -10, 10) > 0)
+
+    found = list(filter(may_win, _candidates(rows, white, held)))
+    if len(found) > 1:
+        # A few trees tell whether both are worth a whole forest.
+        rough = _selected([plain, *(weighted(one, _PILOT)[1] for one in found)], mass, least)[0]
+        found = [found[i - 1] for i in rough[1:]] or found[:1]
+    parts, logs = zip((density.parts[0], plain), *map(weighted, found))
+    kept, shares = _selected(list(logs), mass, least)
     return Density(tuple(parts[i] for i in kept), shares, columns, scaling) if kept[1:] else density

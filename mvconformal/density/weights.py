@@ -68,10 +68,12 @@ def learn_weights(
     units: Array | None,
     held: Array,
     workers: Workers,
+    count: int = _TREES,
 ) -> tuple[LocalWeights | None, Array]:
     """The weights for the responsibilities ``shares (n, M)``, or None if constant ones are best.
 
-    Also returns what they add to the log density of each `held` row, out of bag.
+    Also returns what they add to the log density of each `held` row, out of bag. `count` is that of
+    the trees.
     """
     overall = np.average(shares, axis=0, weights=weights) + 1e-12
     scaled = (shares - overall) / np.sqrt(overall + 0.1 / len(overall))
@@ -83,14 +85,14 @@ def learn_weights(
         grown = grow(features[inside], targets[inside], weights[inside], 0.5, _LEAF, seed)
         return _GrownTree(grown, inside, grown.tree_.apply(features))
 
-    grown = workers.run([partial(tree, i) for i in range(_TREES)], "Learning the density")
+    grown = workers.run([partial(tree, i) for i in range(count)], "Learning the density")
     rows = np.flatnonzero(held)
     ratios, best, gain = shares[rows] / overall, None, np.zeros(len(rows))
     for smallest in _NODES:
         averaged = np.zeros(ratios.shape)
         for one in grown:
             (forest, leaves), out = one.pruned(smallest, shares, weights), ~one.inside[rows]
-            averaged[out] += forest.values[leaves[rows[out]]] / (_TREES / 2)
+            averaged[out] += forest.values[leaves[rows[out]]] / (count / 2)
         for pull, power in product(_PULLS, _POWERS):
             found = np.log((_sharpened(averaged, overall, pull, power) * ratios).sum(axis=1))
             if weights[rows] @ (found - gain) > 0:

@@ -42,7 +42,7 @@ PARTIAL = Caveat("partly observed")
 #: Views whose calibration is remembered. A loop over portfolios must not fill the memory.
 _REMEMBERED = 32
 #: The most training rows that a density is learned from.
-_DENSITY_ROWS = 50_000
+_DENSITY_ROWS = 40_000
 
 
 @dataclass(frozen=True, eq=False)

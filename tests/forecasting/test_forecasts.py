@@ -120,7 +120,12 @@ def test_given_reveals_only_what_it_names_and_only_where_future_has_it(res):
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"covariance": "ewma"}, {"covariance": "garch"}, {"mean": Ridge(), "covariance": "kernel"}],
+    [
+        {},
+        {"covariance": "ewma"},
+        {"covariance": "garch"},
+        {"mean": Ridge(), "covariance": "kernel"},
+    ],
     ids=str,
 )
 def test_no_set_reads_an_outcome_after_its_origin(options):
