@@ -95,10 +95,8 @@ class Rows:
         return own.pooled(int("Intercept" not in self.columns[source]))
 
     def longest(self, role: str) -> int:
-        """The most columns that one output has in a role, without the penalised ones of smooths."""
-        structure = self.structure(role)
-        equations = structure.equations or [range(len(self.names(role)))]
-        return max(len(set(own).difference(structure.penalised)) for own in equations)
+        """The most columns that one output has in a role."""
+        return max(map(len, self.structure(role).equations or [self.names(role)]))
 
     @cached_property
     def levels(self) -> Levels | None:

@@ -128,7 +128,14 @@ class FitState:
         note = None
         if trained:
             design = None if isinstance(fit.mean, FittedLinear) else rows.predictors()
-            note = serial_correlation_note(rows.y, fit.center, rows.groups, rows.outputs, design)
+            note = serial_correlation_note(
+                rows.y,
+                fit.center,
+                rows.groups,
+                rows.outputs,
+                design,
+                demeaned=rows.levels is not None,
+            )
         if note or held is None or self.options.source != "frame":
             return note
         steps = np.diff(held.y[~np.isinf(held.y).any(axis=1)], axis=0)

@@ -55,7 +55,11 @@ class Profiles:
         strata: str | None = None,
     ) -> Profiles:
         """A number is held at its median, or as `by` at its quartiles; a category at its mode."""
-        names = list(dict.fromkeys([*training.schema.variables, *filter(None, [strata])]))
+        names = list(
+            dict.fromkeys(
+                [*training.schema.variables, *filter(None, [strata, training.schema.precision])]
+            )
+        )
         asked = [predictor, *at, *([] if by is None else [by])]
         if unknown := [name for name in asked if name not in names]:
             raise ArgumentError(

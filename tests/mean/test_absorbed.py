@@ -140,6 +140,13 @@ def test_sets_cover_new_rows_of_a_short_panel():
     assert np.mean(coverages) < 0.94
 
 
+def test_two_years_are_first_differences():
+    data = panel(300, 2, 0)
+    changes = data.groupby("firm").diff().dropna()
+    res, expected = fit("a + b ~ x | firm", data), fit("a + b ~ 0 + x", changes)
+    np.testing.assert_allclose(res.tvalues[:2], expected.tvalues[:2])
+
+
 def test_singletons_and_absorbed_terms_are_reported():
     data = FIRMS.assign(industry=FIRMS["industry"] + 1e9)
     with pytest.warns(AliasedTermsWarning, match="only with the absorbed effects.*industry"):

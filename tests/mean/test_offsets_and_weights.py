@@ -85,6 +85,7 @@ def test_rows_without_a_positive_weight_are_dropped_and_get_no_set(data, tmp_pat
     res.save(tmp_path / "fit.mvc")
     intervals = mvc.load(tmp_path / "fit.mvc").get_intervals(data[:3])
     assert intervals["y1", "lower"].isna().tolist() == [True, True, False]
+    assert res.plot_covariance("x1", at={"w": 2}).axes[0].lines
     with pytest.raises(DataError, match="no column 'w'"):
         res.get_prediction(data[["x1"]])
     with pytest.raises(DataError, match="weights 'w' are negative"):

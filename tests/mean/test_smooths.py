@@ -56,9 +56,10 @@ def test_a_smooth_mean_and_scale_agree_with_gaulss():
     res = fit("y ~ s(x)", covariance=mvc.LogCholesky("~ s(z)"))
     found = res.predict(CURVES, se_fit=True)["y"]
     np.testing.assert_allclose(found["fit"], CURVES["mean"], atol=0.005)
-    np.testing.assert_allclose(found["se"], CURVES["se"], rtol=0.03)
+    # Unlike gaulss, the variance allows for the 8 of 400 degrees of freedom that the mean takes.
+    np.testing.assert_allclose(found["se"], CURVES["se"], rtol=0.05)
     np.testing.assert_allclose(
-        np.log(res.predict_cov(CURVES)[:, 0, 0]), CURVES["logvar"], atol=0.03
+        np.log(res.predict_cov(CURVES)[:, 0, 0]), CURVES["logvar"] + 0.02, atol=0.06
     )
     lines = smooths(res)
     assert list(lines) == ["y: s(x)", "logvar(y): s(z)"] and "s(x)[1]" not in str(res.summary())
@@ -126,6 +127,15 @@ def test_smooths_go_with_other_options_and_ignore_units(options):
     assert (res.fittedvalues["y"] - np.sin(6 * CURVES["x"])).std() < 0.1
     other = fit(data=CURVES.assign(x=1e6 + 1e3 * CURVES["x"], y=1e-6 * CURVES["y"]), **options)
     np.testing.assert_allclose(other.fittedvalues["y"] * 1e6, res.fittedvalues["y"], atol=5e-3)
+
+
+@pytest.mark.parametrize("scale", [None, "~ s(x)"])
+def test_a_far_row_that_the_mean_passes_through_keeps_its_variance(scale):
+    for seed in range(6):
+        x, noise = np.random.default_rng(seed).normal(size=(2, 80))
+        data = pd.DataFrame({"x": np.exp(2.5 * x), "y": x + noise})
+        variances = fit("y ~ s(x)", data, mvc.LogCholesky(scale)).predict_cov(data)
+        assert variances.min() > 1e-3
 
 
 def test_knots_and_smoothness_come_from_the_training_rows_alone():

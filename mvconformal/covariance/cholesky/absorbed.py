@@ -3,7 +3,8 @@
 With T rows a level, the effects take 1/T of every variance, and more from the precise rows, so
 plain maximum likelihood is biased however many levels there are. Here the effects are integrated
 out: the log-likelihood loses ``½ log |D'PD|``, and in EM each row's ``E[r r']`` gains the
-covariance of its estimated effects.
+covariance of its estimated effects. A smooth mean is treated alike, since it can pass through a
+far row, whose variance would then go to zero.
 """
 
 from __future__ import annotations
@@ -20,8 +21,8 @@ from ..shared.em import Completed
 from ..shared.equations import Move, information
 
 
-def with_uncertain_effects(data: Completed, precision: Array, uncertainty: Array) -> Completed:
-    """`data`, given the full ``precision`` and the effects' ``uncertainty``, both (k, k, n)."""
+def with_uncertain_mean(data: Completed, precision: Array, uncertainty: Array) -> Completed:
+    """`data`, given the full ``precision`` and the mean's ``uncertainty``, both (k, k, n)."""
     if data.cov.shape[2]:
         gaps = data.gaps
         full = np.broadcast_to(precision, uncertainty.shape)[:, :, gaps]

@@ -14,7 +14,6 @@ from functools import cached_property, partial
 import numpy as np
 from scipy import linalg
 
-from ...core.absorption import Absorber
 from ...core.arrays import Array, cross
 from ...core.basis import Basis
 from ...core.blocks import Blocks
@@ -25,7 +24,7 @@ from ..shared.em import Completed, EMResult, EMState, complete, run_em
 from ..shared.equations import observed_precision
 from ..shared.pilot import Pilot
 from ..shared.smoothing import best_smoothing, first_smoothing, maximise_smoothly
-from .absorbed import with_uncertain_effects
+from .absorbed import with_uncertain_mean
 from .equation import CholeskyEquation
 from .form import covariance_root, pairs_of, precision_of
 
@@ -200,11 +199,10 @@ class Likelihood:
         objective = self.weights @ (data.distances.log_density() - floor)
         objective -= self.penalties.value(coef) + mean.blocks.penalty(self.pilot.coef.T + beta)
         objective -= self.z.penalty(gamma) + self.w.penalty(lam)
-        if mean.levels is not None:
+        if mean.integrated:
             precision = precision_of(*self._indices(gamma, lam))
-            weighted = observed_precision(precision, self._observed) * self.weights
-            uncertainty, logdet = Absorber(mean.levels, weighted).uncertainty(self.weights)
-            data = with_uncertain_effects(data, precision, uncertainty)
+            uncertainty, logdet = mean.uncertainty(self._weighted(precision, 1.0), self.weights)
+            data = with_uncertain_mean(data, precision, uncertainty)
             objective -= logdet / 2
         return CholeskyState(theta, float(objective), coef, data)
 

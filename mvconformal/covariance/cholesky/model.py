@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import ClassVar
 
@@ -61,7 +61,7 @@ class LogCholesky(Covariance):
     ['logvar(glucose):Intercept', 'logvar(glucose):age']
     """
 
-    scale: str | dict[str, str] | None = None
+    scale: str | dict[str, str] | None = field(default=None, hash=False)
     dependence: str = "~ 1"
     penalty: float | str | None = None
 

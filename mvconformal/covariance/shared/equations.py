@@ -187,6 +187,40 @@ class Equations:
             effects -= np.tensordot(change[used], explained, 1)
         return change, effects
 
+    @property
+    def integrated(self) -> bool:
+        """Whether the variances must allow for what the mean takes from the residuals."""
+        return self.levels is not None or self.blocks.smoothing is not None
+
+    def uncertainty(self, precision: Array, weights: Array) -> tuple[Array, float]:
+        """The covariance (k, k, n) of each row's estimated mean, and log|its information|.
+
+        It counts the absorbed effects, and the coefficients of a mean with smooth terms.
+        ``precision (k, k, n or 1)`` includes the sampling `weights`.
+        """
+        k, n = len(precision), len(weights)
+        if self.levels is None:
+            cov, logdet = np.zeros((k, k, n)), 0.0
+        else:
+            every = np.broadcast_to(precision, (k, k, n))
+            cov, logdet = Absorber(self.levels, every).uncertainty(weights)
+        if self.blocks.smoothing is None:
+            return cov, logdet
+        # The columns are already free of the effects, or nearly so.
+        gram = (self if self.levels is None else replace(self, levels=None)).gram(precision)[0]
+        gram = gram + self.roughness
+        inverse, logdet = _solve(gram, np.eye(len(gram))), logdet + np.linalg.slogdet(gram)[1]
+        if self.restriction is not None:
+            tied = self.restriction @ inverse
+            inverse = inverse - tied.T @ _solve(tied @ self.restriction.T, tied)
+            logdet += np.linalg.slogdet(tied @ self.restriction.T)[1]
+        starts = np.cumsum([0, *self.blocks.used.sum(axis=1)])
+        for a, b in zip(*np.tril_indices(k)):
+            part = inverse[starts[a] : starts[a + 1], starts[b] : starts[b + 1]]
+            left, right = self.blocks.bases[a].values, self.blocks.bases[b].values
+            cov[a, b] = cov[b, a] = cov[a, b] + np.einsum("pn,pn->n", part.T @ left.T, right.T)
+        return cov, float(logdet)
+
     def with_blocks(self, blocks: Blocks) -> Equations:
         """The same, with other smoothing."""
         return self if blocks is self.blocks else replace(self, blocks=blocks)
@@ -217,4 +251,5 @@ def _solve(matrix: Array, right: Array) -> Array:
         return solve_positive(matrix, right)
     except np.linalg.LinAlgError:
         scale = np.where(np.diag(matrix) > 0, np.diag(matrix), np.inf) ** -0.5
-        return scale * np.linalg.lstsq(matrix * scale * scale[:, None], right * scale, 1e-12)[0]
+        balanced = matrix * scale * scale[:, None]
+        return (np.linalg.lstsq(balanced, (right.T * scale).T, 1e-12)[0].T * scale).T

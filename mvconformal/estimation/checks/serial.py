@@ -22,12 +22,15 @@ def serial_correlation_note(
     groups: Array | None,
     outputs: Sequence[str],
     design: Array | None = None,
+    *,
+    demeaned: bool = False,
 ) -> str | None:
     """A sentence if the residuals ``y - center (n, k)`` follow each other strongly in row order.
 
     Neighbours within one of the `groups` are known to be dependent, and are passed over. A flexible
     mean can learn a series' path or a cluster's level, which leaves no trace in its residuals.
-    Given its ``design (n, p)``, those of a linear fit are tested as well.
+    Given its ``design (n, p)``, those of a linear fit are tested as well. Residuals that are
+    `demeaned` within a few rows correlate negatively by construction.
     """
     later = np.arange(1, len(y)) if groups is None else np.flatnonzero(np.diff(groups)) + 1
     later, columns = later[spaced(len(later), _PAIRS)], spaced(len(outputs), _OUTPUTS)
@@ -35,7 +38,7 @@ def serial_correlation_note(
         return None
     rows, names = np.concatenate([later, later - 1]), outputs[columns]
     y, center = y[rows][:, columns], center[rows][:, columns]
-    note = _note(y - center, names, "")
+    note = _note(y - center, names, "", negative=not demeaned)
     if note is None and design is not None:
         x = design[rows, : min(_TERMS, len(later) // 4)]
         linear = _linear_fit(x, np.where(np.isnan(y), center, y))
@@ -53,7 +56,9 @@ def _linear_fit(x: Array, y: Array) -> Array:
     return mean + x @ np.linalg.lstsq(x, y - mean, rcond=1e-10)[0]
 
 
-def _note(residuals: Array, outputs: Sequence[str], about: str) -> str | None:
+def _note(
+    residuals: Array, outputs: Sequence[str], about: str, negative: bool = True
+) -> str | None:
     """`residuals` holds some rows, and below them the row before each."""
     first, second = np.split(residuals, 2)
     now, before = _ranks(first), _ranks(second)
@@ -65,6 +70,7 @@ def _note(residuals: Array, outputs: Sequence[str], about: str) -> str | None:
     # A few rare values side by side prove nothing, and a strict alternation is a table's layout.
     clear &= np.abs(products.sum(axis=0)) > 3 * np.linalg.norm(products, axis=0)
     clear &= (correlation >= _STRONG) | ((correlation <= _STRONG_NEGATIVE) & (correlation > -0.98))
+    clear &= negative | (correlation > 0)
     worst = int(np.argmax(np.abs(correlation) * clear))
     if not clear[worst]:
         return None
