@@ -15,6 +15,8 @@ from ..exceptions import ArgumentError, DataError
 from .calibrator import within
 from .quantile import rows_needed
 
+#: With this, the default gamma of ACI suits tracking too.
+_GAIN = 2.0
 #: In place of a stratum's code: the scores of all strata.
 _ALL = -2
 
@@ -134,12 +136,11 @@ class Steering:
     def step(self) -> float:
         """What a date on which all is missed moves: the rate itself, or in tracking its log-odds.
 
-        Tracking counts a miss in standard deviations, which suits any α. It is up to half as strong
-        at a horizon, where a run of misses is over before the first is known.
+        Tracking counts a miss in standard deviations, which suits any α.
         """
         if not self.tracks:
             return self.gamma
-        return self.gamma * (1 + 1 / self.horizon) / math.sqrt(self.alpha * (1 - self.alpha))
+        return _GAIN * self.gamma / math.sqrt(self.alpha * (1 - self.alpha))
 
     def walk(self, rows: DatedScores, own: Array) -> Walk:
         """Through the rows dated from 0 up, whose `own` weights stand at infinity."""

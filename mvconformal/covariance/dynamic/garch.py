@@ -243,7 +243,8 @@ class FittedGARCH(FittedDynamic):
         if len(steps) == 1:
             last = [influence.take(slice(count, None))]
         else:
-            last = self._second_step(steps)
+            with np.errstate(invalid="ignore"):  # beside a limit, a variance may be negative
+                last = self._second_step(steps)
             maps += [np.eye(len(last[0].actual))] + ([] if self.dcc is None else [np.eye(2)])
         maps += [np.array([[-(self.df**2)]])] if self.df_estimated else []
         return Influence.stacked([*means, *variances, *last]).curvature(maps)

@@ -36,6 +36,8 @@ class Influence:
         finite = np.isfinite(information).all()
         if len(reached) and not (finite and (np.linalg.eigvalsh(information) > 1e-14).all()):
             free, information = _information(objective, theta, scores, linalg.null_space(reached))
+        if not np.isfinite(information).all():
+            return cls(np.zeros(scores.shape), np.zeros(scores.shape))
         own = free.T @ scores
         spread = matrix_power(own @ own.T, -0.5) @ own
         bread = free @ matrix_power(information, -1.0) @ free.T
@@ -59,7 +61,9 @@ class Influence:
 
     def curvature(self, maps: list[Array]) -> Curvature:
         """The derivatives of a likelihood that would have these influences."""
-        return Curvature.of_influence(self.assumed @ self.assumed.T, self.actual.T, maps)
+        known = np.isfinite(self.actual + self.assumed).all(axis=1, keepdims=True)
+        actual, assumed = (np.where(known, part, 0.0) for part in (self.actual, self.assumed))
+        return Curvature.of_influence(assumed @ assumed.T, actual.T, maps)
 
 
 def _information(

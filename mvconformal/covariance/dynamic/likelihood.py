@@ -89,11 +89,14 @@ class _Search:
 
         def loss(step: Array) -> tuple[float, Array]:
             theta = origin + to_theta @ step
+            # In a badly scaled problem, SLSQP may step over a limit.
+            if not (room := (limits.matrix @ theta - limits.floor).min()) > -1e-4:
+                return 1e10, np.zeros(len(step))
             with np.errstate(all="ignore"):
                 found, rows = self.objective(theta) if step.any() else (value, scores)
             if not (np.isfinite(found) and np.isfinite(rows).all()):
                 return 1e10, np.zeros(len(step))
-            if found > self.history[-1] and (limits.matrix @ theta >= limits.floor - 1e-9).all():
+            if found > self.history[-1] and room >= -1e-9:
                 self.theta, self.scores = theta, rows
                 self.history.append(found)
             return value - found, -to_theta.T @ rows.sum(axis=1)

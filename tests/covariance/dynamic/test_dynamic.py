@@ -147,3 +147,18 @@ def test_plots_have_dates_on_their_axis():
     res = fit("garch", DATA.assign(t=pd.bdate_range("2020", periods=700)))
     assert res.plot_covariance("t").axes[1].get_xlabel() == "t"
     assert res.plot_diagnostics().axes[1].get_xlabel() == "t"
+
+
+@pytest.mark.filterwarnings("ignore::mvconformal.exceptions.IdentificationWarning")
+@pytest.mark.parametrize("kind", ["counts", "cauchy", "break"])
+def test_series_that_suit_no_garch_still_get_sets_and_a_summary(kind):
+    rng = np.random.default_rng(4)
+    y = {
+        "counts": rng.poisson(0.4, (200, 2)),
+        "cauchy": rng.standard_cauchy((200, 2)),
+        "break": rng.normal(size=(200, 2)) * np.repeat([1, 100], 100)[:, None],
+    }[kind]
+    data = pd.DataFrame(y, columns=["a", "b"]).assign(t=range(200))
+    res = fit(mvc.GARCH(asymmetric=True), data, calibration=0.3, family=mvc.StudentT())
+    assert np.isfinite(res.get_prediction({"t": [200, 230]}).width).all()
+    assert "GJR-GARCH" in str(res.summary())
