@@ -1,4 +1,4 @@
-"""An econometric report on US growth and inflation: tables, tests, and a joint forecast region.
+"""A forecasting note on US growth, inflation and the T-bill rate, with an econometric appendix.
 
     python examples/macro_report.py [FOLDER]
 
@@ -8,7 +8,6 @@ Tables and figures are written to FOLDER, by default `output`. It needs the `plo
 import sys
 from pathlib import Path
 
-import pandas as pd
 import statsmodels.formula.api as smf
 
 import mvconformal as mvc
@@ -16,12 +15,30 @@ import mvconformal as mvc
 out = Path(sys.argv[1] if len(sys.argv) > 1 else "output")
 out.mkdir(parents=True, exist_ok=True)
 
-# An empty row for the next quarter gets its lags like any other.
 data = mvc.datasets.macro()[["date", "growth", "infl", "tbilrate"]]
-data = pd.concat([data, pd.DataFrame({"date": [pd.Timestamp("2009-10-01")]})], ignore_index=True)
-data = mvc.lag(data, ["growth", "infl", "tbilrate"], time="date")
-sample, upcoming = data[1:-1], data[-1:]
 
+# The outlook for the next four quarters.
+formula, options = "cbind(growth, infl, tbilrate) ~ 1", {"time": "date", "lags": 2, "steps": 4}
+res = mvc.mvforecast(formula, data, bounds={"tbilrate": (0, None)}, **options).fit()
+ahead = res.forecast()
+print(f"90% intervals (guarantee: {ahead.guarantee}):", ahead.intervals().round(1), sep="\n")
+print("\nA band that holds for all twelve figures at once:", ahead.band().round(1), sep="\n")
+year = {"growth": "mean(growth)", "infl": "mean(infl)"}
+print("\nOver the year:", ahead.intervals(transform=year).round(1), sep="\n")
+ahead.plot().savefig(out / "forecast.png", dpi=120)
+
+# Inflation is published first. Suppose that it comes in at 6%: a scenario, with no guarantee.
+scenario = res.forecast({"infl": [6.0]}, given=["infl"])
+print("\nGiven 6% inflation in the first quarter:", scenario.intervals().round(1), sep="\n")
+
+# How such forecasts would have fared since 1990, with a refit each year.
+early = mvc.mvforecast(formula, data[data["date"] < "1990"], **options).fit()
+run = early.backtest(data[data["date"] >= "1990"], refit=4)
+print("", run.summary(), sep="\n")
+run.plot().savefig(out / "backtest.png", dpi=120)
+
+# Appendix: one quarter ahead, with variances that depend on the T-bill rate.
+sample = mvc.lag(data, ["growth", "infl", "tbilrate"], time="date")[1:]
 terms, hac = "growth_lag1 + infl_lag1 + tbilrate_lag1", {"maxlags": 4}
 covariance = mvc.LogCholesky(scale="~ tbilrate_lag1")
 model = mvc.mvreg(f"cbind(growth, infl) ~ {terms}", sample, covariance=covariance, time="date")
@@ -48,28 +65,3 @@ print("\nThe average effect of a point on the T-bill rate:")
 print(full.margins().query("term == 'tbilrate_lag1'").round(3).to_string(index=False))
 full.plot_covariance("tbilrate_lag1").savefig(out / "covariance.png", dpi=120)
 full.plot_diagnostics().savefig(out / "diagnostics.png", dpi=120)
-
-# A forecast region. The latest 25% of the dates calibrate it: in them, inflation was far more
-# volatile than the model expects, which makes the joint region wide on both axes.
-res = model.fit(cov_type="HAC", cov_kwds=hac)
-region = res.get_prediction(upcoming)
-print(f"\n90% region for 2009Q4 (guarantee: {region.guarantee}):")
-print(region.summary_frame().round(2).to_string(index=False))
-
-# Inflation is published first. Suppose that it comes in at 3%.
-before = res.get_intervals(upcoming)["growth"]
-after = res.get_intervals(upcoming.assign(infl=3.0), given=["infl"])["growth"]
-print("\nGrowth alone:")
-print(pd.concat([before, after]).set_axis(["before", "given 3% inflation"]).round(2).to_string())
-figure = region.plot()
-ax = figure.axes[0]
-ax.hlines(3.0, after["lower"], after["upper"], "#D55E00", lw=3)
-ax.annotate("growth, given 3% inflation", (after["center"].iloc[0], 3.3), ha="center")
-ax.set(xlabel="Growth in 2009Q4 (% a year)", ylabel="Inflation (% a year)")
-figure.savefig(out / "forecast.png", dpi=120)
-
-# How such regions would have fared since 1990.
-early = res.update(data=sample[sample["date"] < "1990"])
-run = early.backtest(sample[sample["date"] >= "1990"], gamma=0.02)
-print("", run.summary(), sep="\n")
-run.plot().savefig(out / "backtest.png", dpi=120)
