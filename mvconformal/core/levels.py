@@ -22,7 +22,7 @@ def components(first: Array, second: Array, sizes: tuple[int, int]) -> tuple[Arr
     ends = anchor[first], second
     if size**2 <= len(first):
         ends = np.divmod(np.flatnonzero(np.bincount(ends[0] * size + second)), size)
-    links = sparse.csr_array((np.ones(len(ends[0]), bool), ends), (size, size))
+    links = sparse.csr_matrix((np.ones(len(ends[0]), bool), ends), (size, size))
     labels = connected_components(links, directed=False)[1]
     return labels[anchor], labels
 

@@ -138,6 +138,15 @@ def test_a_far_row_that_the_mean_passes_through_keeps_its_variance(scale):
         assert variances.min() > 1e-3
 
 
+def test_heavy_tails_are_not_taken_for_a_wiggly_variance():
+    edf = []
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        data = pd.DataFrame({"z": rng.uniform(size=300), "y": rng.standard_t(3, 300)})
+        edf.append(smooths(fit("y ~ 1", data, mvc.LogCholesky("~ s(z)")))["logvar(y): s(z)"][0])
+    assert np.mean(edf) < 2.5
+
+
 def test_knots_and_smoothness_come_from_the_training_rows_alone():
     res = mvc.mvreg("y ~ s(x)", CURVES).fit()
     alone = mvc.mvreg("y ~ s(x)", CURVES[res.split == "train"]).fit(None)

@@ -266,9 +266,13 @@ class Likelihood:
 
         z, w, penalties = self.z, self.w, self.penalties
         if z.smoothing is not None:
+            # Heavy tails make the squared errors noisier than the likelihood knows. As in a
+            # quasi-likelihood, the same wiggle then counts as less evidence.
+            squares = self.squared_errors(state) * np.exp(-z.predict(coef.gamma))
+            noise = np.maximum(np.nanvar(squares, axis=1) / 2, 1.0)
             scale = [
-                tuned(z, j, weights[j] / 2, self._on_scale(j, smoothing=False), coef.gamma[j])
-                for j in range(k)
+                tuned(z, j, weights[j] / 2, self._on_scale(j, smoothing=False), gamma)
+                for j, gamma in enumerate(coef.gamma / np.sqrt(noise)[:, None])
             ]
             z = z.smoothed(np.array(scale))
         if w.smoothing is not None:

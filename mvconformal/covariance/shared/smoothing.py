@@ -20,8 +20,9 @@ from .em import EMResult, S
 _ROUNDS, _STEPS = 25, 100
 #: In effective degrees of freedom: a move that ends the search, and a curve that counts as flat.
 _SETTLED, _FLAT = 0.01, 1e-3
-#: While the penalties still move, the likelihood need only be near its maximum.
-_ROUGH_GAIN = 1e-5
+#: The gain a row at which the likelihood is near enough its maximum: while the penalties still
+#: move, and at the end, when they are themselves known only to `_SETTLED`.
+_ROUGH_GAIN, _LAST_GAIN = 1e-5, 1e-8
 
 
 def first_smoothing(blocks: Blocks, information: Array) -> Blocks:
@@ -96,4 +97,4 @@ def maximise_smoothly(
         start, (likelihood, change) = state.theta, resmooth(likelihood, state)
         if change < _SETTLED:
             break
-    return likelihood, maximise(likelihood, start, gain)
+    return likelihood, maximise(likelihood, start, max(gain, _LAST_GAIN))

@@ -67,30 +67,22 @@ class PredictorTerms:
         blocks = Blocks.of(design, self.structure, len(self.blocks), whole)
         return replace(self, design=design, blocks=blocks, transform=transform)
 
-    def _unsmoothed(self) -> Array:
-        """The design, with zeros in the columns that have a penalty of their own."""
-        if not self.structure.wiggly:
-            return self.design
-        return self.design * ~np.isin(np.arange(len(self.names)), self.structure.penalised)
-
     def penalties(self, strength: float) -> Array:
         """The ridge and the ties: a form (q, q), or (m, q, q) where the bases differ."""
 
         def form(basis: Basis) -> Array:
             tie = self.tie_unit_leverage_rows(basis)
-            return tie + strength * ridge(self._unsmoothed(), basis) if strength else tie
+            return tie + strength * ridge(self.design, basis) if strength else tie
 
         return form(self.basis) if self.blocks.shared else self.blocks.each(form)
 
     def choose_strength(self, squares: Array, weights: Array) -> float:
         """The strength of `ridge`, for the squared standardised errors (n, k)."""
-        design, basis = self._unsmoothed(), self.basis
-        if design is not self.design or not self.blocks.shared:
-            basis = Basis.of(design)
+        basis = self.basis if self.blocks.shared else Basis.of(self.design)
         # Without any slope to inform the choice, the penalty is a mild one.
         if basis.size <= 1:
             return 10.0
-        return choose_strength(squares, basis, ridge(design, basis), weights)
+        return choose_strength(squares, basis, ridge(self.design, basis), weights)
 
     def tie_unit_leverage_rows(self, basis: Basis) -> Array:
         """The penalty that keeps one row from deciding its own variance, with a warning.
