@@ -107,6 +107,20 @@ KINDS = {
     "blend": _blend,
     "blend_groups": _fit(n=240, covariance="auto", groups="firm"),
     "types": _types,
+    "system": _fit(
+        ["y1 ~ x1 + offset(f3)", "y2 + y3 ~ x1 + x2"],
+        covariance=mvc.LogCholesky({"y2": "~ x1"}),
+        weights="w",
+        fit={"constraints": "y1:x1 = 2 * y2:x1"},
+    ),
+    "system_flexible": _fit(
+        ["y1 + y2 ~ x1", "y3 ~ x2"], mean=Ridge(), covariance=mvc.LowRank(1), weights="w"
+    ),
+    "absorbed_smooth": _fit(
+        "cbind(y1, y2, y3) ~ s(x1, k=5) + x2 | g^w + I(x2 > 0)",
+        gaps=0.1,
+        covariance=mvc.LogCholesky('~ s(x2, k=4, bs="cc", period=8)'),
+    ),
     "ewma_rolling": _fit(
         covariance=mvc.EWMA(0.9), time="date", fit={"calibration": "rolling", "horizon": 2}
     ),
