@@ -20,6 +20,7 @@ from .formula import Outputs, Terms, as_frame, caller_namespace, parse_formula
 from .formula.sides import formula_text
 from .frames.inputs import Layout, subset_of, with_label_columns
 from .mean import Mean
+from .results.deployed import DeployedResults
 from .results.results import ConformalResults, warn_if_unbounded
 
 #: "linear" or "auto", a scikit-learn regressor, a statsmodels model class, or `Prefit`.
@@ -265,7 +266,8 @@ class ConformalRegression:
 def results_of(state: FitState) -> ConformalResults:
     """Results around a state that was made elsewhere, as by reading a file."""
     make = ConformalRegression._of  # noqa: SLF001
-    return ConformalResults(state, make(state.training.spec), make)
+    kind = ConformalResults if state.training.digest is None else DeployedResults
+    return kind(state, make(state.training.spec), make)
 
 
 mvreg = ConformalRegression.from_formula

@@ -15,6 +15,7 @@ from ..core.rows import Rows
 from ..core.sampling import Volumes
 from ..core.scaling import Scaling
 from ..covariance.blend.halves import screen_features
+from ..estimation.digest import needs_rows
 from ..estimation.state import FitState
 from ..exceptions import NotAvailableError, quietly
 from ..prediction.evaluation import Evaluation, evaluate
@@ -71,6 +72,8 @@ class Contest:
                 "Baselines are on the first fit's own scale. Put a fit of the raw columns first."
             )
         self.bounded = units.bounded
+        if trained.digest is not None:
+            raise needs_rows("A baseline")
         if frame is None:
             raise NotAvailableError("Baselines need the calibration rows as a pandas frame.")
         held = trained.reader.read(frame, unseen="flag").rows

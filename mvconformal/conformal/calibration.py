@@ -23,7 +23,8 @@ class Calibration:
     counts the rows of a separate frame that could not be used. `cross_validated` rows are the
     training rows themselves, each under the fit that left it out. `latest` is their last date.
     `fingerprints` is what the rows of a separate frame are known again by. `positions` say where
-    the rows stand among the model's, if only some of the training rows are scored.
+    the rows stand among the model's, if only some of the training rows are scored. The first
+    `anonymous` rows come from a file without data: their residuals are true, and their outputs not.
     """
 
     batches: tuple[Moments, ...]
@@ -37,6 +38,7 @@ class Calibration:
     cross_validated: bool = False
     latest: object = None
     positions: Array | None = None
+    anonymous: int = 0
 
     def __len__(self) -> int:
         return len(self.y)

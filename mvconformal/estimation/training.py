@@ -16,6 +16,7 @@ from ..elliptical import Moments
 from ..frames.reader import Reader, Schema, Screen
 from .checks.fingerprints import ComparedColumns
 from .checks.reuse import TrainingRows
+from .digest import Digest
 from .estimability import Aliasing
 from .fitted_model import FittedModel
 from .powers import learn_powers
@@ -28,6 +29,7 @@ class Training:
     """A `fit` on `rows`, which stand at `positions` among the specification's.
 
     A covariance that follows the past runs through all of those, and through the `later` frames.
+    A fit that was saved without its rows has none, and a `digest` in their place.
     """
 
     spec: Specification
@@ -37,6 +39,7 @@ class Training:
     fit: Fit
     workers: Workers
     later: tuple[pd.DataFrame, ...] = ()
+    digest: Digest | None = None
 
     @classmethod
     def run(
@@ -70,10 +73,11 @@ class Training:
         fit: Fit,
         workers: Workers,
         later: tuple[pd.DataFrame, ...] = (),
+        digest: Digest | None = None,
     ) -> Training:
         """From what a file or a pickle holds, which leaves out the designs."""
         rows = spec.screen.attach(reader.read(spec.frame.iloc[positions]).rows, positions)
-        return cls(spec, positions, rows, reader, fit, workers, later)
+        return cls(spec, positions, rows, reader, fit, workers, later, digest)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self.restore, (
@@ -83,6 +87,7 @@ class Training:
             self.fit,
             self.workers,
             self.later,
+            self.digest,
         )
 
     @property
@@ -110,8 +115,10 @@ class Training:
     def model(self) -> FittedModel:
         """What predicts."""
         mean, design, aliasing = self.fit.mean, self.reader.designs["mean"], None
+        if self.digest is not None:
+            aliasing = self.digest.aliasing
         # What absorbed effects make collinear has no relation among the columns alone.
-        if self.rows.levels is None and (lost := mean.aliased(self.rows)):
+        elif self.rows.levels is None and (lost := mean.aliased(self.rows)):
             aliasing = Aliasing.learn(self.rows.design("mean"), lost, design)
         model = FittedModel(self.reader, mean, self.fit.covariance, aliasing, self.workers)
         if not self.fit.covariance.dynamic:

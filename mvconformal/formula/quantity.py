@@ -49,18 +49,20 @@ def _as_recorded(values: Array) -> Array:
 class Quantity:
     """An `expression` of the columns `drawn`, and of given ones.
 
-    `given` has each one's place among the revealed outputs, and what undoes it.
+    `given` has each one's place among the revealed outputs, and the output that is made of it.
     """
 
     name: str
     expression: Outputs
     drawn: tuple[str, ...]
-    given: Mapping[str, tuple[int, Chain]]
+    given: Mapping[str, tuple[int, Outputs]]
 
     @cached_property
-    def key(self) -> object:
+    def key(self) -> str:
         """Equal for quantities that are sure to be the same. The user's own names may change."""
-        return self.expression.parts[0].code, uuid4() if self.expression.scope.values else None
+        return self.expression.parts[0].code + (
+            f" {uuid4()}" if self.expression.scope.values else ""
+        )
 
     def __call__(self, draws: Array, revealed: Array, *, exact: bool = False) -> Array:
         """``draws (n, S, p), revealed (n, g) -> (n, S)``; NaN where it is undefined.
@@ -69,7 +71,8 @@ class Quantity:
         """
         (n, count, p), draws = draws.shape, np.clip(draws, -_LARGEST, _LARGEST)
         columns = dict(zip(self.drawn, (_as_recorded(draws) if exact else draws).reshape(-1, p).T))
-        for name, (place, chain) in self.given.items():
+        for name, (place, output) in self.given.items():
+            chain = output.chain(0) or Chain(())
             columns[name] = _as_recorded(chain.invert(revealed[:, place])).repeat(count)
         values = self.expression.evaluate(pd.DataFrame(columns, copy=False), strict=False)
         return np.where(np.isinf(values), np.nan, values).reshape(n, count)

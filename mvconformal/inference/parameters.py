@@ -335,13 +335,17 @@ class Parameters:
 
     def covariance_factor(self) -> float:
         """The outputs' covariance over their scatter matrix."""
-        df = self.fit.covariance.df
-        if df <= 2:
-            raise NotAvailableError(
-                f"Student's t with df = {df:.3g} has no covariance. get_prediction(new).cov holds "
-                "its scatter matrix; or fix df above 2 with mvc.StudentT(df)."
-            )
-        return 1.0 if is_gaussian(df) else df / (df - 2)
+        return covariance_factor(self.fit.covariance.df)
+
+
+def covariance_factor(df: float) -> float:
+    """The covariance of Student's t over its scatter matrix; 1 for the Gaussian."""
+    if df <= 2:
+        raise NotAvailableError(
+            f"Student's t with df = {df:.3g} has no covariance. get_prediction(new).cov holds "
+            "its scatter matrix; or fix df above 2 with mvc.StudentT(df)."
+        )
+    return 1.0 if is_gaussian(df) else df / (df - 2)
 
 
 def _balancing(matrix: Array) -> Array:

@@ -14,6 +14,7 @@ from ..core.arrays import Array, cross
 from ..core.basis import Basis
 from ..core.row_pairs import RowPairs
 from ..covariance import LogCholesky
+from ..estimation.digest import needs_rows
 from ..estimation.state import FitState
 from ..estimation.update import refit
 from ..exceptions import IdentificationWarning, MvconformalError, NotAvailableError, quietly, warn
@@ -24,6 +25,8 @@ class Inference:
     """What tests and tables start from. Give the `parameters` of the same fit, to share them."""
 
     def __init__(self, state: FitState, parameters: Parameters | None = None) -> None:
+        if state.training.digest is not None:
+            raise needs_rows("A test, or a table of fits,")
         self.state, self.training, self.errors = state, state.training, state.cov_type
         self.parameters = Parameters(state.training) if parameters is None else parameters
         self.plain = self.errors.kind == "nonrobust"

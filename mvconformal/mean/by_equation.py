@@ -61,6 +61,9 @@ class FittedByEquation(FittedMean):
     def foreign(self) -> bool:
         return any(part.foreign for part in self.parts)
 
+    def without_rows(self) -> FittedByEquation:
+        return replace(self, parts=tuple(part.without_rows() for part in self.parts))
+
     def predict(self, rows: Rows, workers: Workers) -> Array:
         pairs, offset = zip(self.parts, self.spans), rows.offset("mean")
         center = np.hstack([part.predict(_own_rows(rows, *span), workers) for part, span in pairs])

@@ -67,6 +67,10 @@ class FittedLinear(FittedMean):
     def singletons(self) -> Array:
         return np.zeros(0, int) if self.effects is None else self.effects.singletons
 
+    def without_rows(self) -> FittedLinear:
+        effects = self.effects and replace(self.effects, singletons=np.zeros(0, int))
+        return replace(self, effects=effects)
+
     def aliased(self, rows: Rows) -> list[tuple[Array, Array]]:
         structure = rows.structure("mean")
         pairs = zip(self.equations or [self.kept], structure.equations or [range(len(self.coef))])

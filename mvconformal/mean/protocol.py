@@ -36,6 +36,10 @@ class FittedMean(ABC):
         """The positions of the rows that it was given, but that were not `Mean.informative`."""
         return np.zeros(0, int)
 
+    def without_rows(self) -> FittedMean:
+        """Less what it keeps of the training rows but does not need to predict."""
+        return self
+
     def aliased(self, rows: Rows) -> list[tuple[Array, Array]]:
         """For each `linear` equation that leaves out collinear columns: those kept, and those."""
         return []

@@ -163,6 +163,14 @@ class FittedStatsmodels(FittedMean):
     def foreign(self) -> bool:
         return not all(equation.link for equation in self.equations)
 
+    def without_rows(self) -> FittedStatsmodels:
+        if self.foreign:
+            raise NotAvailableError(
+                f"data=False cannot go with {self.name}, which predicts through statsmodels' own "
+                "results, and those hold the rows. Save it with data=True."
+            )
+        return replace(self, results=None)
+
     def predict(self, rows: Rows, workers: Workers) -> Array:
         design, columns = rows.design("mean"), []
         for j, equation in enumerate(self.equations):

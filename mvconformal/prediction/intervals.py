@@ -29,6 +29,7 @@ from ..sets.quantities import QuantityTails
 from .calibrated import Calibrated
 from .new_rows import NewRows
 from .predictor import Predictor
+from .samples import Learner
 from .views import Question
 
 SIDES = ("both", "equal", "lower", "upper")
@@ -43,7 +44,8 @@ def axis_score(predictor: Predictor, question: Question, side: str) -> Calibrate
     view, quantity = question.view, question.quantity
     if quantity is None:
         return predictor.calibrated(view, ("axes", side), lambda: SideScore(AxisTails(), side))
-    return predictor.learned(view, (quantity.key, side), partial(_quantity_score, quantity, side))
+    learn, what = partial(_quantity_score, quantity, side), f"The quantity {quantity.name!r}"
+    return predictor.learned(view, Learner(f"{side}: {quantity.key}", what, learn, True))
 
 
 def _cell_score(predictor: Predictor, side: str) -> Calibrated[SideScore]:

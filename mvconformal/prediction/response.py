@@ -146,13 +146,19 @@ def quantity_of(
             f"{list(dict.fromkeys(sources))[:20]}."
         ) from None
     used = [j for j, own in enumerate(outputs.sources) if set(own) & set(expression.sources[0])]
-    chains, drawn = {j: _chain(outputs, j) for j in used}, tuple(j for j in used if j not in known)
+    for j in used:
+        _chain(outputs, j)
+    drawn = tuple(j for j in used if j not in known)
     if not drawn:
         raise ArgumentError(
             f"{text!r} involves no output that is unknown: there is nothing to predict."
         )
     view = replace(View.of_outputs(names, known, drawn), undone=True)
-    revealed = {names[j]: (known.index(j), chains[j]) for j in used if j in known}
+    revealed = {
+        names[j]: (known.index(j), replace(outputs, parts=outputs.parts[j : j + 1]))
+        for j in used
+        if j in known
+    }
     return Question(view, Quantity(name, expression, view.names, revealed))
 
 

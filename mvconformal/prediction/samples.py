@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
+from typing import Generic, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -13,14 +15,37 @@ from ..core import partitions
 from ..core.arrays import Array, take_rows
 from ..core.rows import Rows
 from ..elliptical import Moments
+from ..estimation.digest import needs_rows
 from ..estimation.state import FitState
 from ..estimation.training import Training
 from ..exceptions import NotAvailableError
 from ..frames.reader import Reader
 from ..sets.protocol import Score, ShapeSample
 
+S = TypeVar("S", bound=Score)
+
 #: Where the training rows also calibrate, they are scored in so many parts.
 _PARTS = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Learner(Generic[S]):
+    """How a score is learned. It is kept under `name`, and a message calls it `what`.
+
+    It may read a row's residuals alone, or its `center` too, or even its `predictors`.
+    """
+
+    name: str
+    what: str
+    learn: Callable[[ShapeSample], S]
+    center: bool = False
+    predictors: bool = False
+
+
+def not_saved(what: str) -> NotAvailableError:
+    """For a fit without its rows, the refusal of something that it has not learned."""
+    remedy = "Ask the original results for it, with the same arguments, and then save them"
+    return needs_rows(f"{what}, which was not used before saving,", remedy)
 
 
 class TrainingSample:
@@ -33,6 +58,8 @@ class TrainingSample:
     def of_size(self, most: int) -> tuple[Moments, Rows]:
         """At most so many rows, drawn at random."""
         training, count = self.training, min(most, len(self.training.rows))
+        if training.digest is not None:
+            raise not_saved('This view under covariance="auto"')
         if count not in self._found:
             some = training.rows.sample(count, training.workers.seed)
             rows, center = training.rows.take(some), take_rows(training.fit.center, some)

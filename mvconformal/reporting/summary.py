@@ -47,7 +47,7 @@ def summarise(
         Table.of_numbers(*item, digits) for item in fit.covariance.tables(parameters.rows).items()
     ]
     notes = _estimation_notes(inference) + _row_notes(state, parameters)
-    notes += [] if predictor is None else _guarantee_notes(predictor, state.options.alpha)
+    notes += [] if predictor is None else guarantee_notes(predictor, state.options.alpha)
     if not shown:
         notes.append(f"The {len(parameters):,} coefficients are too many to show: see .params.")
     return Summary(tables, notes)
@@ -304,7 +304,8 @@ def _split_note(state: FitState) -> str:
     )
 
 
-def _guarantee_notes(predictor: Predictor, alpha: float) -> list[str]:
+def guarantee_notes(predictor: Predictor, alpha: float) -> list[str]:
+    """What the sets promise, and each reason that weakens it."""
     calibration, schema = predictor.calibration, predictor.model.schema
     caveats = predictor.all_caveats()
     harmless = [caveat for caveat in caveats if caveat.guarantee == "finite-sample"]

@@ -17,7 +17,7 @@ from ..estimation.specification import Specification
 from ..estimation.state import FitState
 from ..estimation.training import Training
 from ..inference import effects, hypotheses, margins, score_tests, wald
-from ..inference.parameters import Parameters
+from ..inference.parameters import Parameters, covariance_factor
 from ..inference.standard_errors import Inference
 from ..inference.wald import Hypotheses
 from ..reporting import broom, plot_terms
@@ -77,7 +77,7 @@ class Estimates:
         return self._state.training
 
     def _covariance_factor(self) -> float:
-        return self._parameters.covariance_factor()
+        return covariance_factor(self._training.fit.covariance.df)
 
     # Estimates
 

@@ -14,6 +14,7 @@ from ..core.arguments import counted
 from ..core.types import Axes, Data, Figure, Names, Transform
 from ..estimation import fitting
 from ..estimation.appending import append
+from ..estimation.recalibration import recalibrate
 from ..estimation.state import FitState
 from ..estimation.update import update
 from ..exceptions import GuaranteeWarning, warn, within_memory
@@ -321,15 +322,20 @@ class ConformalResults(Predictions):
         """
         return warn_if_unbounded(self._around(append(self._state, self._frame(data), bool(refit))))
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: str | os.PathLike[str], *, data: bool = True) -> None:
         """Write these results to a file that `mvconformal.load` opens, in this or a later release.
 
-        The file holds the model's rows, in the columns that it uses.
+        By default the file holds the model's rows, in the columns that it uses.
 
         Parameters
         ----------
         path : str or path
             The file. An older one is replaced only once the new one is whole.
+        data : bool
+            With False, the file has no outputs or predictors, but still has the calibration rows'
+            residuals. It gives the same sets and estimates, and can be calibrated again. It cannot
+            learn: ask first for any density, non-linear quantity, box of some outputs or, under
+            ``covariance="auto"``, view that it is to give.
 
         Examples
         --------
@@ -343,20 +349,32 @@ class ConformalResults(Predictions):
         255
         >>> folder.cleanup()
         """
-        files.save(self._state, path)
+        if data:
+            files.save(self._state, path)
+        else:
+            files.save_without_rows(*parts_of(self), path)
 
     def calibrate(
-        self, data: Data, *, strata: str | Literal[False] | None = None
+        self,
+        data: Data,
+        *,
+        strata: str | Literal[False] | None = None,
+        append: bool = False,
+        window: int | None = None,
     ) -> ConformalResults:
-        """New results, calibrated on `data` in place of any earlier rows. Nothing is refitted.
+        """New results, calibrated on `data`. Nothing is refitted.
 
         Parameters
         ----------
         data : DataFrame or (endog, exog)
             Rows with outputs that did not train the model.
         strata : str or False, optional
-            A column within each of whose values coverage must hold. Earlier strata are not kept:
-            leaving this out then warns, and False says that dropping them is meant.
+            A column within each of whose values coverage must hold. Earlier strata are kept only
+            with `append`. Otherwise leaving this out warns, and False says that it is meant.
+        append : bool
+            Whether `data` join the earlier calibration rows. By default they take their place.
+        window : int, optional
+            Keep only so many rows: the latest by date with ``time=``, and else the last to come.
 
         Returns
         -------
@@ -370,14 +388,21 @@ class ConformalResults(Predictions):
         >>> res.calibrate(data[340:]).glance()["n.calibration"].item()
         102
         """
-        if strata is None and (earlier := self._state.options.strata) is not None:
+        earlier, window = (
+            self._state.options.strata,
+            None if window is None else counted(window, "window"),
+        )
+        if strata is None and append:
+            strata = earlier
+        if strata is None and earlier is not None:
             warn(
                 f"These results were calibrated within strata of '{earlier}', and the new ones "
                 f"are not, so a stratum may be covered far less often. Pass strata='{earlier}' to "
                 "keep them, or strata=False to drop them.",
                 GuaranteeWarning,
             )
-        return warn_if_unbounded(self._around(fitting.calibrate(self._state, data, strata or None)))
+        state = recalibrate(self._state, data, strata or None, bool(append), window)
+        return warn_if_unbounded(self._around(state))
 
     @within_memory
     def backtest(

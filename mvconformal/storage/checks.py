@@ -53,6 +53,11 @@ def to_store(training: Training) -> tuple[Array, Array] | None:
     return None
 
 
+def of_made_up_rows(training: Training, frame: pd.DataFrame) -> tuple[pd.DataFrame, Array, Array]:
+    """For a file without rows: `frame`, its predictions, and the residuals' size."""
+    return frame, _predict(training, frame, np.arange(len(frame))), _scale(training)
+
+
 def known_answers(
     training: Training,
     stored: tuple[Array, Array] | None,
@@ -77,9 +82,9 @@ def known_answers(
     return Answers(training.frame, held_out, center) if isinstance(source, float) else None
 
 
-def verify(training: Training, known: Answers | None) -> bool:
+def verify(training: Training, known: Answers | None, scale: Array | None = None) -> bool:
     """Raise `ForeignError` if the mean fails or has changed. False if that cannot be told."""
-    y, scale = training.screen.y[training.positions], _scale(training)
+    y, scale = training.screen.y[training.positions], _scale(training) if scale is None else scale
 
     def predict(frame: pd.DataFrame, positions: Array) -> Array:
         try:

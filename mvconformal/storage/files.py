@@ -16,6 +16,7 @@ import pandas as pd
 
 from ..estimation import fitting
 from ..estimation.appending import with_appended
+from ..estimation.digest import needs_rows
 from ..estimation.options import ELSEWHERE
 from ..estimation.procedure import Procedure
 from ..estimation.specification import Specification
@@ -33,8 +34,10 @@ from ..formula import with_zones
 from ..frames.paths import PathData
 from ..frames.reader import Reader
 from ..mean import Mean
+from ..prediction.predictor import Predictor
 from ..version import __version__
 from . import checks, libraries
+from .anonymous import without_rows
 from .codec import Decoder, Encoder
 from .foreign import ForeignError, drop_caches
 from .migrations import MIGRATIONS
@@ -79,7 +82,8 @@ def _contents(state: FitState) -> dict[str, Any]:
         "errors": state.cov_type,
         "calibration": state.calibration,
         "seconds": state.seconds,
-        "check": checks.to_store(training),
+        "check": checks.to_store(training) if training.digest is None else None,
+        "digest": training.digest,
     }
 
 
@@ -100,6 +104,13 @@ def save(state: FitState, path: str | os.PathLike[str], series: PathData | None 
             # It refers to nothing in the contents, and so opens by itself.
             head["series"] = Encoder(archive).encode(series)
         archive.writestr(_MANIFEST, json.dumps(head | {"contents": contents}, allow_nan=False))
+
+
+def save_without_rows(
+    state: FitState, predictor: Predictor | None, path: str | os.PathLike[str]
+) -> None:
+    """Write `state` with a digest in place of its rows."""
+    save(without_rows(state, predictor), path)
 
 
 def load(
@@ -173,7 +184,7 @@ class _File:
                 "A Prefit mean cannot be refitted, even with refit=True, because the file lacks "
                 f"the rows that trained it. {remedy}"
             )
-        elif can_refit:
+        elif can_refit and self.manifest["contents"].get("digest") is None:
             remedy = (
                 f"Call {self._refit_call()} to fit it again from the rows and settings in the "
                 "file, or open it under the versions that saved it"
@@ -236,6 +247,8 @@ class _File:
 
     def refitted(self) -> FitState:
         """A new fit on the same rows. Only of a `Prefit` is the stored fit read."""
+        if self.manifest["contents"].get("digest") is not None:
+            raise needs_rows("refit=True", "Open it without refit")
         lost: list[str] = []
         spec, parts = self._settings(decoder := self._decoder(complete=True), lost)
         with _reading(self.path):
@@ -313,7 +326,13 @@ def _with_zones(reader: Reader, rows: pd.DataFrame) -> Reader:
 def _state(spec: Specification, parts: dict[str, Any]) -> FitState:
     options, calibration = parts["request"], parts["calibration"]
     training = Training.restore(
-        spec, parts["trained"], parts["reader"], parts["fit"], options.workers
+        spec,
+        parts["trained"],
+        parts["reader"],
+        parts["fit"],
+        options.workers,
+        (),
+        parts.get("digest"),
     )
     if calibration is not None and isinstance(calibration.fingerprints, np.ndarray):
         # Version 1 held hashes, by which no rounded row is recognised.
@@ -329,5 +348,8 @@ def _confirmed(state: FitState, stored: Any) -> bool:
     training, source = state.training, state.options.calibration
     if not training.fit.mean.foreign:
         return True
+    if training.digest is not None and training.digest.check is not None:
+        frame, center, scale = training.digest.check
+        return checks.verify(training, checks.Answers(frame, np.arange(len(frame)), center), scale)
     known = checks.known_answers(training, stored, state.calibration, source, state.held)
     return checks.verify(training, known)

@@ -7,8 +7,9 @@ entry in `migrations.MIGRATIONS`. ``tests/saving/version-N/`` holds the fields a
 
 from __future__ import annotations
 
-from ..conformal import Calibration, Labels
+from ..conformal import Calibration, Labels, View
 from ..conformal.caveats import Caveat
+from ..conformal.laws import DistanceLaws
 from ..core import scaling, trees
 from ..core.mean_design import Restrictions
 from ..covariance import weighted
@@ -22,9 +23,14 @@ from ..covariance.dynamic import ewma, garch
 from ..covariance.low_rank import model as low_rank
 from ..covariance.path import FittedPath, PathCovariance
 from ..covariance.smoothers import forest, kernel, smoother
+from ..density.components import Components
+from ..density.model import Density, MixturePart
+from ..density.weights import LocalWeights
 from ..elliptical import DenseMoments, LowRankMoments
 from ..estimation.checks.fingerprints import Fingerprints
 from ..estimation.cov_type import CovType
+from ..estimation.digest import Digest, SavedView
+from ..estimation.estimability import Aliasing
 from ..estimation.options import FitOptions
 from ..estimation.procedure import Fit, Procedure
 from ..estimation.state import Appended
@@ -33,11 +39,16 @@ from ..formula.designs import absorbed, design, variables
 from ..formula.designs.terms import Terms
 from ..formula.expressions import expression, scope
 from ..formula.outputs import Outputs
+from ..formula.quantity import Quantity
 from ..frames import reader
 from ..frames.inputs import Layout
 from ..frames.paths import PathData, PathLayout
 from ..mean import by_equation, effects, linear, prefit, scikit, statsmodel
 from ..mean.auto import boosting, ridge, stack
+from ..sets.boxes import BoxShape
+from ..sets.density import DensityShape
+from ..sets.intervals import SideScore
+from ..sets.quantities import QuantityTails
 
 RECORDS: dict[str, type] = {
     "formula.expression": expression.Expression,
@@ -108,6 +119,20 @@ RECORDS: dict[str, type] = {
     "covariance.auto.rescaling": Rescaling,
     "moments.dense": DenseMoments,
     "moments.low_rank": LowRankMoments,
+    "digest": Digest,
+    "digest.aliasing": Aliasing,
+    "digest.view": SavedView,
+    "view": View,
+    "view.laws": DistanceLaws,
+    "shape.box": BoxShape,
+    "shape.density": DensityShape,
+    "shape.side": SideScore,
+    "shape.quantity": QuantityTails,
+    "formula.quantity": Quantity,
+    "density": Density,
+    "density.part": MixturePart,
+    "density.components": Components,
+    "density.weights": LocalWeights,
     "calibration": Calibration,
     "calibration.caveat": Caveat,
     "calibration.labels": Labels,

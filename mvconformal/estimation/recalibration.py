@@ -1,0 +1,112 @@
+"""``calibrate(append=True, window=)``: new rows join the calibration, and the oldest leave."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..conformal import Calibration, Labels
+from ..core import partitions
+from ..exceptions import ArgumentError, DataError
+from ..frames.inputs import column_of, has_column, time_codes
+from ..frames.stacking import stacked
+from . import fitting
+from .state import FitState
+
+
+def recalibrate(
+    state: FitState, data: Any, strata: str | None, append: bool, window: int | None
+) -> FitState:
+    """The same fit, calibrated on the latest `window` of `data` and, with `append`, its own."""
+    schema, old = state.training.schema, state.calibration if append else None
+    if old is None and window is None:
+        return fitting.calibrate(state, data, strata)
+    if partitions.is_dask(data):
+        raise ArgumentError("append= and window= need the rows in order. Pass data.compute().")
+    frame = schema.frame(data)
+    if not schema.screen(frame).usable.any() and old is None:
+        return fitting.calibrate(state, frame, strata)
+    if old is not None:
+        frame = stacked([*_earlier_rows(state, old, strata), frame], schema.time)
+    screen = schema.screen(frame)
+    if window is not None:
+        dates = None if schema.time is None else time_codes(column_of(frame, schema.time, "time"))
+        frame = frame if dates is None else frame.iloc[np.argsort(dates, kind="stable")]
+        usable = np.flatnonzero(screen.usable if dates is None else schema.screen(frame).usable)
+        frame = frame.iloc[usable[-window] :] if len(usable) > window else frame
+    found = fitting.calibrate(state, frame, strata)
+    if old is None or found.calibration is None:
+        return found
+    new = found.calibration
+    # What was said of the split stays true of its rows.
+    carried = [
+        c for c in (*old.caveats, *state.dependence_caveats()) if c.code == "dependent errors"
+    ]
+    new = replace(new, caveats=(*new.caveats, *carried[:1]))
+    count = old.anonymous if window is None else min(old.anonymous, window - len(new))
+    if count > 0:
+        assert state.training.digest is not None and state.training.digest.residuals is not None
+        new = _joined(state.training.digest.residuals, count, new)
+    return replace(found, calibration=new)
+
+
+def _earlier_rows(state: FitState, old: Calibration, strata: str | None) -> list[pd.DataFrame]:
+    """The calibration rows that are still known as rows."""
+    if state.training.fit.covariance.dynamic:
+        raise ArgumentError(
+            "This covariance follows the past, so later rows join it with res.append(data)."
+        )
+    if old.cross_validated:
+        other = "res.append(data)" if state.training.schema.time else "it without append"
+        raise ArgumentError(
+            'append=True cannot add to the scores of refits, which "cv" and "rolling" calibrate '
+            f"on. Call {other}."
+        )
+    if old.anonymous and strata != state.options.strata:
+        raise ArgumentError(
+            "This fit was saved with data=False, so its calibration rows cannot be put in other "
+            "strata. Leave strata out, or call calibrate without append."
+        )
+    frame = state.calibration_frame()
+    if frame is None and old.anonymous < len(old):
+        raise ArgumentError(
+            "append=True needs the earlier calibration rows, which were in a Dask frame. Pass all "
+            "the rows to calibrate at once."
+        )
+    if frame is not None and strata is not None and not has_column(frame, strata):
+        raise DataError(f"The earlier calibration rows have no column {strata!r} for the strata.")
+    return [] if frame is None else [frame]
+
+
+def _joined(residuals: Calibration, count: int, new: Calibration) -> Calibration:
+    """The last `count` of the saved `residuals`, then the `new` rows, whose groups are others."""
+    start, own = len(residuals) - count, new.labels
+    old, levels = residuals.labels.take(slice(start, None)), new.strata
+    weights = groups = codes = None
+    if old.weights is not None and own.weights is not None:
+        weights = np.concatenate([old.weights, own.weights])
+    if old.groups is not None and own.groups is not None:
+        groups = np.concatenate([old.groups, own.groups + old.groups.max() + 1])
+    if old.strata is not None and own.strata is not None:
+        levels = tuple(dict.fromkeys(residuals.strata + new.strata))
+        moved = np.array([*map(levels.index, new.strata), -1])
+        codes = np.concatenate([old.strata, moved[own.strata]])
+    ends = np.cumsum([len(batch) for batch in residuals.batches])
+    kept = zip(residuals.batches, ends)
+    had = {caveat.code for caveat in new.caveats}
+    return replace(
+        new,
+        batches=(
+            *(b.take(slice(max(start - e + len(b), 0), None)) for b, e in kept if e > start),
+            *new.batches,
+        ),
+        y=np.concatenate([residuals.y[start:], new.y]),
+        unseen=np.concatenate([residuals.unseen[start:], new.unseen]),
+        labels=Labels(weights, groups, codes),
+        strata=levels,
+        caveats=(*new.caveats, *(c for c in residuals.caveats if c.code not in had)),
+        anonymous=count,
+    )
