@@ -29,7 +29,7 @@ from ..sets.quantities import QuantityTails
 from .calibrated import Calibrated
 from .new_rows import NewRows
 from .predictor import Predictor
-from .samples import Learner
+from .samples import ScoreLearner
 from .views import Question
 
 SIDES = ("both", "equal", "lower", "upper")
@@ -45,7 +45,7 @@ def axis_score(predictor: Predictor, question: Question, side: str) -> Calibrate
     if quantity is None:
         return predictor.calibrated(view, ("axes", side), lambda: SideScore(AxisTails(), side))
     learn, what = partial(_quantity_score, quantity, side), f"The quantity {quantity.name!r}"
-    return predictor.learned(view, Learner(f"{side}: {quantity.key}", what, learn, True))
+    return predictor.learned(view, ScoreLearner(f"{side}: {quantity.key}", what, learn, True))
 
 
 def _cell_score(predictor: Predictor, side: str) -> Calibrated[SideScore]:

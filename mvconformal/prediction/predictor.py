@@ -33,7 +33,7 @@ from ..sets.units import Units
 from .calibrated import Calibrated
 from .new_rows import NewRows
 from .rescaling import RescaledView, ViewRescaler
-from .samples import Learner, TrainingSample, calibration_predictors, cross_fitted, not_saved
+from .samples import ScoreLearner, TrainingSample, calibration_predictors, cross_fitted, not_saved
 
 S = TypeVar("S", bound=Score)
 T = TypeVar("T")
@@ -45,8 +45,8 @@ PARTIAL = Caveat("partly observed")
 _REMEMBERED = 32
 #: The most training rows that a density is learned from.
 _DENSITY_ROWS = 40_000
-_BOX = Learner("box", 'shape="box" for this view', BoxShape.learn)
-_DENSITY = Learner("density", 'shape="density"', DensityShape.learn, True, True)
+_BOX = ScoreLearner("box", 'shape="box" for this view', BoxShape.learn)
+_DENSITY = ScoreLearner("density", 'shape="density"', DensityShape.learn, True, True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +57,7 @@ class CalibratedView:
     rescaling: Rescaling | None
     scores: dict[object, Any] = field(default_factory=dict)
     #: The learners that were used, each with a view in the units that it was used in.
-    used: dict[tuple[str, bool], tuple[Learner[Any], View]] = field(default_factory=dict)
+    used: dict[tuple[str, bool], tuple[ScoreLearner[Any], View]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -211,7 +211,7 @@ class Predictor:
 
         return self.remembered(view, key, calibrate)
 
-    def learned(self, view: View, learner: Learner[S]) -> Calibrated[S]:
+    def learned(self, view: View, learner: ScoreLearner[S]) -> Calibrated[S]:
         """The calibration of a score that is learned, and never from the rows that it scores."""
         key = self._score_key(view, learner)
 
@@ -224,11 +224,11 @@ class Predictor:
 
         return self.remembered(view, key, calibrate)
 
-    def _score_key(self, view: View, learner: Learner[S]) -> tuple[str, bool]:
+    def _score_key(self, view: View, learner: ScoreLearner[S]) -> tuple[str, bool]:
         """What is learned is the same in any units, but a density's scores are not."""
         return learner.name, learner.center and self.viewer(view).units.curved
 
-    def _scored(self, view: View, learner: Learner[S]) -> tuple[S, Array]:
+    def _scored(self, view: View, learner: ScoreLearner[S]) -> tuple[S, Array]:
         """The learned score, and its values on the calibration rows."""
         calibration, saved = self.calibration, self._saved(view) or SavedView(view)
         old = calibration.anonymous if learner.center else 0
@@ -299,7 +299,7 @@ class Predictor:
         for saved in self.digest.views if self.digest else ():
             for name in saved.shapes:
                 # A quantity is looked up by its name, and is not learned again.
-                learner: Learner[Any] = replace(_BOX, name=name, center=name != "box")
+                learner: ScoreLearner[Any] = replace(_BOX, name=name, center=name != "box")
                 learner = _DENSITY if name == "density" else learner
                 for undone in [units for own, units in saved.scores if own == name] or [False]:
                     self.learned(replace(saved.view, undone=undone or name not in SHAPES), learner)

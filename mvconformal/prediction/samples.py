@@ -29,7 +29,7 @@ _PARTS = 5
 
 
 @dataclass(frozen=True, eq=False)
-class Learner(Generic[S]):
+class ScoreLearner(Generic[S]):
     """How a score is learned. It is kept under `name`, and a message calls it `what`.
 
     It may read a row's residuals alone, or its `center` too, or even its `predictors`.
