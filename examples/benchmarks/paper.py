@@ -91,11 +91,13 @@ def peer(learn, folder: Path, name: str, seed: int, alpha: float) -> dict:
     data = protocol.split(folder, name, seed)
     if learn is peers.network:
         peers.choose_torch_threads(data, joblib.cpu_count())
+    before = time.process_time()
     res, own_seconds = fit(data, seed, alpha)
-    start = time.perf_counter()
+    start, between = time.perf_counter(), time.process_time()
     inside, width = peers.conformalise(learn(data, seed), data, alpha)
     return {
         "seconds": time.perf_counter() - start,
+        "cpu_ratio": (time.process_time() - between) / (between - before),
         "coverage": inside.mean(),
         "width": width,
         "ert": their_ert(data.test[data.predictors], inside, alpha),

@@ -122,6 +122,7 @@ def _peer(runs: pd.DataFrame) -> dict:
         "seconds": _mean(runs, "seconds"),
         "our seconds": _mean(runs, "own_seconds"),
         "ratio": (times["seconds"] / times["own_seconds"]).map("{:.1f}".format),
+        "ratio of CPU time": runs.groupby("data")["cpu_ratio"].mean().map("{:.1f}".format),
     }
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from sklearn.tree import ExtraTreeRegressor
@@ -24,11 +25,20 @@ def bag(n: int, units: Array | None, number: int, key: list[int]) -> Array:
     return random_ranks(n, units, [key[0], number // 2, *key[1:]]) % 2 == number % 2
 
 
+def spread_share(share: float, features: Array) -> float:
+    """`share`, but no more than 24 features or a quarter of them, whichever is more.
+
+    It is for a tree of the residuals' size, which is too noisy to repay further tries.
+    """
+    return min(share, max(24 / features.shape[1], 0.25))
+
+
 def grow(
     features: Array, targets: Array, weights: Array | None, share: float, leaf: int, seed: int
 ) -> ExtraTreeRegressor:
     """One extra tree that tries a `share` of the features, with at least `leaf` rows a leaf."""
     tried = min(max(round(share * features.shape[1]), 2), features.shape[1], 64)
+    weights = weights if weights is not None and (weights != 1).any() else None
     tree = ExtraTreeRegressor(max_features=tried, min_samples_leaf=leaf, random_state=seed)
     return tree.fit(features, targets, sample_weight=weights, check_input=False)
 
@@ -101,19 +111,21 @@ class Trees:
         step = max(32_768 // max(n, 1), 1)
         for part in (slice(first, first + step) for first in range(0, len(self.roots), step)):
             out, roots = result[part].reshape(-1), self.roots[part]
-            node, start = np.repeat(roots, n), np.tile(np.arange(n) * d, len(roots))
+            node, start = np.repeat(roots, n).astype(np.intp), np.tile(np.arange(n) * d, len(roots))
             live = np.arange(len(node))
             for _ in range(len(self.feature)):
                 feature = self.feature.take(node)
-                ended = feature < 0
-                if ended.any():
-                    out[live[ended]], going = children.take(2 * node[ended]), np.flatnonzero(~ended)
+                going: Any = feature >= 0
+                # Rows that have ended wait at their leaves, until they are worth taking out.
+                if 3 * np.count_nonzero(going) < 2 * len(going):
+                    ended, going = np.flatnonzero(~going), np.flatnonzero(going)
+                    out[live.take(ended)] = children.take(2 * node.take(ended))
                     if not len(going):
                         break
                     live, node = live.take(going), node.take(going)
-                    start, feature = start.take(going), feature.take(going)
+                    start, feature, going = start.take(going), feature.take(going), True
                 right = flat.take(start + feature) > self.threshold.take(node)
-                node = children.take(2 * node + right)
+                node += going * (children.take(2 * node + right) - node)
         return result.T
 
 

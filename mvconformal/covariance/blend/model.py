@@ -63,10 +63,18 @@ class Blend(Covariance):
         weights, scores = np.zeros(len(NAMES)), np.full(len(NAMES), np.nan)
         mass = sample.unit_weights()
         scores[able] = [mass @ m.measure(sample.y).log_density() / len(some) for m in own]
-        weights[able] = _weigh([m.cov() for m in own], sample.y - middle, mass, df)
+        covs = [m.cov() for m in own]
+        weights[able] = _weigh(covs, sample.y - middle, mass, df)
         kept = tuple(part if weight else None for part, weight in zip(parts, weights))
         fitted = FittedBlend(kept, weights, scores, constant.df if df is None else df)
-        return CovarianceFit(fitted.rescale(rows, center, df is None, workers))
+        known = some, _moments(middle, np.tensordot(weights[able], covs, axes=1), fitted.df)
+        return CovarianceFit(fitted.rescale(rows, center, known, df is None, workers))
+
+
+def _moments(center: Array, cov: Array, df: float) -> DenseMoments:
+    """`cov` is changed: its diagonal is raised past the rounding of a sum."""
+    np.einsum("naa->na", cov)[...] *= 1 + 1e-13
+    return DenseMoments.from_cov(center, cov, df)
 
 
 def _weigh(covs: Sequence[Array], resid: Array, mass: Array, df: float | None) -> Array:
@@ -124,8 +132,7 @@ class FittedBlend(FittedCovariance):
                 if model is not None:
                     moments = model.training_moments if own else model.moments
                     total += weight * moments(some, center[part], workers).cov()
-            np.einsum("naa->na", total)[...] *= 1 + 1e-13
-            blended.append(DenseMoments.from_cov(center[part], total, self.df))
+            blended.append(_moments(center[part], total, self.df))
         return DenseMoments.concatenate(blended)
 
     def _rescaled(self, rows: Rows, center: Array, own: bool, workers: Workers) -> DenseMoments:
@@ -145,14 +152,30 @@ class FittedBlend(FittedCovariance):
     def training_moments(self, rows: Rows, center: Array, workers: Workers) -> DenseMoments:
         return self._rescaled(rows, center, True, workers)
 
-    def rescale(self, rows: Rows, center: Array, free_df: bool, workers: Workers) -> FittedBlend:
-        """This blend with its rescaling and its size, from out-of-fold scores."""
-        some = rows.sample(MAX_ROWS, workers.seed)
-        rows, center = rows.take(some), take_rows(center, some)
-        moments, mass = self._blend(rows, center, True, workers), rows.unit_weights()
+    def rescale(
+        self,
+        rows: Rows,
+        center: Array,
+        known: tuple[Array, DenseMoments],
+        free_df: bool,
+        workers: Workers,
+    ) -> FittedBlend:
+        """This blend with its rescaling and its size, from out-of-fold scores.
+
+        `known` are the places of some rows of a smaller sample, and their blended moments.
+        """
+        (done, moments), some = known, rows.sample(MAX_ROWS, workers.seed)
+        if len(rest := np.setdiff1d(some, done)):
+            others = self._blend(rows.take(rest), take_rows(center, rest), True, workers)
+            order = np.argsort(np.concatenate([done, rest]))
+            moments = DenseMoments.concatenate([moments, others]).take(order)
+        rows = rows.take(some)
+        mass = rows.unit_weights()
         distances, features = moments.measure(rows.y), _features(rows, moments)
         scores = comparable(distances.d2, distances.dim)
-        rescaling, factors = learn_rescaling(features, scores, mass, rows.units(), workers)
+        rescaling, factors = learn_rescaling(
+            features, scores, mass, rows.units(), workers, quick=True
+        )
         d2, dim, df = distances.d2 / factors, distances.dim, self.df
         if free_df:
             size, df = best_scale_and_df(d2, dim, mass)

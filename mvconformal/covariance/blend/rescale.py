@@ -11,11 +11,14 @@ from scipy import optimize
 from ...core.arrays import Array, to_bits
 from ...core.parallel import Workers
 from ...core.scaling import Scaling
-from ...core.trees import Averaged, bag, grow, single
+from ...core.trees import Averaged, bag, grow, single, spread_share
 
 #: The quantile that is made equal. It is fixed, so that sets stay nested in α.
 _LEVEL = 0.9
-_TREES, _FEWEST = 64, 300
+#: The trees, and the share of the features that they try. A saved fit learns its views anew, and
+#: must give the same sets, so these are part of the file format.
+_TREES, _SHARE = 64, 0.6
+_QUICK_TREES, _FEWEST = 40, 300
 #: The most rows that a rescaling is learned from.
 MAX_ROWS = 20_000
 
@@ -44,11 +47,17 @@ def _pinball(error: Array) -> Array:
 
 
 def learn_rescaling(
-    raw: Array, scores: Array, weights: Array, units: Array | None, workers: Workers
+    raw: Array,
+    scores: Array,
+    weights: Array,
+    units: Array | None,
+    workers: Workers,
+    quick: bool = False,
 ) -> tuple[Rescaling | None, Array]:
     """From out-of-fold squared distances: the rescaling, and those rows' out-of-bag factors.
 
-    There is none unless it clearly lowers the out-of-bag pinball loss.
+    There is none unless it clearly lowers the out-of-bag pinball loss. A `quick` one has fewer
+    trees, and must be saved with the fit.
     """
     n, top = len(scores), float(np.quantile(scores, _LEVEL)) if len(scores) else 0.0
     if n < _FEWEST or not top > 0:
@@ -59,20 +68,21 @@ def learn_rescaling(
     misses = 0.5 + 0.5 * np.tanh(np.clip(2 * logs / spread, -20, 20))
     targets = np.column_stack([np.minimum(scores / top, 2.0), 1.5 * misses])
     targets = to_bits(targets, 16)
+    count, share = (_QUICK_TREES, spread_share(_SHARE, x)) if quick else (_TREES, _SHARE)
     leaf = max(round(n**0.5 / 5), 8)
 
     def tree(number: int) -> tuple[Averaged, Array]:
         inside = bag(n, units, number, [workers.seed, 2])
         seed = (workers.seed + number) % 2**32
-        grown = grow(x[inside], targets[inside], weights[inside], 0.6, leaf, seed)
+        grown = grow(x[inside], targets[inside], weights[inside], share, leaf, seed)
         held_out = np.zeros(targets.shape)
         held_out[~inside] = grown.tree_.value[grown.tree_.apply(x[~inside]), :, 0]
         return Averaged.of(grown), held_out
 
     grown = workers.run(
-        [partial(tree, number) for number in range(_TREES)], "Learning the rescaling"
+        [partial(tree, number) for number in range(count)], "Learning the rescaling"
     )
-    summary = _summary(np.sum([held_out for _, held_out in grown], axis=0) / (_TREES / 2))
+    summary = _summary(np.sum([held_out for _, held_out in grown], axis=0) / (count / 2))
     middle = summary.mean(axis=0)
     summary -= middle
 

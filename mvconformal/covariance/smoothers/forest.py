@@ -12,7 +12,7 @@ from scipy import sparse
 
 from ...core.arrays import Array, to_bits
 from ...core.parallel import Workers
-from ...core.trees import Trees, bag, grow, single
+from ...core.trees import Trees, bag, grow, single, spread_share
 from .smoother import FIRST_SHRINKAGE, Neighbourhoods, Sample, Smoother
 
 #: The table of leaves holds about this many numbers at most, which sets the smallest leaf.
@@ -64,7 +64,7 @@ def _targets(sample: Sample, products: Array, rng: np.random.Generator) -> Array
 def _grow_forest(sample: Sample, products: Array, workers: Workers) -> tuple[Leaves, Any]:
     """Grow each tree on half of the rows, and prune to the size with the best likelihood."""
     n, x = len(products), single(sample.features)
-    count = int(np.clip(2_000_000 / n, 40, 72)) // 2 * 2
+    count = int(np.clip(2_000_000 / n, 40, 48)) // 2 * 2
     leaf = max(2, math.ceil(count * products.size / 4 / _TABLE), n // 10_000)
 
     def tree(number: int) -> tuple[Any, Array, Array]:
@@ -72,7 +72,7 @@ def _grow_forest(sample: Sample, products: Array, workers: Workers) -> tuple[Lea
         rng = np.random.default_rng([workers.seed, number, 1])
         targets = np.ascontiguousarray(_targets(sample, products[inside], rng))
         seed = int(rng.integers(2**31))
-        grown = grow(x[inside], targets, sample.weights[inside], 0.5, leaf, seed)
+        grown = grow(x[inside], targets, sample.weights[inside], spread_share(0.5, x), leaf, seed)
         return grown, grown.tree_.apply(x).astype(np.int32), inside
 
     grown = workers.run([partial(tree, number) for number in range(count)], "Growing the forest")

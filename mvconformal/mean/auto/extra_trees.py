@@ -73,10 +73,15 @@ class ExtraTrees:
         count = int(np.clip(600_000 / cells, _TREES // 2, _TREES))
         # The noise of too few trees reaches the stack only in proportion to their weight.
         count = max(round(count * min(weight / 0.7, 1.0)), _PILOT_TREES + 1)
-        folds = np.unique(problem.folds)
-        return [partial(self._job, problem, b, int(f), count) for b in batches for f in folds]
+        # Two jobs a fold, so that the cores finish together.
+        parts = [
+            (b, int(f), half) for b in batches for f in np.unique(problem.folds) for half in (0, 1)
+        ]
+        return [partial(self._job, problem, *part, (count + 1) // 2) for part in parts]
 
-    def _job(self, problem: Problem, batch: Sequence[int], fold: int, count: int) -> list[Piece]:
+    def _job(
+        self, problem: Problem, batch: Sequence[int], fold: int, half: int, count: int
+    ) -> list[Piece]:
         held = problem.folds == fold
-        model, predicted, _ = self.grow_forest(problem, batch, held, count, fold + 1)
+        model, predicted, _ = self.grow_forest(problem, batch, held, count, 2 * fold + half + 2)
         return [Piece(tuple(batch), model, np.flatnonzero(held), predicted)]

@@ -83,7 +83,7 @@ class Learner(Protocol):
     """A learner with its settings chosen."""
 
     def jobs(self, problem: Problem, outputs: Sequence[int], weight: float) -> list[Job]:
-        """Independent fits that between them leave each row out once, for each output.
+        """Independent fits that between them leave each row out, equally often, for each output.
 
         `weight` is about what it will have in the stack, and says how much effort it repays.
         """

@@ -28,13 +28,22 @@ class Ridge:
     errors: Array
 
 
+def _gram(features: Array, weights: Array) -> Array:
+    """As `cross`, in half the time: BLAS knows a product with its own transpose."""
+    total = np.zeros((features.shape[1],) * 2)
+    for part in chunks(len(features), 1, size=4096):
+        scaled = features[part] * np.sqrt(weights[part, None])
+        total += scaled.T @ scaled
+    return total
+
+
 def ridge(features: Array, y: Array, weights: Array, folds: Array | None) -> Ridge:
     """For each output, the ridge with the least error on left-out rows, or on left-out `folds`."""
     weights = weights / weights.mean()
     n, strengths = len(y), _STRENGTHS * len(y)
     shift, level = weights @ features / n, weights @ y / n
     features, y = features - shift, y - level
-    gram, xty = cross(features, weights, features), cross(features, weights, y)
+    gram, xty = _gram(features, weights), cross(features, weights, y)
     values, vectors = linalg.eigh(gram, driver="evd")
     shrink = 1 / (np.maximum(values, 0.0)[:, None] + strengths)
     spectral = (vectors.T @ xty)[:, None] * shrink[:, :, None]
@@ -50,7 +59,7 @@ def ridge(features: Array, y: Array, weights: Array, folds: Array | None) -> Rid
             x, w, rest = features[held], weights[held], weights[~held].sum()
             # The other folds' own means follow from this fold's, since all are centred.
             own, own_level = -w @ x / rest, -w @ y[held] / rest
-            values, turn = linalg.eigh(gram - cross(x, w, x) - rest * np.outer(own, own))
+            values, turn = linalg.eigh(gram - _gram(x, w) - rest * np.outer(own, own))
             inner = turn.T @ (xty - cross(x, w, y[held]) - rest * np.outer(own, own_level))
             inner = inner[:, None] / (np.maximum(values, 0.0)[:, None] + strengths)[:, :, None]
             resid[held] = (y[held] - own_level)[:, None] - np.tensordot((x - own) @ turn, inner, 1)

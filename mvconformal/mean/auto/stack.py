@@ -97,8 +97,13 @@ def _fit_all(
 
 
 def _collect(held_out: Array, pieces: Sequence[tuple[int, Piece]]) -> None:
+    """Write each row's prediction: the mean of those of the learner's pieces that left it out."""
+    counts = np.zeros(held_out.shape, np.uint8)
     for learner, piece in pieces:
-        held_out[learner][piece.rows[:, None], piece.batch] = piece.predicted
+        cells = learner, piece.rows[:, None], piece.batch
+        counts[cells] += 1
+        before = np.where(counts[cells] > 1, held_out[cells], 0.0)
+        held_out[cells] = before + (piece.predicted - before) / counts[cells]
 
 
 def _combine(predicted: Array, y: Array, mass: Array) -> tuple[Array, float]:
