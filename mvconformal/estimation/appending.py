@@ -42,6 +42,11 @@ def with_appended(state: FitState, added: Appended) -> FitState:
         return state
     strata, model = state.options.strata, state.training.model
     batch = CalibrationBatch.of_frame(model, training.compared, strata, added.frame[ready])
+    if calibration.fingerprints is None:
+        # With these, all the rows that calibrate are known again if they come back as test rows.
+        calibration = replace(
+            calibration, fingerprints=training.compared.read(training.frame).take(state.held)
+        )
     return replace(state, calibration=extended(calibration, batch, strata))
 
 

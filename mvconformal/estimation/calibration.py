@@ -185,7 +185,7 @@ def extended(calibration: Calibration, batch: CalibrationBatch, strata: str | No
         batches=calibration.batches + added.batches,
         y=np.concatenate([calibration.y, added.y]),
         unseen=np.concatenate([calibration.unseen, added.unseen]),
-        fingerprints=prints and Fingerprints.concatenate([prints, added.fingerprints]),
+        fingerprints=Fingerprints.concatenate([prints, added.fingerprints]),
         labels=Labels(weights, None, codes),
         strata=levels,
         caveats=calibration.caveats + tuple(c for c in added.caveats if c.code not in had),

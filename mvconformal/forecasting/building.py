@@ -107,11 +107,14 @@ def refitted(state: FitState, data: PathData) -> tuple[FitState, PathData]:
     namespace = {name: value for scope in scopes for name, value in scope.values.items()}
     layout = without_redundant(learned(layout, data.frame, options), layout.panel(data.frame))
     data = PathData(layout, data.frame, len(data.frame))
-    return fit_paths(specification(data, options, namespace), state.options), data
+    return fit_paths(specification(data, options, namespace), state.options, layout), data
 
 
-def fit_paths(spec: Specification, options: FitOptions) -> FitState:
-    """A whole path is known when its last step is."""
+def fit_paths(spec: Specification, options: FitOptions, layout: PathLayout) -> FitState:
+    """A whole path is known when its last step is. HAC errors count in the layout's periods."""
+    default = "hac" if layout.steps > 1 and layout.groups is None else ""
+    if layout.freq is not None and str(options.cov_type or default).lower() == "hac":
+        options = replace(options, cov_kwds={"freq": layout.freq, **(options.cov_kwds or {})})
     return fitting.fit(spec, replace(options, horizon=spec.procedure.wait))
 
 

@@ -93,7 +93,7 @@ class ForecastModel:
                 "A forecast cannot calibrate on a separate frame. Fit it, and then call "
                 "append(later): their scores join the calibration."
             )
-        return results_around(fit_paths(self._spec, options), self._data)
+        return results_around(fit_paths(self._spec, options, self._data.layout), self._data)
 
 
 def mvforecast(

@@ -187,7 +187,8 @@ class ForecastResults:
                 given = [str(name if name in names else other.get(name, name)) for name in listed]
         known = () if given is None else output_numbers(given, names, "given")
         origin = Origin.of(self._data, None if future is None else as_frame(future), known, freq)
-        origin.warn_of_missing_lags(layout)
+        if layout.design.missing == "drop":
+            origin.warn_of_missing_lags(layout)
         return Forecast(self.regression, layout, origin, known)
 
     @within_memory

@@ -79,6 +79,7 @@ def _check_likelihood(inference: Inference, number: int) -> None:
         "has sampling weights, and so only a pseudo-likelihood": parameters.weighted,
         "has smooth terms, whose coefficients are penalised": parameters.smoothed,
         "has a non-parametric mean": not (parameters.linear or parameters.given_mean),
+        "has a covariance that follows the past, which is fitted in steps": covariance.dynamic,
         "has a non-parametric covariance": not covariance.parametric,
         "has a low-rank covariance, whose parameters are not identified": not parameters.cholesky,
         "is penalised, as the default covariance is (write its scale formula, or use "

@@ -262,7 +262,7 @@ def _warn_of_absent_parts(parameters: Parameters) -> None:
         warn(f"Only the covariance has margins. {reason}", MeanModelWarning)
     elif parameters.cholesky is None:
         warn(
-            "Only the mean has margins: this covariance has no coefficients with standard errors. "
+            "Only the mean has margins: this covariance has none with standard errors. "
             "plot_covariance() shows how it moves.",
             DataWarning,
         )

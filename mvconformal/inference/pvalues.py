@@ -187,7 +187,7 @@ def _small_sample_note(inference: Inference, among: Array | slice) -> str:
     places = np.arange(len(parameters))
     shown = np.isin(places, places[among]) & ~inference.nested & ~in_curves(parameters)
     shown &= np.diag(inference.cov) != 0
-    for component in parameters.designs:
+    for component in (*parameters.designs, "family"):
         blocks = [block for block in parameters.blocks_of(component) if shown[block.where].any()]
         if not blocks:
             continue

@@ -22,10 +22,10 @@ from .standard_errors import Inference
 _PROBES = 12
 #: How much more a sandwich varies for a score that is a square or a product than for a Gaussian
 #: one. Less than their kurtosis suggests, since a large score enters above and below the line.
-_HEAVY_SCORES = {"mean": 1.0, "logvar": 3.0, "dependence": 2.0, "family": 3.0}
+_HEAVY_SCORES = {"mean": 1.0, "logvar": 3.0, "dependence": 2.0, "dynamics": 3.0, "family": 3.0}
 #: The rows that an estimated slope in the covariance costs a test of each component. It both adds
 #: to an estimate's variance and lowers the estimate of that variance.
-_SLOPE_COST = {"mean": 3.0, "logvar": 1.0, "dependence": 2.0, "family": 0.0}
+_SLOPE_COST = {"mean": 3.0, "logvar": 1.0, "dependence": 2.0, "dynamics": 0.0, "family": 0.0}
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +57,16 @@ def split_by_component(parameters: Parameters, matrix: Array) -> list[ComponentC
                 ComponentConstraints(
                     component, weights[weights.any(axis=(1, 2))], responses, places
                 )
+            )
+    # A parameter that belongs to no design counts as an equation of its own, with one constant.
+    for component in ("dynamics", "family"):
+        blocks = parameters.blocks_of(component)
+        weights = np.hstack([matrix[:, :0], *(matrix[:, block.where] for block in blocks)])
+        if len(places := np.flatnonzero(weights.any(axis=0))):
+            every = [block.response for block in blocks for _ in block.terms]
+            weights = weights[weights.any(axis=1)][:, places, None]
+            found.append(
+                ComponentConstraints(component, weights, [every[i] for i in places], places)
             )
     return found
 
@@ -192,10 +202,8 @@ class WaldDistributions:
                 scale = parameters.rows.unit_weights() * np.sqrt(share * precisions)
             else:
                 scale = parameters.rows.unit_weights() * np.sqrt(share)
-            self._latest[component] = (
-                share,
-                Basis.of(parameters.designs[component] * scale[:, None]),
-            )
+            design = parameters.designs.get(component, 1.0)
+            self._latest[component] = share, Basis.of(design * scale[:, None])
         return self._latest[component][1]
 
     def concentration(self, component: str, response: str) -> Array:

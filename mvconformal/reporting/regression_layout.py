@@ -12,7 +12,13 @@ from ..exceptions import ArgumentError
 from .numbers import written
 
 #: The heading of each component's rows, in order. The mean's come first, and need none.
-HEADINGS = {"mean": "", "logvar": "Log-variance", "dependence": "Dependence", "family": "Family"}
+HEADINGS = {
+    "mean": "",
+    "logvar": "Log-variance",
+    "dependence": "Dependence",
+    "dynamics": "Dynamics",
+    "family": "Family",
+}
 STARS = {"*": 0.1, "**": 0.05, "***": 0.01}
 
 

@@ -45,8 +45,8 @@ def table(
     digits : int
         The decimals. An estimate is scientific if both it and its error would round to zero.
     components : str or list of str, optional
-        Of ``"mean"``, ``"logvar"``, ``"dependence"`` and ``"family"``. By default, the mean and
-        the parts of the covariance whose formula was written.
+        Of ``"mean"``, ``"logvar"``, ``"dependence"``, ``"dynamics"`` and ``"family"``. By
+        default, the mean and the parts of the covariance whose formula was written.
 
     Returns
     -------

@@ -8,7 +8,7 @@ from series import changed, dcc
 from sklearn.linear_model import Ridge
 
 import mvconformal as mvc
-from mvconformal.exceptions import ArgumentError, DataError
+from mvconformal.exceptions import ArgumentError, DataError, GuaranteeWarning
 from mvconformal.results.results import parts_of
 
 DATA, FORMULA = dcc(240), "cbind(a, b) ~ x"
@@ -97,6 +97,13 @@ def test_append_with_refit_is_a_fit_to_all_rows():
     res, whole = fit(DATA[:200]).append(DATA[200:], refit=True), fit(DATA)
     pd.testing.assert_series_equal(res.params, whole.params)
     pd.testing.assert_frame_equal(res.get_intervals(DATA), whole.get_intervals(DATA))
+
+
+@pytest.mark.parametrize("calibration", [0.4, "rolling"])
+def test_appended_rows_are_no_test_rows(calibration):
+    res = fit(DATA[:200], calibration).append(DATA[200:])
+    with pytest.warns(GuaranteeWarning, match="90 of the 90 test rows"):
+        res.diagnose(DATA[150:])
 
 
 def test_what_cannot_work_is_refused_by_name():

@@ -162,3 +162,14 @@ def test_series_that_suit_no_garch_still_get_sets_and_a_summary(kind):
     res = fit(mvc.GARCH(asymmetric=True), data, calibration=0.3, family=mvc.StudentT())
     assert np.isfinite(res.get_prediction({"t": [200, 230]}).width).all()
     assert "GJR-GARCH" in str(res.summary())
+
+
+@pytest.mark.parametrize("covariance", ["constant", "ewma", "garch"])
+def test_a_wald_test_of_one_parameter_is_its_z_test(covariance):
+    res = fit(covariance, dcc(1500, df=6), family=mvc.StudentT())
+    for name in res.params.index[-2:]:
+        found = res.wald_test(f"{name} = {res.params[name] + 2 * res.bse[name]}")
+        assert found.pvalue == pytest.approx(0.0455, abs=0.005)
+    if covariance == "garch":
+        assert res.wald_test("garch(a):alpha + garch(a):beta = 1, dcc:alpha = 0").pvalue < 0.01
+        assert "omega" in mvc.table([res], components=["mean", "dynamics"]).as_text()
