@@ -152,10 +152,16 @@ class Prefit(Mean, FittedMean):
                 f"Prefit has models for {list(self.predictor)}, but the outputs are "
                 f"{list(rows.outputs)}. Give one for each output, named as on the left side."
             )
-        known = rows.frame.attrs["variables"], list(rows.frame.columns)
+        # A model that knows no names gets its own equation's right side.
+        sides = (
+            rows.structure("mean").variables or [rows.frame.attrs["variables"]] * rows.y.shape[1]
+        )
+        parts, available = {}, list(rows.frame.columns)
         with quietly():  # The model has said what there is to say of the columns.
-            parts = self.predictor.items()
-            return Prefit({name: Prefit._fixed(p, p.frame_columns(*known)) for name, p in parts})
+            for name, variables in zip(rows.outputs, sides):
+                part = self.predictor[name]
+                parts[name] = Prefit._fixed(part, part.frame_columns(variables, available))
+        return Prefit(parts)
 
     def estimate(self, rows: Rows, workers: Workers) -> tuple[FittedMean, Array]:
         fixed = (

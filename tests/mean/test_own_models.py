@@ -166,6 +166,15 @@ def test_each_output_has_its_own_kind_of_model_and_columns(train, test):
     np.testing.assert_allclose(res.predict(test).T, expected[:2])
 
 
+def test_in_a_system_each_model_gets_its_own_right_side():
+    data, sides = holed(300, 0), {"y1": ["x1", "x2"], "y2": ["x2", "x1"], "y3": ["x2"]}
+    models = {y: clone(LIGHT).fit(data[x].to_numpy(), data[y]) for y, x in sides.items()}
+    expected = [models[y].predict(data[x].to_numpy()) for y, x in sides.items()]
+    formulas = [f"{y} ~ {' + '.join(x)}" for y, x in sides.items()]
+    for mean in (mvc.Prefit(models), LIGHT):
+        np.testing.assert_allclose(fit(formulas, data, mean, None).predict(data).T, expected)
+
+
 def test_imputing_for_a_model_that_takes_gaps_warns(boosters):
     data = holed(200, 0)
     for mean in (LIGHT, IMPUTING, mvc.Prefit(boosters[0].booster_)):
