@@ -11,8 +11,9 @@ from ..core.arrays import Array
 
 #: The stretch that a backtest reports is a tenth of the dates, within these limits.
 _SHORTEST, _LONGEST = 20, 250
-#: The search for a bad stretch is over so many blocks of dates at most, which are shuffled.
-_BLOCKS, _SHUFFLES = 250, 199
+#: The search for a bad stretch is over so many blocks of dates at most, which are shuffled, and
+#: a stretch may start at so many of them.
+_BLOCKS, _STARTS, _SHUFFLES = 5000, 250, 199
 
 
 @dataclass(frozen=True)
@@ -125,6 +126,8 @@ class Misses:
         orders = np.tile(np.arange(count), (_SHUFFLES + 1, 1))
         orders[1:] = np.random.default_rng(seed).permuted(orders[1:], axis=1)
         sums = np.pad(np.stack([missed, total])[:, orders].cumsum(axis=2), [(0, 0), (0, 0), (1, 0)])
+        edges = np.unique(np.linspace(0, count, _STARTS + 1).astype(int))
+        sums, count = sums[:, :, edges], len(edges) - 1
         best, stretch = np.full(len(orders), -1.0), Stretch(0, 0, np.nan)
         for length in np.unique(np.geomspace(3, count // 3, 14).astype(int)):
             some, of = sums[:, :, length:] - sums[:, :, :-length]
@@ -132,7 +135,9 @@ class Misses:
             evidence = np.where(some > rate * of, _deviance(some, of, rate), 0.0)
             if evidence[0].max() > best[0]:
                 first = int(evidence[0].argmax())
-                ends = dates[first * size], dates[min((first + length) * size, len(dates)) - 1]
+                ends = dates[
+                    np.minimum(edges[[first, first + length]] * size - [0, 1], len(dates) - 1)
+                ]
                 stretch = Stretch(
                     int(ends[0]), int(ends[1]), float(1 - some[0, first] / of[0, first])
                 )
