@@ -40,7 +40,8 @@ class View:
     @property
     def key(self) -> tuple[object, ...]:
         """Equal for views that score every row alike."""
-        return self.given, self.axes, None if self.matrix is None else self.matrix.tobytes()
+        numbers = (None if part is None else part.tobytes() for part in (self.matrix, self.offset))
+        return self.given, self.axes, *numbers
 
     @property
     def picked(self) -> tuple[int, ...] | None:
