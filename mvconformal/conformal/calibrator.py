@@ -101,8 +101,8 @@ class Calibrator:
         if labels.weights is None and count >= needed:
             return (
                 f"{start}: {np.isinf(sample.sorted).sum()} of {len(sample)} calibration rows have "
-                "a level that training never saw, and count as misses. The notes of summary() name "
-                "it, and the remedy."
+                "a level that training never saw, or a value outside the domain of boxcox(), and "
+                "count as misses. Train on such rows too; the notes of summary() name any level."
             )
         count = count if labels.weights is None else len(sample)
         return (

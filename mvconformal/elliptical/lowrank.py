@@ -79,7 +79,7 @@ class LowRankMoments(Moments):
         fitted, common = self.center + mean @ self.loadings.T, self._common(root)
         observed = ~np.isnan(y)
         # An observed output is taken out again by the leave-one-out identity of least squares.
-        keep = np.where(observed, 1 - common / self.own, 1.0)
+        keep = np.where(observed, np.maximum(1 - common / self.own, 1e-16), 1.0)
         center = np.where(observed, y - (y - fitted) / keep, fitted)
         return center, np.where(observed, self.own / keep, self.own + common)
 

@@ -22,6 +22,7 @@ def with_bounds(outputs: Outputs, bounds: Any) -> Outputs:
         )
     checked = {str(name): _checked(str(name), ends) for name, ends in (bounds or {}).items()}
     sources = list(dict.fromkeys(name for names in outputs.sources for name in names))
+    outputs = replace(outputs, bounds=checked)
     for name in checked:
         if name not in sources:
             raise ArgumentError(
@@ -34,7 +35,7 @@ def with_bounds(outputs: Outputs, bounds: Any) -> Outputs:
                     f"bounds on {name!r} do not bound the output {outputs.names[j]!r}, which is no "
                     "monotone function of that column alone. Make it a column, and bound that."
                 )
-    return replace(outputs, bounds=checked)
+    return outputs
 
 
 def _checked(name: str, ends: Any) -> tuple[float, float]:

@@ -159,7 +159,8 @@ class Outputs:
     def chain(self, position: int) -> Chain | None:
         """The monotone steps that make an output of its source, or None if they are not such."""
         part = self.parts[position]
-        chain, power = monotone_chain(part, self.scope), self.powers.get(part.name)
+        bounds = self.bounds.get(part.columns[0]) if len(part.columns) == 1 else None
+        chain, power = monotone_chain(part, self.scope, bounds), self.powers.get(part.name)
         return chain if chain is None or power is None else Chain(power.steps() + chain.steps)
 
     def limits(self) -> np.ndarray:

@@ -37,7 +37,10 @@ def _chain(outputs: Outputs, position: int) -> Chain:
     elif sum(part.columns[0] in sources for sources in outputs.sources) > 1:
         reason = f"another output is made of {part.columns[0]!r} too"
     elif chain is None:
-        reason = "it is no log, root, power, logit, shift or scaling that is monotone throughout"
+        reason = (
+            "it is no log, root, power, logit, shift or scaling that is monotone throughout (a "
+            "square or a reciprocal is, once the model's bounds= keep it from changing sign)"
+        )
     if chain is None or reason:
         raise ArgumentError(
             f"The output {part.name!r} cannot be taken to the data's units, because {reason}. "

@@ -148,15 +148,17 @@ _OPERATORS: dict[str, ast.operator] = {
 _Decomposition = tuple[list[Step], ast.expr]
 
 
-def monotone_chain(output: Expression, scope: Scope) -> Chain | None:
-    """The chain from an output back to its column, or None if there is none.
+def monotone_chain(
+    output: Expression, scope: Scope, bounds: tuple[float, float] | None = None
+) -> Chain | None:
+    """The chain from an output back to its column, within its `bounds`; None if there is none.
 
     Several columns have no units in common. Their chain ends at the argument of the innermost
     function, less a constant added to it: at `a / b` for `100 * log(a / b + 1)`. Plain arithmetic
     on them is left as it is.
     """
     tree = output.tree
-    steps, core = _Decomposer(output, scope).decompose(tree, nonnegative=False)
+    steps, core = _Decomposer(output, scope, bounds).decompose(tree, nonnegative=False)
     if len(output.columns) == 1:
         return Chain(tuple(steps)) if called(core) in READERS else None
     kinds = [step.kind for step in steps]
@@ -172,6 +174,7 @@ def monotone_chain(output: Expression, scope: Scope) -> Chain | None:
 class _Decomposer:
     output: Expression
     scope: Scope
+    bounds: tuple[float, float] | None
 
     def _constant(self, node: ast.expr) -> float | None:
         """The value of code that reads no column, if it is one finite number."""
@@ -259,9 +262,17 @@ class _Decomposer:
         if odd and power > 0:
             return step
         inner = self.decompose(base, nonnegative=False)[0]
-        if not power.is_integer() or (odd and nonnegative) or (inner and inner[0].low >= 0):
+        signed = (inner and inner[0].low >= 0) or self._bounded_at_zero(Chain(tuple(inner)))
+        if not power.is_integer() or (odd and nonnegative) or signed:
             return replace(step, low=0.0, refuses_negatives=True)
         return None
+
+    def _bounded_at_zero(self, base: Chain) -> bool:
+        """Whether the column's bounds keep a shift or scaling of it from being negative."""
+        if self.bounds is None or not base.linear:
+            return False
+        zero = float(base.invert(np.zeros(1))[0])
+        return zero <= self.bounds[0] if base.increasing else zero >= self.bounds[1]
 
 
 def _summands(node: ast.expr, sign: float) -> list[tuple[float, ast.expr]]:

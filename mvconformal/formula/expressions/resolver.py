@@ -56,6 +56,8 @@ _UNSUPPORTED = {
     **dict.fromkeys(("cr", "cc", "te"), "use s(x), ns(x, df=4) or bs(x, df=5) for a spline"),
     "offset": "it must be a term by itself, as in y ~ x + offset(2 * z)",
     "cbind": "it can only be the whole left side. Apply a function to each output inside it",
+    "boxcox": "it must enclose a whole output on the left side, and takes no power, which is "
+    "learned. For a fixed power, write I(y^0.5) or log(y)",
     "cut": "use pd.cut with fixed edges, or add the bins to the frame as a column",
     "is.na": _MISSING_FIRST,
 }
@@ -173,7 +175,8 @@ class _NameRewriter(ast.NodeTransformer):
         if not is_call and token.kind == "name" and name in _LITERALS:
             return ast.Constant(_LITERALS[name])
         if not is_users_function(name, own):
-            if is_call and name in _UNSUPPORTED:
+            # SciPy's boxcox, if it was imported, does take a power.
+            if is_call and name in _UNSUPPORTED and not (name == "boxcox" and callable(own)):
                 raise self._refusal(f"{name}()", _UNSUPPORTED[name])
             known = ours in FUNCTIONS or ours in ("I", "Q")
             if (is_call and known and not ours.startswith("_")) or ours in CONTRASTS:

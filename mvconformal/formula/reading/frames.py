@@ -40,8 +40,9 @@ def as_frame(data: Any) -> pd.DataFrame:
     if type(data).__module__.startswith("dask"):
         kind = "a Dask frame"
         remedy = (
-            "Call .compute() first. Only predict, get_intervals, impute, conformal_pvalues and "
-            "calibrate work partition by partition."
+            "Call .compute() first. Only predict, get_intervals, impute, conformal_pvalues, "
+            "predict_quantiles, predict_probability, expected_shortfall, explain and calibrate "
+            "work partition by partition."
         )
     raise ArgumentTypeError(
         "The data must be a pandas or polars frame, a dict of columns or of scalars, a list of "
