@@ -44,6 +44,7 @@ class Digest:
     Those come first in the calibration, for as long as any of them is still part of it. `tidy` and
     `cov` are None if the fit had no standard errors. `df` is that of its tests. `check` has made-up
     rows, what another library's mean predicted for them, and the size of its residuals.
+    `whole` names the source columns that held whole numbers.
     """
 
     nobs: int
@@ -57,6 +58,7 @@ class Digest:
     cov: pd.DataFrame | None
     df: float
     check: tuple[pd.DataFrame, Array, Array] | None = None
+    whole: tuple[str, ...] = ()
 
     def view(self, view: View) -> SavedView | None:
         """What was saved for it."""

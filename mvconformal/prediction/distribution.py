@@ -12,31 +12,61 @@ from ..conformal import Labels, View
 from ..core.arguments import counted
 from ..core.arrays import Array, chunks, rows_by_code
 from ..estimation.fitted_model import FittedModel
-from ..exceptions import ArgumentError, DataError, TooLargeError
+from ..exceptions import ArgumentError, DataError, DataWarning, TooLargeError, warn
 from ..sets.ellipsoids import MAX_COV_NUMBERS
-from ..sets.quantities import innovations, outcomes
+from ..sets.intervals import standardised
+from ..sets.protocol import ViewedRows
+from ..sets.quantities import innovations
 from ..sets.units import Units
+from .atoms import Atoms, uncensored, whole_columns
 from .new_rows import NewRows
 from .predictor import Predictor
 from .views import Question
 
 #: The most residuals behind a probability, and the complete rows that make partial ones needless.
 _MOST, _ENOUGH = 20_000, 500
+#: The share of a row's outcomes in which an event may be undefined without a warning.
+_UNDEFINED = 0.01
 
 
 @dataclass(frozen=True, eq=False)
 class ResidualPool:
-    """The calibration rows' whitened residuals (m, p), with their masses and strata."""
+    """The calibration rows' residuals (m, p), with their masses and strata.
+
+    They are whitened in `white`, and standardised axis by axis in `z`.
+    """
 
     white: Array
+    z: Array
     mass: Array
     strata: Array
+    atoms: Atoms
 
     @classmethod
     def of(cls, predictor: Predictor, view: View) -> ResidualPool:
-        """If complete rows are few, a missing residual is drawn from the same axis's others."""
-        white, labels = predictor.held_out(view).gather(innovations), predictor.calibration.labels
-        observed, rng = ~np.isnan(white), np.random.default_rng([predictor.model.workers.seed, 15])
+        """If complete rows are few, a missing residual is drawn from the same axis's others.
+
+        A value on a bound is censored: its residual is drawn from those that lie further out.
+        """
+        sample, labels = predictor.held_out(view), predictor.calibration.labels
+        rng = np.random.default_rng([predictor.model.workers.seed, 15])
+        target = sample.gather(lambda rows, y: np.where(np.isinf(y), np.nan, y))
+        center = sample.gather(lambda rows, y: rows.law.center)
+        sd, mass = sample.gather(lambda rows, y: rows.sd()), sample.weights
+        strata = np.zeros(len(target), int) if labels.strata is None else labels.strata
+        atoms = Atoms.of(predictor.model.schema.outputs, view, whole_columns(predictor), target)
+        low, high = sample.batches[0][0].units.limits
+        beyond = np.array([target <= low, target >= high]) & np.isfinite(atoms.cuts)[:, None]
+        z = standardised(np.select(list(beyond), list(atoms.cuts), target) - center, sd)
+        for end, j in zip(*np.nonzero(np.isfinite(atoms.cuts))):
+            sign, censored = 2 * end - 1, beyond[end, :, j]
+            for code, own in rows_by_code(np.where(np.isnan(z[:, j]), -1, strata)).items():
+                if code >= 0:
+                    z[own, j] = sign * uncensored(sign * z[own, j], censored[own], mass[own], rng)
+        ends = np.cumsum([len(rows) for rows, _ in sample.batches])[:-1]
+        latent = np.split(np.where(atoms.piled, center + sd * z, target), ends)
+        white = np.concatenate([innovations(b[0], y) for b, y in zip(sample.batches, latent)])
+        observed = ~np.isnan(white)
         if not observed.any(axis=0).all():
             name = view.names[observed.any(axis=0).argmin()]
             raise DataError(
@@ -47,25 +77,40 @@ class ResidualPool:
             kept = observed.any(axis=1)
             for column, known in zip(white.T, observed.T):
                 column[~known] = rng.choice(column[known], (~known).sum())
-        mass = labels.masses()
-        mass = np.ones(len(white)) if mass is None else mass
-        strata = np.zeros(len(white), int) if labels.strata is None else labels.strata
         order = rng.permutation(np.flatnonzero(kept))
-        return cls(white[order], mass[order], strata[order])
+        return cls(white[order], z[order], mass[order], strata[order], atoms)
 
     def by_stratum(self, labels: Labels, n: int) -> Iterator[tuple[Array, Array, Array]]:
-        """The new rows of each stratum, with its residuals and their chances."""
+        """The new rows of each stratum, with the places of its residuals and their chances."""
         own = rows_by_code(self.strata)
         codes = np.zeros(n, int) if labels.strata is None else labels.strata
         for code, rows in rows_by_code(codes).items():
             if code in own:
                 chosen = own[code][:_MOST]
-                yield rows, self.white[chosen], self.mass[chosen] / self.mass[chosen].sum()
+                yield rows, chosen, self.mass[chosen] / self.mass[chosen].sum()
+
+    def outcomes(self, rows: ViewedRows, chosen: Array) -> Array:
+        """What the residuals at ``chosen (S,)`` or (n, S) give for each row: answers (n, S, p)."""
+        points = rows.law.center[:, None] + self.white[chosen] @ rows.roots().swapaxes(1, 2)
+        return self.atoms.values(points, rows.units)
+
+    def quantiles(self, rows: ViewedRows, labels: Labels, q: float) -> Array:
+        """(n, p) on the axes with many rows on a bound; NaN elsewhere, or if rows are too few."""
+        z = np.full(rows.law.center.shape, np.nan)
+        for members, chosen, chance in self.by_stratum(labels, len(rows)):
+            for j in np.flatnonzero(self.atoms.piled):
+                own = self.z[chosen, j]
+                order = np.argsort(own)[: (~np.isnan(own)).sum()]
+                if min(q, 1 - q) * (len(order) + 1) >= 1:
+                    mass, level = np.cumsum(chance[order]), q if rows.units.increasing[j] else 1 - q
+                    z[members, j] = own[order[np.searchsorted(mass, level * mass[-1])]]
+        return self.atoms.values(rows.law.center + rows.sd() * z, rows.units)
 
 
 def residual_pool(predictor: Predictor, view: View) -> ResidualPool:
     """That of a view, which is remembered."""
-    return predictor.remembered(view, "residuals", lambda: ResidualPool.of(predictor, view))
+    key = "residuals", view.undone
+    return predictor.remembered(view, key, lambda: ResidualPool.of(predictor, view))
 
 
 def probabilities(predictor: Predictor, frame: pd.DataFrame, event: Question) -> pd.Series:
@@ -74,10 +119,11 @@ def probabilities(predictor: Predictor, frame: pd.DataFrame, event: Question) ->
     assert quantity is not None
     new, labels = NewRows.read(predictor.model, frame, view.given), predictor.labels(frame)[0]
     rows, found = predictor.viewer(view)(new.moments, new.y), np.full(len(frame), np.nan)
-    for members, white, chance in residual_pool(predictor, view).by_stratum(labels, len(frame)):
-        for part in chunks(len(members), white.size, size=1 << 20):
+    pool, doubtful = residual_pool(predictor, view), 0
+    for members, chosen, chance in pool.by_stratum(labels, len(frame)):
+        for part in chunks(len(members), len(chosen) * len(view.names), size=1 << 20):
             some = rows.take(members[part])
-            met = quantity(outcomes(some, white), some.revealed)
+            met = quantity(pool.outcomes(some, chosen), some.revealed)
             if (met * (1 - met) != 0)[~np.isnan(met)].any():
                 raise ArgumentError(
                     f"The event {quantity.name!r} is a number, not true or false. Compare it with "
@@ -85,6 +131,15 @@ def probabilities(predictor: Predictor, frame: pd.DataFrame, event: Question) ->
                 )
             defined = ~np.isnan(met) @ chance
             found[members[part]] = (met == 1) @ chance / np.where(defined > 0, defined, np.nan)
+            known = ~np.isnan(some.law.center).any(axis=1)
+            doubtful += (known & (defined < 1 - _UNDEFINED)).sum()
+    if doubtful:
+        warn(
+            f"The event {quantity.name!r} is undefined in more than {_UNDEFINED:.0%} of the "
+            f"outcomes of {doubtful} row(s), and their chances are among the other outcomes. Write "
+            "it without a log, root or division that can fail.",
+            DataWarning,
+        )
     result = pd.Series(found, new.index, name="probability")
     result.attrs = {"guarantee": predictor.guarantee(False, ["approximate"])}
     return result
@@ -130,8 +185,9 @@ def residual_draws(
     draws, rng = _empty_draws(len(frame), view, nsim), np.random.default_rng(seed)
     new, labels = NewRows.read(predictor.model, frame, view.given), predictor.labels(frame)[0]
     rows, (_, p, nsim) = predictor.viewer(view)(new.moments, new.y), draws.shape
-    for members, white, chance in residual_pool(predictor, view).by_stratum(labels, len(frame)):
+    pool = residual_pool(predictor, view)
+    for members, own, chance in pool.by_stratum(labels, len(frame)):
         for part in chunks(len(members), p * max(nsim, p)):
-            chosen = rng.choice(len(white), (len(members[part]), nsim), p=chance)
-            draws[members[part]] = outcomes(rows.take(members[part]), white[chosen]).swapaxes(1, 2)
+            chosen = rng.choice(own, (len(members[part]), nsim), p=chance)
+            draws[members[part]] = pool.outcomes(rows.take(members[part]), chosen).swapaxes(1, 2)
     return _draws_frame(draws, view, frame.index, predictor.guarantee(False, ["approximate"]))

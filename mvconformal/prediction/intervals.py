@@ -27,6 +27,7 @@ from ..sets.intervals import (
 from ..sets.protocol import ShapeSample, ViewedRows
 from ..sets.quantities import QuantityTails
 from .calibrated import Calibrated
+from .distribution import residual_pool
 from .new_rows import NewRows
 from .predictor import Predictor
 from .samples import ScoreLearner
@@ -84,7 +85,11 @@ class _Bounds:
             level = alpha / 2 if side == "equal" else alpha
             for j in np.flatnonzero(used & wanted):
                 values[:, j] = one.calibrators[j].threshold(level, labels, n)
-        return cls(*tails.bounds(rows, thresholds[0], thresholds[-1]), found[0].partial)
+        center, lower, upper = tails.bounds(rows, thresholds[0], thresholds[-1])
+        if side == "equal":
+            # Where most rows are tied, the two can cross. Swapping them only widens each.
+            lower, upper = np.minimum(lower, upper), np.maximum(lower, upper)
+        return cls(center, lower, upper, found[0].partial)
 
 
 def intervals(
@@ -139,7 +144,10 @@ def check_levels(q: Any) -> list[float]:
 def quantiles(
     predictor: Predictor, frame: pd.DataFrame, levels: list[float], questions: Sequence[Question]
 ) -> pd.DataFrame:
-    """Each is the one-sided bound that leaves its smaller tail outside."""
+    """Each is the one-sided bound that leaves its smaller tail outside.
+
+    Not so on an axis with many rows on a bound, where the two sides treat those ties differently.
+    """
     new = NewRows.read(predictor.model, frame, questions[0].view.given)
     labels, parts = predictor.labels(frame)[0], []
     for question in questions:
@@ -148,6 +156,11 @@ def quantiles(
         found = {
             q: bound(q, "lower").lower if q < 0.5 else bound(1 - q, "upper").upper for q in levels
         }
+        if question.quantity is None and rows.units.bounded:
+            pool = residual_pool(predictor, question.view)
+            for q in levels:
+                own = pool.quantiles(rows, labels, q)
+                found[q] = np.where(np.isnan(own), found[q], own)
         parts.append(by_axis(question.names, new.index, found))
     result = parts[0] if len(parts) == 1 else pd.concat(parts, axis=1)
     result.attrs = {"guarantee": predictor.guarantee(False, ["approximate"])}

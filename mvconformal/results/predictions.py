@@ -214,6 +214,7 @@ class Predictions(Estimates):
 
         Each is the one-sided bound of `get_intervals`, so it is passed at the right rate over all
         rows together. For any one row it rests on the model, and is labelled ``"approximate"``.
+        For an output with many rows on a bound, they are the quantiles of what `simulate` draws.
 
         Parameters
         ----------
@@ -270,7 +271,7 @@ class Predictions(Estimates):
         >>> data = mvc.datasets.diabetes()
         >>> res = mvc.mvreg("cbind(glucose, log(ldl)) ~ age + bmi", data[:340]).fit()
         >>> res.predict_probability(data[340:342], "glucose > 100 & ldl > 130").round(2).tolist()
-        [0.01, 0.19]
+        [0.01, 0.16]
         """
         if not isinstance(event, str):
             raise ArgumentTypeError(f'event must be text, such as "a > 35 & b < 2"; got {event!r}.')

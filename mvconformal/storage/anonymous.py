@@ -20,6 +20,7 @@ from ..estimation.training import Training
 from ..exceptions import NotAvailableError, TooLargeError, quietly
 from ..frames.inputs import column_of
 from ..inference.standard_errors import Inference
+from ..prediction.atoms import whole_columns
 from ..prediction.predictor import Predictor
 from ..reporting import broom
 from . import checks
@@ -35,12 +36,14 @@ def without_rows(state: FitState, predictor: Predictor | None) -> FitState:
             "data=False cannot go with a covariance that follows the past, whose sets are made "
             "from the earlier rows. Save it with data=True."
         )
-    residuals, views = None, tuple[SavedView, ...]()
+    residuals, views, whole = None, tuple[SavedView, ...](), tuple[str, ...]()
     if predictor is not None:
         calibration = replace(predictor.calibration, caveats=predictor.caveats)
         residuals = _as_residuals(calibration, training.schema.outputs.limits())
-        views = predictor.saved_views()
-    digest = replace(training.digest or _digest(state), residuals=residuals, views=views)
+        views, whole = predictor.saved_views(), whole_columns(predictor)
+    digest = replace(
+        training.digest or _digest(state), residuals=residuals, views=views, whole=whole
+    )
     none, frame = np.zeros(0, int), _no_rows(state)
     fit = replace(fit, mean=fit.mean.without_rows(), center=np.zeros((0, len(state.outputs))))
     spec = replace(training.spec, frame=frame, screen=training.schema.screen(frame))
