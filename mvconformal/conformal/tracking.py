@@ -72,6 +72,8 @@ class RunningScores:
 
     def quantile(self, alpha: float, own: Array, finite: bool) -> Array:
         """The conformal quantile for rows of `own` weight; if `finite`, within the known scores."""
+        if len(own) > 1 and len(distinct := np.unique(own)) < len(own):
+            return self.quantile(alpha, distinct, finite)[distinct.searchsorted(own)]
         ends = self._blocks.cumsum()
         wanted, top = (1 - alpha) * (ends[-1] + own) * (1 - 1e-12), ends[-1]
         if finite and self._finite < len(self._sorted):
