@@ -12,8 +12,8 @@ from ..formula import Outputs
 from ..sets.units import Units
 from .predictor import Predictor
 
-#: The least share of the calibration rows that makes a bound an atom.
-_PILED = 0.01
+#: The least share of the calibration rows that makes a value an atom.
+PILED = 0.01
 
 
 def whole_columns(predictor: Predictor) -> tuple[str, ...]:
@@ -44,7 +44,7 @@ class Atoms:
     def of(cls, outputs: Outputs, view: View, whole: tuple[str, ...], target: Array) -> Atoms:
         """From the `whole` source columns, and the calibration rows' ``target (m, p)``."""
         cuts, rounded = Units.of(outputs, view).limits, np.zeros(len(view.names), bool)
-        piled = np.array([target <= cuts[0], target >= cuts[1]]).sum(axis=1) > _PILED * len(target)
+        piled = np.array([target <= cuts[0], target >= cuts[1]]).sum(axis=1) > PILED * len(target)
         if (axes := view.picked) is not None:
             inner = {
                 name: (np.floor(low) + 0.5, np.ceil(high) - 0.5)

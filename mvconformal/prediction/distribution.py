@@ -13,12 +13,13 @@ from ..core.arguments import counted
 from ..core.arrays import Array, chunks, rows_by_code
 from ..estimation.fitted_model import FittedModel
 from ..exceptions import ArgumentError, DataError, DataWarning, TooLargeError, warn
+from ..formula.quantity import Quantity
 from ..sets.ellipsoids import MAX_COV_NUMBERS
 from ..sets.intervals import standardised
 from ..sets.protocol import ViewedRows
 from ..sets.quantities import innovations
 from ..sets.units import Units
-from .atoms import Atoms, uncensored, whole_columns
+from .atoms import PILED, Atoms, uncensored, whole_columns
 from .new_rows import NewRows
 from .predictor import Predictor
 from .views import Question
@@ -105,6 +106,25 @@ class ResidualPool:
                     mass, level = np.cumsum(chance[order]), q if rows.units.increasing[j] else 1 - q
                     z[members, j] = own[order[np.searchsorted(mass, level * mass[-1])]]
         return self.atoms.values(rows.law.center + rows.sd() * z, rows.units)
+
+    def tied_quantiles(
+        self, quantity: Quantity, rows: ViewedRows, labels: Labels, levels: list[float]
+    ) -> Array:
+        """(levels, n, 1) of a quantity, in rows where many outcomes tie; NaN in the others."""
+        found = np.full((len(levels), len(rows), 1), np.nan)
+        for members, chosen, chance in self.by_stratum(labels, len(rows)):
+            for part in chunks(len(members), len(chosen) * rows.law.k, size=1 << 20):
+                some = rows.take(members[part])
+                values = quantity(self.outcomes(some, chosen), some.revealed)
+                order = np.argsort(values, axis=1)
+                values = np.take_along_axis(values, order, axis=1)
+                mass = np.cumsum(chance[order] * ~np.isnan(values), axis=1)
+                tied = (values[:, 1:] == values[:, :-1]).sum(axis=1) > PILED * len(chosen)
+                for own, q in zip(found, levels):
+                    if min(q, 1 - q) * (len(chosen) + 1) >= 1:
+                        place = (mass < q * mass[:, -1:]).sum(axis=1, keepdims=True)
+                        own[members[part][tied]] = np.take_along_axis(values, place, axis=1)[tied]
+        return found
 
 
 def residual_pool(predictor: Predictor, view: View) -> ResidualPool:

@@ -146,7 +146,7 @@ def quantiles(
 ) -> pd.DataFrame:
     """Each is the one-sided bound that leaves its smaller tail outside.
 
-    Not so on an axis with many rows on a bound, where the two sides treat those ties differently.
+    Not so where many values tie, as on a bound: the two sides treat ties differently, and cross.
     """
     new = NewRows.read(predictor.model, frame, questions[0].view.given)
     labels, parts = predictor.labels(frame)[0], []
@@ -156,11 +156,14 @@ def quantiles(
         found = {
             q: bound(q, "lower").lower if q < 0.5 else bound(1 - q, "upper").upper for q in levels
         }
-        if question.quantity is None and rows.units.bounded:
+        if question.quantity is not None or rows.units.bounded:
             pool = residual_pool(predictor, question.view)
-            for q in levels:
-                own = pool.quantiles(rows, labels, q)
-                found[q] = np.where(np.isnan(own), found[q], own)
+            drawn = (
+                [pool.quantiles(rows, labels, q) for q in levels]
+                if question.quantity is None
+                else list(pool.tied_quantiles(question.quantity, rows, labels, levels))
+            )
+            found = {q: np.where(np.isnan(own), found[q], own) for q, own in zip(levels, drawn)}
         parts.append(by_axis(question.names, new.index, found))
     result = parts[0] if len(parts) == 1 else pd.concat(parts, axis=1)
     result.attrs = {"guarantee": predictor.guarantee(False, ["approximate"])}

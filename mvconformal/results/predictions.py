@@ -214,7 +214,7 @@ class Predictions(Estimates):
 
         Each is the one-sided bound of `get_intervals`, so it is passed at the right rate over all
         rows together. For any one row it rests on the model, and is labelled ``"approximate"``.
-        For an output with many rows on a bound, they are the quantiles of what `simulate` draws.
+        Where many values tie, as on a bound, they are the quantiles of what `simulate` draws.
 
         Parameters
         ----------

@@ -66,6 +66,15 @@ def test_quantiles_of_an_output_with_many_zeros_rise_with_q_and_are_passed_at_th
     assert ((y <= found).mean(axis=0) > np.add(levels, -0.03)).all()
 
 
+def test_quantiles_of_a_quantity_that_is_often_zero_are_those_of_its_closed_form():
+    new, levels = pd.DataFrame({"x": [-0.9, 0.9, np.nan]}), [0.1, 0.3, 0.49, 0.5, 0.9]
+    excess = {"excess": "pmax(other - 0.2, 0)"}
+    found = fit("other").predict_quantiles(new, levels, type="response", transform=excess)
+    truth = np.maximum(np.sqrt(2) * stats.norm.ppf(levels) - 0.2, 0) + 0 * new[["x"]].to_numpy()
+    np.testing.assert_allclose(found, truth, atol=0.15)
+    assert (np.diff(found[:2]) >= 0).all()
+
+
 def test_equal_tails_do_not_cross_where_nearly_all_rows_are_zero():
     found = fit("rare", {"rare": (0, None)}).get_intervals(rows(500, 1), alpha=0.3, side="equal")
     assert (found["rare", "lower"] <= found["rare", "upper"]).all()
