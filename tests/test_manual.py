@@ -1,4 +1,4 @@
-"""Every Python block in the README and the manual runs, and so does every example."""
+"""The manual shows what its code gives today, and every example runs."""
 
 import os
 import re
@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import matplotlib
 import pytest
@@ -16,12 +17,7 @@ import mvconformal as mvc
 
 matplotlib.use("agg")
 ROOT = Path(__file__).parent.parent
-BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
-PAGES = [
-    page
-    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")))
-    if BLOCK.search(page.read_text("utf-8"))
-]
+MANUAL = SimpleNamespace(**runpy.run_path(str(ROOT / "docs" / "outputs.py")))
 
 
 @pytest.fixture(autouse=True)
@@ -32,13 +28,27 @@ def in_an_empty_folder(tmp_path, monkeypatch):
     pyplot.close("all")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
-def test_a_pages_blocks_run_in_order_without_a_warning(page):
-    text, names = page.read_text("utf-8"), {"__name__": "__main__"}
-    for block in BLOCK.finditer(text):
-        # Padded, so that a traceback points at the page's own line.
-        exec(compile("\n" * text.count("\n", 0, block.start(1)) + block[1], page, "exec"), names)
-    assert names["mvc"] is mvc
+@pytest.mark.parametrize("page", MANUAL.pages(), ids=lambda page: page.stem)
+def test_a_page_shows_what_its_code_gives_without_a_warning(page):
+    for output in MANUAL.run(page):
+        stale = f"Run docs/outputs.py, since this now prints:\n{output.text}"
+        assert MANUAL.agree(output.block["text"] or "", output.text), stale
+        assert output.block["figures"].count("![") == len(output.figures)
+
+
+def test_a_changed_word_or_number_is_stale_and_a_last_digit_is_not():
+    shown = "coverage  0.912\nwidth -1,204.5"
+    assert MANUAL.agree(shown, "coverage 0.913\n width -1,204.4")
+    for printed in (
+        "coverage 0.85\nwidth -1,204.5",
+        "coverage 0.912\nwidth 1,204.5",
+        "cover 0.912",
+    ):
+        assert not MANUAL.agree(shown, printed)
+
+
+def test_the_readmes_example_runs():
+    assert "Guarantee" in next(MANUAL.run(ROOT / "README.md")).text
 
 
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
@@ -51,7 +61,7 @@ def test_an_example_runs_without_a_warning(script, capsys):
 
 
 def test_the_reference_lists_every_public_name():
-    text = (ROOT / "docs" / "api.md").read_text("utf-8")
+    text = "".join(page.read_text("utf-8") for page in ROOT.glob("docs/api/*.md"))
     assert [
         name for name in mvc.__all__ if not re.search(rf":: (mvconformal\.)?{name}\b", text)
     ] == []
