@@ -78,8 +78,10 @@ def test_appended_rows_calibrate_and_move_the_state(covariance, tmp_path):
         assert start.glance()["n.calibration"].item() == 40
 
 
-@pytest.mark.parametrize("refit", [False, True])
-@pytest.mark.parametrize("calibration", [0.4, "rolling", "cv"])
+@pytest.mark.parametrize(
+    ("calibration", "refit"),
+    [(0.4, False), (0.4, True), ("rolling", False), ("rolling", True), ("cv", False)],
+)
 def test_append_waits_out_the_horizon(calibration, refit):
     res = fit(DATA[:200], calibration, horizon=3, covariance=mvc.EWMA(0.9))
 

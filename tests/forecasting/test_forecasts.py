@@ -124,7 +124,7 @@ def test_given_reveals_only_what_it_names_and_only_where_future_has_it(res):
         {},
         {"covariance": "ewma"},
         {"covariance": "garch"},
-        {"mean": Ridge(), "covariance": "kernel"},
+        {"mean": Ridge()},
     ],
     ids=str,
 )

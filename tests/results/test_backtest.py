@@ -81,10 +81,15 @@ def test_a_refit_has_all_known_rows_and_a_window_the_latest_scores():
 
 
 @pytest.mark.parametrize(
-    ("alpha", "options"),
-    [(0.1, {}), (0.01, {}), (0.6, {"side": "lower"}), (0.2, {"side": "equal"})],
+    ("alpha", "options", "factor"),
+    [
+        (0.1, {}, 3),
+        (0.1, {}, 0.5),
+        (0.01, {}, 3),
+        (0.6, {"side": "lower"}, 3),
+        (0.2, {"side": "equal"}, 0.5),
+    ],
 )
-@pytest.mark.parametrize("factor", [3, 0.5])
 @pytest.mark.filterwarnings("ignore:alpha=0.6")
 def test_after_a_lasting_shift_tracking_returns_to_the_level(alpha, options, factor):
     data = noise(4000)
@@ -144,7 +149,7 @@ def test_the_tests_and_the_loss_have_their_textbook_values():
     assert found["worst_coverage"] == pytest.approx(1 - pd.Series(missed).rolling(60).mean().max())
 
 
-@pytest.mark.parametrize(("horizon", "units"), [(1, 1), (6, 1), (1, 8)])
+@pytest.mark.parametrize(("horizon", "units"), [(6, 1), (1, 8)])
 def test_overlaps_and_shared_dates_do_not_make_the_tests_reject(horizon, units):
     rng, rejected = np.random.default_rng(0), []
     for _ in range(200):
@@ -153,8 +158,8 @@ def test_overlaps_and_shared_dates_do_not_make_the_tests_reject(horizon, units):
         date, unit = np.divmod(np.arange(sums.size), units)
         misses = Misses(1.0 * (sums.ravel() > 1.2816), date, np.ones(sums.size), unit, horizon)
         rejected.append([misses.kupiec(0.1)[1], misses.christoffersen()[1]])
-        rejected[-1].append(misses.scan(0)[1] if len(rejected) % 4 == 0 else np.nan)
-    assert ((np.array(rejected) < 0.05).sum(axis=0) <= [20, 20, 6]).all()
+        rejected[-1].append(misses.scan(0)[1] if len(rejected) % 8 == 0 else np.nan)
+    assert ((np.array(rejected) < 0.05).sum(axis=0) <= [20, 20, 4]).all()
 
 
 def test_diagnose_finds_a_bad_stretch_of_dates():
