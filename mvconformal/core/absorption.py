@@ -7,6 +7,7 @@ remains is solved by conjugate gradients.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -19,6 +20,8 @@ from .arrays import Array
 from .levels import Levels
 
 _MAX_ITERATIONS, _TOLERANCE = 10_000, 1e-11
+#: Random errors from which the further ways' share of each row's error is estimated, in batches.
+_PROBES, _BATCH = 16, 4
 
 
 def batch_inverse(matrices: Array) -> tuple[Array, Array]:
@@ -92,7 +95,7 @@ class Absorber:
         effects = _times(inverse, right)
         if len(spans) == 1:
             return effects
-        main = int(self.levels.counts.argmax())
+        main = self.levels.main
         others, own = [w for w in range(len(spans)) if w != main], spans[main]
         rest = np.delete(np.arange(right.shape[2]), own)
         cuts = np.cumsum([self.levels.sizes[w] for w in others])[:-1]
@@ -128,6 +131,42 @@ class Absorber:
         if np.ptp(weights):
             share = share * levels.sums(weights**2) / np.maximum(levels.sums(weights), 1e-300)
         return levels.spread(inverse * share), float(share @ logdet)
+
+    def remainder(self, root: Array, weights: Array, resid: Array) -> Array:
+        """What `uncertainty` misses (k, k, n) of how far ``E[r r']`` falls short of Σ.
+
+        ``root (k, k, n or 1)`` is the Cholesky factor of Σ. The largest way's part is exact, under
+        any sampling `weights`. That of the others is what they absorb of seeded random errors,
+        dealt out by ``resid (k, n)``, so that the order of the rows does not matter.
+        """
+        levels, (k, n) = self.levels, resid.shape
+        span, codes = levels.spans[levels.main], levels.codes[:, levels.main]
+        inverse = self.inverse[0][:, :, span]
+        short = inverse[:, :, codes]
+        if np.ptp(weights):
+            squares = Absorber(levels, self.precision * weights).blocks[:, :, span]
+            spread = np.einsum("abl,bcl,cdl->adl", inverse, squares, inverse)
+            short = 2 * weights * short - spread[:, :, codes]
+        if levels.further_rank:
+            place, rng = np.argsort(np.lexsort([*resid, *levels.codes.T])), np.random.default_rng(0)
+            pull = np.einsum("abn,bcn->acn", self.precision, root)
+            for _ in range(_PROBES // _BATCH):
+                signs = 2.0 * rng.integers(0, 2, (_BATCH, k, n), np.int8)[:, :, place] - 1
+                right = np.array([[levels.sums(row) for row in own] for own in _times(pull, signs)])
+                effects = self.solve(right)
+                effects[:, :, span] -= _times(inverse, right[:, :, span])
+                absorbed = levels.spread(effects)
+                short += np.einsum("man,mbn->abn", absorbed, absorbed) / _PROBES
+        return short - self.uncertainty(weights)[0]
+
+
+def has_remainder(levels: Levels, weights: Array) -> bool:
+    """Whether `Absorber.remainder` could move an estimate by a tenth of its standard error."""
+    codes, typical = levels.codes[:, levels.main], np.zeros(levels.sizes[levels.main])
+    typical[codes] = weights
+    return levels.further_rank > math.sqrt(len(codes)) / 2 or bool(
+        (typical[codes] != weights).any()
+    )
 
 
 def _dot(left: Array, right: Array) -> Array:

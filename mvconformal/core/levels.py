@@ -64,6 +64,11 @@ class Levels:
         filled = self.sums() > 0
         return np.array([filled[span].sum() for span in self.spans])
 
+    @cached_property
+    def main(self) -> int:
+        """The way with the most levels."""
+        return int(self.counts.argmax())
+
     def linked(self, first: int, second: int) -> tuple[Array, Array]:
         """The `components` of two ways."""
         if first > second:
@@ -92,6 +97,11 @@ class Levels:
     def rank(self, rows: Array | None = None) -> int:
         """The number of free effects, among the masked `rows`."""
         return int((self if rows is None or rows.all() else self.take(rows)).ranks.sum())
+
+    @property
+    def further_rank(self) -> int:
+        """The number of free effects beyond those of the `main` way."""
+        return int(self.ranks.sum() - self.ranks[self.main])
 
     def singletons(self) -> list[tuple[Array, int]]:
         """Rows that are alone in a level, with its way, in an order in which to take them out."""

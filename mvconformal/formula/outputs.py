@@ -68,7 +68,7 @@ class Outputs:
         cls, tokens: Tokens, frame: pd.DataFrame, namespace: Mapping[str, object] | None
     ) -> Outputs:
         resolver = Resolver(frame, namespace)
-        read = [_named_expression(part, resolver) for part in _split_outputs(tokens)]
+        read = [_named_expression(part, resolver) for part in split_outputs(tokens)]
         parts = tuple(part for part, _ in read)
         powers = {part.name: BoxCox() for part, learned in read if learned}
         outputs = cls(parts, resolver.scope(parts), powers=powers)
@@ -247,7 +247,7 @@ def _is_named(tokens: Tokens) -> bool:
     return len(tokens) > 2 and tokens[1].is_operator({"="}) and not tokens[0].inner
 
 
-def _split_outputs(tokens: Tokens) -> list[list[Token]]:
+def split_outputs(tokens: Tokens) -> list[list[Token]]:
     """The parts of `cbind(a, b)` or `a + b`."""
     summands: list[list[Token]] = [[]]
     for token in tokens:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -11,7 +12,7 @@ import pandas as pd
 from ..exceptions import DataWarning, FormulaError, quietly, warn
 from .designs.specials import split_at_bar
 from .designs.terms import Terms
-from .outputs import Outputs
+from .outputs import Outputs, split_outputs
 from .parsing.algebra import expand, right_side
 from .parsing.tokens import Token, Tokens, canonical_key, deparse, split, tokenize
 from .reading.frames import as_frame
@@ -36,11 +37,10 @@ def parse_formula(
     if not equations:
         raise FormulaError("The list of formulas is empty. Give one such as ['a ~ x', 'b ~ z'].")
     frame = as_frame(frame)
-    lefts = [Outputs.from_tokens(left, frame, namespace) for left, _ in equations]
-    outputs = lefts[0]
-    if len(lefts) > 1:
-        joined = [token for left, _ in equations for token in (Token("operator", "+"), *left)]
-        outputs = Outputs.from_tokens(joined[1:], frame, namespace)
+    joined = [token for left, _ in equations for token in (Token("operator", "+"), *left)]
+    outputs = Outputs.from_tokens(joined[1:], frame, namespace)
+    ends = list(itertools.accumulate(len(split_outputs(left)) for left, _ in equations))
+    lefts = [Outputs(outputs.parts[start:end]) for start, end in zip([0, *ends], ends)]
     omit = [name for sources in outputs.sources for name in sources]
     omit += [reserved] if isinstance(reserved, str) else reserved
     parts: list[Terms] = []

@@ -147,7 +147,7 @@ def _dummies(levels: Levels) -> Any:
 
 def _eliminated(absorber: Absorber) -> tuple[int, Array, Any, Array, Array]:
     """The last five fields of `EffectErrors`."""
-    levels, main = absorber.levels, int(absorber.levels.counts.argmax())
+    levels, main = absorber.levels, absorber.levels.main
     inside = np.repeat(np.arange(len(levels.sizes)) == main, levels.sizes)
     inverse = absorber.inverse[0] * inside
     others, dummies = np.flatnonzero(np.tile(~inside, len(inverse))), _dummies(levels)

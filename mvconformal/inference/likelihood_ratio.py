@@ -44,6 +44,12 @@ def _likelihoods(fits: list[Parameters]) -> dict[Parameters, float]:
             "the fits absorb different effects, which can be compared only under mvc.Constant() "
             "with complete outputs and shared terms"
         )
+    levels = fits[0].rows.levels
+    if levels is not None and levels.further_rank > max(0.02 * len(levels.codes), 30):
+        raise _refusal(
+            "more than one absorbed category has few rows a level, and then the restricted "
+            "likelihood is known only roughly"
+        )
     return {fit: fit.restricted_llf() for fit in fits}
 
 

@@ -8,11 +8,9 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
 
 from ..core.absorption import Absorber
 from ..core.arrays import Array
-from ..core.basis import free_directions
 from ..core.mean_design import MeanDesign, restricted_span
 from ..core.parallel import one_thread
 from ..core.rows import INTERCEPT
@@ -24,6 +22,7 @@ from ..estimation.powers import log_jacobian
 from ..estimation.training import Training
 from ..exceptions import NotAvailableError, TooLargeError
 from ..mean import FittedLinear, Prefit
+from .inverse import restricted_inverse
 
 #: The covariance of the parameters is a dense matrix, and several are held at once.
 MAX_PARAMETERS = 10_000
@@ -252,12 +251,7 @@ class Parameters:
         """The inverse of the penalised information, and the directions (P, m) where it has none."""
         matrix, penalty = self.curvature.information, self.curvature.penalty
         matrix = matrix if penalty is None else matrix + penalty
-        if (restriction := self.curvature.restriction) is None:
-            return _inverse(matrix)
-        padded = np.pad(restriction, ((0, 0), (0, len(matrix) - restriction.shape[1])))
-        free = free_directions(padded, _balancing(matrix))
-        inverse, flat = _inverse(free.T @ matrix @ free)
-        return free @ inverse @ free.T, free @ flat
+        return restricted_inverse(matrix, self.curvature.restriction)
 
     def reported(self, matrix: Array) -> Array:
         """The rows of `matrix`, mapped from the likelihood's coordinates to the parameters."""
@@ -346,22 +340,3 @@ def covariance_factor(df: float) -> float:
             "its scatter matrix; or fix df above 2 with mvc.StudentT(df)."
         )
     return 1.0 if is_gaussian(df) else df / (df - 2)
-
-
-def _balancing(matrix: Array) -> Array:
-    scale = np.abs(np.diag(matrix))
-    return np.where(scale > 0, scale, 1.0) ** -0.5
-
-
-def _inverse(matrix: Array) -> tuple[Array, Array]:
-    """The inverse of an information matrix, and the directions in which it is flat."""
-    scale = _balancing(matrix)
-    balanced = matrix * scale * scale[:, None]
-    factor, failed = linalg.lapack.dpotrf(balanced, lower=True)
-    if not failed and np.diag(factor).min() > 1e-4:
-        inverse = np.tril(linalg.lapack.dpotri(factor, lower=True, overwrite_c=True)[0])
-        inverse += np.tril(inverse, -1).T
-        return inverse * scale * scale[:, None], np.zeros((len(scale), 0))
-    values, vectors = np.linalg.eigh(balanced)
-    vectors, known = vectors * scale[:, None], values > 1e-12
-    return (vectors[:, known] / values[known]) @ vectors[:, known].T, vectors[:, ~known]

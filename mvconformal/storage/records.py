@@ -17,8 +17,8 @@ from ..covariance.blend import halves
 from ..covariance.blend import model as blend
 from ..covariance.blend.rescale import Rescaling
 from ..covariance.cholesky import model as log_cholesky
+from ..covariance.cholesky.coefficients import Penalties
 from ..covariance.cholesky.fitted import FittedCholesky
-from ..covariance.cholesky.likelihood import Penalties
 from ..covariance.dynamic import ewma, garch
 from ..covariance.low_rank import model as low_rank
 from ..covariance.path import FittedPath, PathCovariance

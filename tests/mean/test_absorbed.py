@@ -127,6 +127,20 @@ def test_variance_slopes_are_unbiased_and_their_errors_right_in_a_short_panel():
     np.testing.assert_allclose(np.sqrt((scores**2).mean(axis=(0, 2))), 1, atol=0.2)
 
 
+@pytest.mark.parametrize("case", ["two short ways", "sampling weights"])
+def test_variance_slopes_are_unbiased_where_the_determinant_is_not_enough(case):
+    data = panel(1500, 4, 0)
+    if case == "two short ways":
+        data["year"] = np.random.default_rng(0).permutation(data["firm"])
+    weights = np.exp(data["z"] / 2).rename("w") if case == "sampling weights" else None
+    res = fit("a ~ x | firm + year", data, mvc.LogCholesky("~ z"), sampling_weights=weights)
+    # The determinant alone gives slopes near 0.7 and 0.6.
+    assert res.params["logvar(a):z"] == pytest.approx(0.8, abs=0.07)
+    if weights is None:
+        shuffled = res.update(data=data.sample(frac=1, random_state=0))
+        np.testing.assert_allclose(shuffled.params, res.params, atol=1e-6)
+
+
 @pytest.mark.filterwarnings("ignore::mvconformal.exceptions.CalibrationWarning")
 def test_sets_cover_new_rows_of_a_short_panel():
     coverages = []

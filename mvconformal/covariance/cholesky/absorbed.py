@@ -14,7 +14,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
-from ...core.absorption import Absorber
+from ...core.absorption import Absorber, has_remainder
 from ...core.arrays import Array
 from ...core.levels import Levels
 from ..shared.em import Completed
@@ -59,6 +59,8 @@ class RestrictedDerivatives:
         self.score = np.einsum("abn,bn->an", precision, resid)
         self.absorber = Absorber(levels, precision * weights)
         self.uncertainty = self.absorber.uncertainty(weights)[0]
+        if not orthogonal and has_remainder(levels, weights):
+            self.uncertainty += self.absorber.remainder(root, weights, resid)
         cov = np.einsum("amn,bmn->abn", root, root)
         # Each index of the covariance moves Σ by u v' + v u'.
         changes = [(root[:, j], root[:, j] / 2) for j in range(k)]

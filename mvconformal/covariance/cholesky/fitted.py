@@ -22,9 +22,9 @@ from ..shared.equations import Equations, observed_precision
 from ..shared.long_tails import Transform, basis_on, transform_notes, transformed
 from ..shared.penalty import bounded
 from .absorbed import RestrictedDerivatives
+from .coefficients import Penalties
 from .form import covariance_root, precision_of
 from .information import Derivatives
-from .likelihood import Penalties
 
 
 @dataclass(frozen=True, eq=False)

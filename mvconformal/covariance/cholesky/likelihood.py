@@ -14,6 +14,7 @@ from functools import cached_property, partial
 import numpy as np
 from scipy import linalg
 
+from ...core.absorption import Absorber, has_remainder
 from ...core.arrays import Array, cross
 from ...core.basis import Basis
 from ...core.blocks import Blocks
@@ -25,29 +26,12 @@ from ..shared.equations import observed_precision
 from ..shared.pilot import Pilot
 from ..shared.smoothing import best_smoothing, first_smoothing, maximise_smoothly
 from .absorbed import with_uncertain_mean
+from .coefficients import Coefficients, Penalties
 from .equation import CholeskyEquation
 from .form import covariance_root, pairs_of, precision_of
 
 #: The smallest variance, as a share of the output's variance under a constant covariance.
 FLOOR = 1e-14
-
-
-@dataclass(frozen=True, eq=False)
-class Coefficients:
-    """``beta (k, p)``, ``gamma (k, q)`` and ``lam (pairs, w)`` on the bases, and df.
-
-    `beta` and the absorbed ``effects (k, L)`` are added to the pilot's.
-    """
-
-    beta: Array
-    gamma: Array
-    lam: Array
-    effects: Array
-    df: float
-
-    def flat(self) -> Array:
-        """All but df, which follows from the rest, in one vector."""
-        return np.concatenate([a.ravel() for a in (self.beta, self.gamma, self.lam, self.effects)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,34 +43,12 @@ class CholeskyState(EMState):
 
 
 @dataclass(frozen=True, eq=False)
-class Penalties:
-    """Quadratic forms: `scale` on each γ_j, and `dependence` times ``pair_weights`` on each λ.
-
-    `scale` is (q, q), or (k, q, q) where the outputs have their own terms.
-    """
-
-    scale: Array
-    dependence: Array
-    pair_weights: Array
-
-    def on_scale(self, j: int) -> Array:
-        """Output j's form."""
-        return self.scale if self.scale.ndim == 2 else self.scale[j]
-
-    def value(self, coef: Coefficients) -> float:
-        """What is taken off the log-likelihood."""
-        pairs = np.einsum("aw,wv,av->a", coef.lam, self.dependence, coef.lam)
-        scale = np.sum((coef.gamma[:, None] @ self.scale)[:, 0] * coef.gamma)
-        return 0.5 * (scale + self.pair_weights @ pairs)
-
-
-@dataclass(frozen=True, eq=False)
 class Likelihood:
     """The penalised likelihood of a pilot's residuals. `df` is None when it is estimated.
 
     `z` has a predictor for each output, and `w` one for each pair, all on the basis `pair_basis`.
     ``offset (k or 1, n)`` is added to the log-variances. ``innovation_sd (k,)`` is the rough size
-    of each e_j without it.
+    of each e_j without it. `remainder` is `Absorber.remainder`, held fixed while it is maximised.
     """
 
     pilot: Pilot
@@ -98,6 +60,7 @@ class Likelihood:
     penalties: Penalties
     innovation_sd: Array
     offset: Array | None
+    remainder: Array | None = None
 
     def maximise(
         self, root: Array, gain: float, workers: Workers
@@ -108,7 +71,7 @@ class Likelihood:
         """
         start, climb = self._near(root).flat(), partial(Likelihood._climb, workers=workers)
         mean = self.pilot.equations
-        if not (mean.blocks.wiggly or self.z.wiggly or self.w.wiggly):
+        if not (mean.blocks.wiggly or self.z.wiggly or self.w.wiggly or self._has_remainder):
             return self, climb(self, start, gain)
         n, sd, (later, earlier) = len(self.weights), self.innovation_sd, self._pairs
         size = 1.0 if self.offset is None else np.exp(-self.offset).mean(axis=1)
@@ -119,7 +82,7 @@ class Likelihood:
             z=first_smoothing(self.z, np.full(len(sd), n / 2)),
             w=first_smoothing(self.w, n * (sd[earlier] / sd[later]) ** 2),
         )
-        return maximise_smoothly(first, climb, Likelihood._resmoothed, start, gain)
+        return maximise_smoothly(first, climb, Likelihood._retuned, start, gain)
 
     @cached_property
     def _pairs(self) -> tuple[Array, Array]:
@@ -128,6 +91,16 @@ class Likelihood:
     @cached_property
     def _observed(self) -> Array:
         return ~np.isnan(self.pilot.resid)
+
+    @cached_property
+    def _has_remainder(self) -> bool:
+        """Where one Σ serves all rows, only the total matters, and that is exact without it."""
+        levels, own_offsets = (
+            self.pilot.equations.levels,
+            self.offset is not None and len(self.offset) > 1,
+        )
+        even = max(self.z.size, self.w.size) <= 1 and self._observed.all() and not own_offsets
+        return levels is not None and not even and has_remainder(levels, self.weights)
 
     def _near(self, root: Array) -> Coefficients:
         """The coefficients that come closest to a constant covariance with this factor."""
@@ -201,7 +174,11 @@ class Likelihood:
         objective -= self.z.penalty(gamma) + self.w.penalty(lam)
         if mean.integrated:
             precision = precision_of(*self._indices(gamma, lam))
-            uncertainty, logdet = mean.uncertainty(self._weighted(precision, 1.0), self.weights)
+            weighted = self._weighted(precision, 1.0)
+            uncertainty, logdet = mean.uncertainty(weighted, self.weights)
+            if self.remainder is not None:
+                uncertainty += self.remainder
+                logdet += np.sum(weighted * self.remainder)
             data = with_uncertain_mean(data, precision, uncertainty)
             objective -= logdet / 2
         return CholeskyState(theta, float(objective), coef, data)
@@ -241,6 +218,21 @@ class Likelihood:
             shift, moved = self.pilot.equations.step(precision, state.data.resid, coords)
             effects = effects + moved
         return Coefficients(coef.beta + shift, gamma, lam, effects, coef.df).flat()
+
+    def _retuned(self, state: CholeskyState) -> tuple[Likelihood, float]:
+        """With the smoothing and the remainder that suit this maximum, and how far they moved."""
+        tuned, change = self._resmoothed(state)
+        if not self._has_remainder or (levels := self.pilot.equations.levels) is None:
+            return tuned, change
+        indices, resid = self._indices(state.coef.gamma, state.coef.lam), state.data.resid
+        precision = observed_precision(precision_of(*indices), self._observed) * self.weights
+        found = Absorber(levels, precision).remainder(
+            covariance_root(*indices), self.weights, resid
+        )
+        moved = found if self.remainder is None else found - self.remainder
+        # At most so many tens of standard errors.
+        reach = np.linalg.norm(np.einsum("abn,abn->n", precision, moved)) / 10
+        return replace(tuned, remainder=found), max(change, float(reach))
 
     def _resmoothed(self, state: CholeskyState) -> tuple[Likelihood, float]:
         """With the smoothing that is best about this maximum, under the expected information."""
@@ -294,21 +286,3 @@ class Likelihood:
         squares = state.data.omega * standard**2 * np.exp(self.z.predict(state.coef.gamma))
         levels, n = self.pilot.equations.levels, len(self.weights)
         return squares if levels is None else squares * n / (n - levels.rank())
-
-
-def constant_start(pilot: Pilot, weights: Array) -> Array:
-    """The Cholesky factor (k, k) of a first covariance, from the pairs that are observed."""
-    observed = ~np.isnan(pilot.resid)
-    standard = np.where(observed, pilot.clipped / pilot.sd, 0.0)
-    products = cross(standard, weights, standard)
-    if observed.all():
-        correlation = products / weights.sum()
-    else:
-        # Pair by pair, correlations need not fit together: mend them to a safe distance.
-        own = cross(standard**2, weights, observed.astype(float))
-        values, vectors = np.linalg.eigh(products / np.sqrt(own * own.T + 1e-300))
-        correlation = (vectors * np.maximum(values, 0.02)) @ vectors.T
-    try:
-        return pilot.sd[:, None] * np.linalg.cholesky(correlation)
-    except np.linalg.LinAlgError:
-        return np.diag(pilot.sd)

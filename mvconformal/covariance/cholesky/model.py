@@ -24,8 +24,9 @@ from ..shared.em import GAIN_PER_ROW
 from ..shared.long_tails import Transform, extra_shrinkage
 from ..shared.pilot import Pilot, refuse_outlying_rows, require_rows
 from ..shared.terms import PredictorTerms, role_of
+from .coefficients import Penalties, constant_start
 from .fitted import FittedCholesky
-from .likelihood import FLOOR, Likelihood, Penalties, constant_start
+from .likelihood import FLOOR, Likelihood
 
 
 @dataclass(frozen=True)

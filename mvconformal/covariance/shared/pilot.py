@@ -3,22 +3,21 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...core.absorption import demean
 from ...core.arrays import Array, complete_rows, cross, take_rows
-from ...core.basis import Basis, independent_columns, triangular_factor, warn_of_aliased
+from ...core.basis import Basis, independent_columns, triangular_factor
 from ...core.blocks import Blocks
 from ...core.mean_design import MeanDesign
 from ...core.rows import Rows
-from ...core.structure import Structure
-from ...exceptions import AliasedTermsWarning, DataError, IdentificationWarning, warn
+from ...exceptions import DataError, IdentificationWarning, warn
 from ..protocol import CovarianceFit, FittedCovariance
 from .em import EMResult, S
 from .equations import Equations
+from .lost_terms import refuse_lost_restrictions, warn_of_lost_terms
 from .outliers import clip_outliers, outlying_cells, resistant_fit
 
 _TRANSFORM = "Leave it off the left side; get_prediction(transform=...) gives sets for"
@@ -71,8 +70,8 @@ class Pilot:
         precise = rows.fitting_weights()
         equations = Equations.of(mean, len(rows.outputs), precise)
         equations, blocks = replace(equations, levels=None) if once else equations, equations.blocks
-        _warn_of_lost_terms(equations, rows.outputs)
-        _refuse_lost_restrictions(equations, rows.outputs)
+        warn_of_lost_terms(equations, rows.outputs)
+        refuse_lost_restrictions(equations, rows.outputs)
         resid, effects = less_effects(np.subtract(rows.y, mean.offset, order="F"), mean, precise)
         coef = _least_squares(blocks, resid, precise, rows.outputs)
         clipped, y = resid, rows.y
@@ -125,47 +124,6 @@ class Pilot:
 
 def _root_mean_square(resid: Array, observed: Array, weights: Array) -> Array:
     return np.sqrt(weights @ np.where(observed, resid, 0.0) ** 2 / (weights @ observed))
-
-
-def _warn_of_lost_terms(equations: Equations, outputs: tuple[str, ...]) -> None:
-    mean, blocks = equations.design, equations.blocks
-    absorbed = np.flatnonzero(~equations.columns.any(axis=0)).tolist() if mean.levels else []
-    if named := [mean.terms[i] for i in absorbed if i not in mean.structure.penalised]:
-        warn(
-            "These terms vary only with the absorbed effects, and are left out: "
-            f"{', '.join(named)}. Remove them from the formula to silence this.",
-            AliasedTermsWarning,
-        )
-    warn_of_lost_columns(blocks, mean.structure, mean.terms, "mean", outputs, absorbed)
-
-
-def _refuse_lost_restrictions(equations: Equations, outputs: tuple[str, ...]) -> None:
-    if (restrictions := equations.design.restrictions) is None:
-        return
-    named_by_output = np.asarray(restrictions.matrix.any(axis=0))
-    for name, basis, named in zip(outputs, equations.blocks.bases, named_by_output):
-        if len(lost := np.setdiff1d(np.flatnonzero(named), basis.kept)):
-            raise DataError(
-                f"The constraints name {name}:{equations.design.terms[lost[0]]}, which is constant "
-                "or collinear in the training rows, and has no coefficient. Take it out of both "
-                "the formula and the constraints."
-            )
-
-
-def warn_of_lost_columns(
-    blocks: Blocks,
-    structure: Structure,
-    terms: tuple[str, ...],
-    role: str,
-    outputs: tuple[str, ...],
-    known: Iterable[int] = (),
-) -> None:
-    """Name the aliased columns, but for those `known`. A curve can spare a penalised one."""
-    spared, lost = {*known, *structure.penalised}, []
-    for name, basis, own in zip(outputs, blocks.bases, structure.equations or [range(len(terms))]):
-        prefix = "" if structure.equations is None else f"{name}:"
-        lost += [prefix + terms[i] for i in np.setdiff1d(own, basis.kept) if i not in spared]
-    warn_of_aliased(lost, role)
 
 
 def less_effects(y: Array, mean: MeanDesign, weights: Array) -> tuple[Array, Array]:

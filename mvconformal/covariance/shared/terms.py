@@ -14,8 +14,9 @@ from ...core.rows import INTERCEPT, MEAN_TERMS, Rows
 from ...core.structure import Structure
 from ...exceptions import FormulaError, IdentificationWarning, warn
 from .long_tails import Transform, basis_on, choose_transform, transformed
+from .lost_terms import warn_of_lost_columns
 from .penalty import choose_strength, ridge
-from .pilot import Pilot, warn_of_lost_columns
+from .pilot import Pilot
 
 
 def role_of(argument: str, formula: str | dict[str, str] | None) -> str:

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ...core.levels import components
 from ...exceptions import TooLargeError
+from ..reading.categories import Level
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,3 +72,26 @@ def find_islands(ways: Sequence[Way], values: Mapping[int, np.ndarray]) -> tuple
         if first.any():
             found.append((a, b, first, second))
     return tuple(found)
+
+
+def unseen_cells(
+    ways: Sequence[Way],
+    islands: Sequence[Islands],
+    values: Mapping[int, np.ndarray],
+    codes: Sequence[np.ndarray],
+    levels: Sequence[Sequence[Level]],
+) -> Iterator[tuple[str, np.ndarray, list[tuple[Level, ...]]]]:
+    """Known levels in combinations that have no estimate: whose, in which rows (n,), and a few.
+
+    `values` has each factor's codes among its `levels`, and `codes` each way's.
+    """
+    known = np.all([values[factor] >= 0 for way in ways for factor in way.factors], axis=0)
+    found = [(way.name, way.factors, own < 0) for way, own in zip(ways, codes)]
+    for a, b, first, second in islands:
+        name, factors = f"{ways[a].name} + {ways[b].name}", ways[a].factors + ways[b].factors
+        found.append((name, factors, first[codes[a]] != second[codes[b]]))
+    for name, factors, lacking in found:
+        if (new := lacking & known).any():
+            known = known & ~new
+            cells = np.unique([values[factor][new] for factor in factors], axis=1).T[:10]
+            yield name, new, [tuple(levels[f][c] for f, c in zip(factors, cell)) for cell in cells]

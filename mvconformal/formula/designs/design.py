@@ -18,7 +18,7 @@ from ..limits import check_size
 from ..reading.categories import MISSING_LEVEL, Categories, Level
 from ..reading.columns import Column
 from ..reading.frames import Header, count_rows, missing_rows
-from .absorbed import Islands, Way
+from .absorbed import Islands, Way, unseen_cells
 from .terms import Terms
 from .variables import Variable
 
@@ -290,37 +290,16 @@ class Design:
         if built.codes is not None:
             codes = [way.codes(values) for way in self.ways]
             built.codes[rows] = np.transpose(codes).clip(0)
-            self._check_cells(built, rows, values, codes, unseen)
-
-    def _check_cells(
-        self,
-        built: Built,
-        rows: slice | np.ndarray,
-        values: Mapping[int, np.ndarray],
-        codes: list[np.ndarray],
-        unseen: str,
-    ) -> None:
-        """Known levels in a combination that has no estimate are an unseen level."""
-        ways = self.ways
-        found = [(w.name, w.factors, c < 0) for w, c in zip(ways, codes) if w.cells is not None]
-        for a, b, first, second in self.islands:
-            name, factors = f"{ways[a].name} + {ways[b].name}", ways[a].factors + ways[b].factors
-            found.append((name, factors, first[codes[a]] != second[codes[b]]))
-        for name, factors, new in found:
-            new &= ~built.unseen[rows]
-            if not new.any():
-                continue
-            levels = [self.factors[position].levels or () for position in factors]
-            cells = np.unique([values[position][new] for position in factors], axis=1).T[:10]
-            listed = [tuple(own[code] for own, code in zip(levels, cell)) for cell in cells]
-            if unseen == "raise":
-                raise DataError(
-                    f"{name!r} has a combination of levels never seen in training, in "
-                    f"{count_rows(int(new.sum()))}: {', '.join(map(str, listed))}. Drop those "
-                    "rows, or fit again on data that have it."
-                )
-            built.unseen[rows] |= new
-            built.unseen_levels[name] = listed
+            levels = [factor.levels or () for factor in self.factors]
+            for name, mask, cells in unseen_cells(self.ways, self.islands, values, codes, levels):
+                if unseen == "raise":
+                    raise DataError(
+                        f"{name!r} has a combination of levels never seen in training, in "
+                        f"{count_rows(int(mask.sum()))}: {', '.join(map(str, cells))}. Drop those "
+                        "rows, or fit again on data that have it."
+                    )
+                built.unseen[rows] |= mask
+                built.unseen_levels[name] = cells
 
     def _numbers(self, factor: Factor, columns: Mapping[str, Column]) -> np.ndarray:
         expression = factor.expression
