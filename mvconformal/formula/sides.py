@@ -124,10 +124,12 @@ def update_formula(
         # A subtracted term is missed only if no equation has it.
         _new_right(old_terms, right)
         return texts
-    by_name, texts = {sides[0].text: sides for sides in old}, []
+    by_name, texts = {sides[0].names[0]: sides for sides in old}, []
     for place, text in enumerate(new_text):
         left, right = _update_sides(text)
-        sides = by_name.get(deparse(left), old[place] if len(new_text) == len(old) else None)
+        sides = old[place] if len(new_text) == len(old) else None
+        if (name := deparse(left, backticks=False)) in by_name:
+            sides, text = by_name[name], f". ~ {deparse(right)}"
         if sides is None and (not left or _has_dot([*left, *right])):
             raise FormulaError(f"{text!r} matches no old equation. Write it without a dot.")
         texts.append(text if sides is None else _updated(*sides, text))

@@ -265,7 +265,7 @@ class ConformalResults(Predictions):
         cov_kwds = {**cast(dict, kwds.pop("cov_kwds", None) or {}), **kwds}
         return self._around(fitting.with_cov_type(self._state, cov_type, cov_kwds))
 
-    def update(self, formula: str | None = None, **changes: object) -> ConformalResults:
+    def update(self, formula: str | list[str] | None = None, **changes: object) -> ConformalResults:
         """Refit with a changed formula, or any changed argument of `mvreg` or `fit`.
 
         The split is kept unless ``data``, ``subset``, ``groups``, ``time``, ``calibration`` or
@@ -275,8 +275,9 @@ class ConformalResults(Predictions):
 
         Parameters
         ----------
-        formula : str, optional
-            As in R, a dot stands for the old side: ``". ~ . + x"``.
+        formula : str or list of str, optional
+            As in R, a dot stands for the old side: ``". ~ . + x"``. That changes every equation
+            of a system, and keeps absorbed effects. A list gives the equations one by one.
         **changes
             Arguments of `mvreg` or of `ConformalRegression.fit`.
 

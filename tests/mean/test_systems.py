@@ -191,6 +191,10 @@ def test_update_changes_every_equation_or_those_named(train):
     assert res.update(". ~ . - x2").model.formula == "y1 ~ x1; y2 ~ x1; y3 ~ 0"
     fewer = res.update(["y2 ~ . + g", "y1 ~ ."])
     assert fewer.model.formula == "y2 ~ x1 + x2 + g; y1 ~ x1"
+    named = mvc.mvreg(["gap = y1 - y3 ~ x1", "y2 ~ x2"], train).fit()
+    assert named.update(["y2 ~ .", "gap ~ . + x2"]).model.formula == (
+        "y2 ~ x2; cbind(gap = y1 - y3) ~ x1 + x2"
+    )
     assert "logvar(y2):x1" in fewer.params and fewer.split.equals(res.split)
 
 
