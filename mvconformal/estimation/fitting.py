@@ -26,7 +26,7 @@ from .calibration import (
 )
 from .checks.combinations import refuse_unreachable_effects
 from .checks.odd_values import warn_of_codes_in_parts, warn_of_odd_values
-from .checks.scarcity import warn_of_rare_calibration
+from .checks.scarcity import warn_of_crowded_bounds, warn_of_rare_calibration
 from .cov_type import CovType, aligned
 from .cross_validation import cross_validate
 from .options import ELSEWHERE, FitOptions
@@ -99,6 +99,9 @@ def _with_warnings(state: FitState, calibrated: bool = True) -> FitState:
         warn(caveat.sentence, GuaranteeWarning)
     if calibrated and state.calibration is not None:
         warn_of_rare_calibration(state.calibration.y, state.outputs, state.options.alpha)
+        if (outputs := state.training.schema.outputs).bounds:
+            y, alpha = state.calibration.y, state.options.alpha
+            warn_of_crowded_bounds(y, outputs.limits(), outputs.names, alpha)
     return state
 
 

@@ -9,6 +9,8 @@ import mvconformal as mvc
 from mvconformal import exceptions as exc
 from mvconformal.prediction.atoms import uncensored
 
+pytestmark = pytest.mark.filterwarnings("ignore:.rare. is on its bound")
+
 
 def rows(n, seed=0):
     rng = np.random.default_rng(seed)

@@ -30,6 +30,21 @@ def warn_of_rare_training(rows: Rows, parameters: int) -> None:
         )
 
 
+def warn_of_crowded_bounds(y: Array, limits: Array, outputs: tuple[str, ...], alpha: float) -> None:
+    """Rows on a bound are easy to cover, so the others can take all the misses."""
+    known = np.isfinite(y)
+    off = (known & (y > limits[0]) & (y < limits[1])).sum(axis=0) / np.maximum(known.sum(axis=0), 1)
+    crowded = np.flatnonzero(known.any(axis=0) & (off < min(2 * alpha, 0.5)))
+    if len(crowded):
+        share = off[crowded[0]]
+        warn(
+            f"'{outputs[crowded[0]]}' is on its bound in {1 - share:.0%} of the calibration rows. "
+            f"Sets can reach {1 - alpha:.0%} by covering those, and miss most of the others. To "
+            f"cover 90% of the others, pass alpha={max(share, 0.01) / 10:.2g}, or fit them alone.",
+            CalibrationWarning,
+        )
+
+
 def warn_of_rare_calibration(y: Array, outputs: tuple[str, ...], alpha: float) -> None:
     """The radius then rests on the other outputs alone."""
     if listed := _rare(y, outputs, rows_needed(alpha)):

@@ -44,6 +44,8 @@ def warn_of_totals(
         found[name] = {
             row: 1 + (error <= _EXACT and abs(values[row]) >= digits * last_place(values[[row]])[0])
             for row, error in rows.items()
+            # Among a few small whole numbers, one is often the sum of the rest.
+            if abs(values[row]) >= 10 or values[row] % 1 or one_sign
         }
     votes = sum(map(Counter, found.values()), Counter())
     totals = sorted(row for row, count in votes.items() if count >= 2 and used[row])
