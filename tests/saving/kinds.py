@@ -7,6 +7,7 @@ A golden file is never written again: it stands for what users have saved.
 
 import dataclasses
 import json
+import tempfile
 import uuid
 from pathlib import Path
 
@@ -87,7 +88,25 @@ def _boxcox():
     return mvc.mvreg(formula, data, bounds={"y2": (0, None)}).fit()
 
 
+def _learned(res, new):
+    """Answers that a file without rows has only if they were asked for before it was saved."""
+    ratio = {"transform": "y1 / (1 + y2^2)", "given": "y2", "type": "response"}
+    sets = (res.get_prediction(new, shape=shape) for shape in ("box", "density"))
+    return [*(one.summary_frame() for one in sets), res.get_intervals(new, **ratio)]
+
+
+def _without_rows():
+    data = rows(600, 0)
+    data["y1"] += np.where(np.random.default_rng(0).random(600) < (data["x2"] + 2) / 4, 6, -6)
+    res = mvc.mvreg(FORMULA, data).fit()
+    _learned(res, rows(4, 2))
+    with tempfile.TemporaryDirectory() as folder:
+        res.save(Path(folder, "fit.mvc"), data=False)
+        return mvc.load(Path(folder, "fit.mvc"))
+
+
 KINDS = {
+    "without_rows": _without_rows,
     "boxcox_bounds": _boxcox,
     "default": _fit("cbind(y1, y2, y3) ~ ns(x1, df=3) + poly(x2, 2) + C(g, Sum)", missing="impute"),
     "arrays": _arrays,
@@ -134,7 +153,8 @@ def answers(res, new):
     if isinstance(res, mvc.ForecastResults):
         ahead = res.forecast(new.drop(columns="date"), given=["y2"])
         found = [ahead.intervals(alpha=0.2), ahead.band(), res.params, res.bse]
-        return np.concatenate([np.ravel(part) for part in found])
+        found += _learned(res, new) if "not saved" in repr(res) else []
+    return np.concatenate([np.ravel(part) for part in found])
     views = {}, {"given": ["y2"]}, {"transform": {"sum": "y1 + y3"}}
     found = [res.get_prediction(new, alpha=0.2, **view).summary_frame() for view in views]
     found += [res.impute(new.assign(y3=np.nan)), res.params, res.bse, [res.llf]]
