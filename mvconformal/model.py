@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from types import SimpleNamespace
 from typing import Literal, TypeAlias
 
 from sklearn.base import BaseEstimator
 
+from .core.partitions import Partitions, is_dask
 from .core.types import Data, Label, Seed, Subset
 from .covariance import Covariance
 from .elliptical import StudentT
@@ -20,13 +22,17 @@ from .formula import Outputs, Terms, as_frame, caller_namespace, parse_formula
 from .formula.sides import formula_text
 from .frames.inputs import Layout, subset_of, with_label_columns
 from .mean import Mean
-from .results.deployed import DeployedResults
+from .partitioned import fitting as partitioned
+from .partitioned import support
+from .results.deployed import DeployedResults, PartitionedResults
 from .results.results import ConformalResults, warn_if_unbounded
 
 #: "linear" or "auto", a scikit-learn regressor, a statsmodels model class, or `Prefit`.
 MeanLike: TypeAlias = str | BaseEstimator | Callable[..., object] | Mean
 #: For each source column, its lower and its upper bound; None for an open end.
 Bounds: TypeAlias = Mapping[str, Sequence[float | None]]
+#: The rows of a Dask frame on which a formula is read.
+_HEAD = 1000
 
 
 class ConformalRegression:
@@ -129,7 +135,8 @@ class ConformalRegression:
             Such as ``"cbind(y1, y2) ~ x + s(age) | firm"``. A list gives each equation its own
             right side, as in ``["y1 ~ x + z", "y2 ~ x + w"]``.
         data : DataFrame or dict
-            A pandas or polars frame, or a dict of columns.
+            A pandas or polars frame, or a dict of columns. A Dask frame is fitted partition by
+            partition, and need not fit in memory.
         subset : array_like, optional
             A boolean mask, or the index labels, of the rows to use.
         eval_env : int or dict
@@ -158,6 +165,10 @@ class ConformalRegression:
         namespace = caller_namespace(eval_env, 1)
         labels = {"groups": groups, "time": time, "sampling_weights": sampling_weights}
         labels["weights"] = weights
+        whole = data if is_dask(data) else None
+        if whole is not None:
+            support.check_arguments(subset, labels)
+            data = Partitions(whole).head(_HEAD)
         frame, names = with_label_columns(as_frame(data), labels)
         frame = subset_of(frame, subset)
         if not len(frame):
@@ -172,17 +183,21 @@ class ConformalRegression:
         options |= {**names, "bounds": bounds}
         sides = parse_formula(formula, frame, namespace, reserved)
         text = formula_text(formula)
-        return cls._of(Specification.of(frame, text, sides, namespace, None, options))
+        spec = Specification.of(frame, text, sides, namespace, None, options)
+        if whole is not None:
+            support.check_model(spec)
+        return cls._of(spec, whole)
 
-    def _set(self, spec: Specification) -> ConformalRegression:
-        self._spec, self.data = spec, SimpleNamespace()
+    def _set(self, spec: Specification, whole: object = None) -> ConformalRegression:
+        """With the `whole` of a Dask frame, `spec` has only its first rows."""
+        self._spec, self._whole, self.data = spec, whole, SimpleNamespace()
         #: The formula as it was written, with semicolons between equations; None for arrays.
         self.formula = spec.formula
         return self
 
     @classmethod
-    def _of(cls, spec: Specification) -> ConformalRegression:
-        return cls._set(cls.__new__(cls), spec)
+    def _of(cls, spec: Specification, whole: object = None) -> ConformalRegression:
+        return cls._set(cls.__new__(cls), spec, whole)
 
     @property
     def endog_names(self) -> str:
@@ -259,6 +274,8 @@ class ConformalRegression:
             progress=progress,
             horizon=horizon,
         )
+        if self._whole is not None:
+            return warn_if_unbounded(results_of(partitioned.fit(self._spec, self._whole, options)))
         state = fitting.fit(self._spec, options)
         return warn_if_unbounded(ConformalResults(state, self, self._of))
 
@@ -266,8 +283,13 @@ class ConformalRegression:
 def results_of(state: FitState) -> ConformalResults:
     """Results around a state that was made elsewhere, as by reading a file."""
     make = ConformalRegression._of  # noqa: SLF001
-    kind = ConformalResults if state.training.digest is None else DeployedResults
-    return kind(state, make(state.training.spec), make)
+    spec = state.training.spec
+    if state.training.digest is None:
+        return ConformalResults(state, make(spec), make)
+    # The model has no rows, or its `fit` would take a sample for all of them.
+    none = spec.frame.iloc[:0].copy()
+    model = make(replace(spec, frame=none, screen=spec.schema.screen(none)))
+    return (PartitionedResults if len(spec.frame) else DeployedResults)(state, model, make)
 
 
 mvreg = ConformalRegression.from_formula

@@ -15,7 +15,7 @@ from ..core.rows import Rows
 from ..core.sampling import Volumes
 from ..core.scaling import Scaling
 from ..covariance.blend.halves import screen_features
-from ..estimation.digest import needs_rows
+from ..estimation.digest import needs_all_rows, needs_rows
 from ..estimation.state import FitState
 from ..exceptions import NotAvailableError, quietly
 from ..prediction.evaluation import Evaluation, evaluate
@@ -73,7 +73,7 @@ class Contest:
             )
         self.bounded = units.bounded
         if trained.digest is not None:
-            raise needs_rows("A baseline")
+            raise (needs_all_rows if len(trained.rows) else needs_rows)("A baseline")
         if frame is None:
             raise NotAvailableError("Baselines need the calibration rows as a pandas frame.")
         held = trained.reader.read(frame, unseen="flag").rows

@@ -97,6 +97,26 @@ class Basis:
         return np.einsum("nm,nm->n", self.values, self.values) / len(self.values)
 
 
+@dataclass(frozen=True, eq=False)
+class Coordinates(Basis):
+    """A basis without its rows, which gives any others their values in the same coordinates.
+
+    It keeps the `values` of one row of the design, the `origin`, so that offsets cancel first.
+    """
+
+    origin: Array
+
+    @classmethod
+    def behind(cls, basis: Basis, design: Array) -> Coordinates:
+        """Those of the `basis` of ``design (n, p)``."""
+        return cls(basis.values[:1].copy(), basis.kept, basis.to_design, design[:1].copy())
+
+    def on(self, design: Array) -> Basis:
+        """For other rows of the design, on which its columns are only roughly orthogonal."""
+        values = (self.to_design.T @ (design - self.origin).T).T + self.values
+        return Basis(values, self.kept, self.to_design)
+
+
 def named_basis(design: Array, terms: tuple[str, ...], role: str) -> Basis:
     """The basis of a design, with a warning that names its aliased terms."""
     basis = Basis.of(design)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -90,6 +91,11 @@ class Blocks:
         if self.shared:
             return np.broadcast_to(first, (len(self), *first.shape))
         return np.array([padded[b] if b.size else np.zeros(first.shape) for b in self.bases])
+
+    def mapped(self, change: Callable[[Any], Basis]) -> Blocks:
+        """After `change` to each basis. Those that were shared stay so."""
+        made = {basis: change(basis) for basis in dict.fromkeys(self.bases)}
+        return replace(self, bases=tuple(made[basis] for basis in self.bases))
 
     def predict(self, coords: Array) -> Array:
         """The predictors (m, n), or (m, 1) where all rows are the same."""

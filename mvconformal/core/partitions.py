@@ -3,10 +3,17 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, TypeVar
 
 import pandas as pd
+
+from .arrays import chunks
+from .parallel import one_thread
+
+T = TypeVar("T")
+#: How many partial results one task combines.
+_FAN_IN = 8
 
 
 def is_dask(data: Any) -> bool:
@@ -36,7 +43,7 @@ class _Named:
         return self.key
 
 
-def _shared(task: Callable[[pd.DataFrame], Any]) -> Any:
+def _shared(task: Callable[..., Any]) -> Any:
     """One node of the graph holds the fit, so that a worker is sent it once."""
     from dask import delayed
 
@@ -69,7 +76,89 @@ def lazily(task: Callable[[pd.DataFrame], Any], data: Any, meta: Any) -> Any:
 
 def gathered(task: Callable[[pd.DataFrame], Any], data: Any) -> list[Any]:
     """The answer of `task` for each partition, computed now."""
-    from dask import compute, delayed
+    return Partitions(data).map(lambda _, frame: task(frame))
 
-    shared, call = _shared(task), delayed(_call, pure=False)
-    return list(compute(*(call(part, shared) for part in data.to_delayed())))
+
+def joined(frames: Sequence[Any]) -> Any:
+    """Frames or Series one below the other, with their categories united as by ``compute()``."""
+    from dask.dataframe.dispatch import concat
+
+    return concat(list(frames), uniform=True)
+
+
+def pieces(n: int, per_row: int) -> Iterator[slice]:
+    """Slices of a partition's n rows, so that a task's memory does not follow the partition's."""
+    return chunks(n, per_row, size=1 << 21)
+
+
+def added(values: Iterable[Any]) -> Any:
+    """The sum of those that are not None; None if all are."""
+    total = None
+    for value in values:
+        if value is not None:
+            total = value if total is None else total + value
+    return total
+
+
+def _numbered(task: Callable[[int, pd.DataFrame], T], number: int, frame: pd.DataFrame) -> T:
+    with one_thread():
+        return task(number, frame)
+
+
+class Partitions:
+    """A Dask frame that is read afresh for each ``task(number, partition)``, and never kept.
+
+    Results are combined in the partitions' order, so they do not depend on the cluster.
+    """
+
+    def __init__(self, data: Any) -> None:
+        self._parts = data.to_delayed()
+
+    def __len__(self) -> int:
+        return len(self._parts)
+
+    def head(self, count: int) -> pd.DataFrame:
+        """The first rows of the first partition that has any."""
+        for part in self._parts:
+            if len(frame := part.head(count).compute()):
+                break
+        return frame.copy()
+
+    def _answers(self, task: Callable[[int, pd.DataFrame], Any]) -> list[Any]:
+        from dask import delayed
+
+        shared, call = _shared(task), delayed(_numbered, pure=False)
+        return [call(shared, number, part) for number, part in enumerate(self._parts)]
+
+    def map(self, task: Callable[[int, pd.DataFrame], T]) -> list[T]:
+        """Each partition's answer."""
+        from dask import compute
+
+        return list(compute(*self._answers(task)))
+
+    def total(self, task: Callable[[int, pd.DataFrame], T | None]) -> T:
+        """The sum of the answers, which is taken on the workers."""
+        return _reduced(self._answers(task), added).compute()  # type: ignore[no-any-return]
+
+    def regrouped(
+        self,
+        task: Callable[[int, pd.DataFrame], list[Any]],
+        buckets: int,
+        merge: Callable[[list[Any]], Any],
+        finish: Callable[[Any], T],
+    ) -> list[T]:
+        """For answers with an item for each bucket: `finish` of each bucket's merged items."""
+        from dask import compute, delayed
+
+        answers = self._answers(task)
+        merged = (_reduced([answer[b] for answer in answers], merge) for b in range(buckets))
+        return list(compute(*map(delayed(finish, pure=False), merged)))
+
+
+def _reduced(values: list[Any], combine: Callable[[list[Any]], Any]) -> Any:
+    from dask import delayed
+
+    call = delayed(combine, pure=False)
+    while len(values) > 1:
+        values = [call(values[i : i + _FAN_IN]) for i in range(0, len(values), _FAN_IN)]
+    return values[0]

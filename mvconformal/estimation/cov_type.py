@@ -47,7 +47,7 @@ class CovType:
     ) -> CovType:
         """Check the arguments of `fit`, once `aligned`, and keep the training rows' labels."""
         frame, schema, screen = spec.frame, spec.schema, spec.screen
-        kind, options = _kind(cov_type, schema, spec.procedure), dict(cov_kwds or {})
+        kind, options = cov_type_name(cov_type, schema, spec.procedure), dict(cov_kwds or {})
         allowed = {"cluster": ["groups"], "HAC": ["groups", "maxlags", "freq"]}.get(kind, []) + [
             "use_t"
         ]
@@ -88,10 +88,11 @@ class CovType:
             raise ArgumentError(f"maxlags must be a whole number from 0 up; got {maxlags!r}.")
         return cls(kind, clusters, names, period[positions], int(maxlags), use_t)
 
-    def describe(self) -> str:
-        """A sentence for the summary."""
+    def describe(self, counts: list[int] | None = None) -> str:
+        """A sentence for the summary. `counts` are the numbers of clusters, if not those here."""
         if self.kind == "cluster":
-            ways = (f"{n} ({len(np.unique(c))} groups)" for n, c in zip(self.names, self.clusters))
+            counts = counts or [len(np.unique(codes)) for codes in self.clusters]
+            ways = (f"{name} ({count} groups)" for name, count in zip(self.names, counts))
             return f"Standard errors are clustered on {' and '.join(ways)}."
         if self.kind == "HAC":
             if self.unit == "date":
@@ -137,12 +138,8 @@ class CovType:
 
         It is NaN where that is in a single cluster.
         """
-        n, groups, own = int(seen.sum()), self.group_count(), self.group_count(seen)
-        if groups is None or own is None:
-            return n / np.maximum(n - p, 1) if self.kind == "HC1" else np.ones(len(p))
-        # The meat has the factor for all clusters already.
-        fewer = own / (own - 1) * (groups - 1) / groups if own > 1 else np.nan
-        return fewer * (n - 1) / np.maximum(n - p, 1)
+        groups = self.group_count(), self.group_count(seen)
+        return small_sample_factor(self.kind, int(seen.sum()), p, *groups)
 
     def warn_if_rare(self, name: str, seen: Array, p: int) -> None:
         """A sandwich needs many rows or clusters of each output, however many the others have."""
@@ -160,12 +157,22 @@ class CovType:
         )
 
 
+def small_sample_factor(kind: str, n: int, p: Array, groups: int | None, own: int | None) -> Array:
+    """`CovType.correction`, for an output in n rows, and in `own` of all the `groups`."""
+    if groups is None or own is None:
+        return n / np.maximum(n - p, 1) if kind == "HC1" else np.ones(len(p))
+    # The meat has the factor for all clusters already.
+    fewer = own / (own - 1) * (groups - 1) / groups if own > 1 else np.nan
+    return fewer * (n - 1) / np.maximum(n - p, 1)
+
+
 def _default_lags(dates: int, horizon: int) -> int:
     """Errors at a horizon overlap, and Bartlett's weights need more lags than the overlap."""
     return max(int(4 * (dates / 100) ** (2 / 9)), 3 * (horizon - 1) // 2)
 
 
-def _kind(cov_type: str | None, schema: Schema, procedure: Procedure) -> str:
+def cov_type_name(cov_type: str | None, schema: Schema, procedure: Procedure) -> str:
+    """The one of `KINDS` that is meant, if it suits the model."""
     if cov_type is None:
         if procedure.wait > 1 and schema.groups is None:
             return "HAC"

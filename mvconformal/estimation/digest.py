@@ -1,4 +1,4 @@
-"""What a fit keeps in place of its rows, once it has been saved with ``data=False``."""
+"""What a fit keeps in place of its rows, after ``save(data=False)`` or on a Dask frame."""
 
 from __future__ import annotations
 
@@ -18,6 +18,14 @@ def needs_rows(what: str, remedy: str = "Use the results that were fitted") -> N
     """The refusal of `what`."""
     return NotAvailableError(
         f"{what} needs the model's rows, but this fit was saved with data=False. {remedy}."
+    )
+
+
+def needs_all_rows(what: str) -> NotAvailableError:
+    """The refusal of `what`, where the rows in memory are a sample."""
+    return NotAvailableError(
+        f"{what} needs the model's rows in memory, but this fit was made on a Dask frame. Call "
+        "mvreg and fit again for another model or cov_type; or fit data.compute(), or a sample."
     )
 
 
@@ -44,7 +52,8 @@ class Digest:
     Those come first in the calibration, for as long as any of them is still part of it. `tidy` and
     `cov` are None if the fit had no standard errors. `df` is that of its tests. `check` has made-up
     rows, what another library's mean predicted for them, and the size of its residuals.
-    `whole` names the source columns that held whole numbers.
+    `whole` names the source columns that held whole numbers. A fit on a Dask frame has `notes` for
+    its summary, and unless it was saved without them, its calibration rows and a sample.
     """
 
     nobs: int
@@ -59,6 +68,7 @@ class Digest:
     df: float
     check: tuple[pd.DataFrame, Array, Array] | None = None
     whole: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
 
     def view(self, view: View) -> SavedView | None:
         """What was saved for it."""

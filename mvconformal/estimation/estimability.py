@@ -46,11 +46,14 @@ class Aliasing:
             tuple(_categories(design, columns) for columns in involved.T),
         )
 
+    def broken(self, matrix: Array) -> Array:
+        """``matrix (n, p) -> (n, a)``: which relations each row breaks."""
+        slack = self.tolerance + 1e-10 * np.abs(matrix) @ np.abs(self.relations)
+        return np.asarray(np.abs(matrix @ self.relations) > slack)
+
     def check(self, batch: Batch, frame: pd.DataFrame, unseen: str) -> Batch:
         """Treat an unseen cell as an unseen level, and warn of any other broken relation."""
-        matrix = batch.rows.design("mean")
-        slack = self.tolerance + 1e-10 * np.abs(matrix) @ np.abs(self.relations)
-        broken = np.abs(matrix @ self.relations) > slack
+        broken = self.broken(batch.rows.design("mean"))
         is_cell = np.array([bool(names) for names in self.cells])
         new, other = broken[:, is_cell].any(axis=1), broken & ~is_cell
         if other.any():

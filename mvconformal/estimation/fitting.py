@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from time import perf_counter
@@ -14,6 +14,7 @@ from ..conformal import Calibration
 from ..conformal.splits import hold_out
 from ..core import partitions
 from ..core.arrays import Array
+from ..core.parallel import Workers
 from ..exceptions import ArgumentError, DataError, GuaranteeWarning, warn, within_memory
 from ..frames.inputs import column_of, snapshot
 from ..frames.reader import FRAME
@@ -38,8 +39,13 @@ from .training import Training
 
 
 @within_memory
-def fit(spec: Specification, options: FitOptions, held: Array | None = None) -> FitState:
-    """Fit and calibrate. The mask `held` may say which rows do not train."""
+def fit(
+    spec: Specification,
+    options: FitOptions,
+    held: Array | None = None,
+    train: Callable[[Specification, Array, Workers], Training] = Training.run,
+) -> FitState:
+    """Fit with `train`, and calibrate. The mask `held` may say which rows do not train."""
     frame, usable, start = spec.frame, spec.screen.usable, perf_counter()
     spec = _at_horizon(without_powers(spec), options).constrained(options.constraints)
     if options.source is not None:
@@ -58,7 +64,7 @@ def fit(spec: Specification, options: FitOptions, held: Array | None = None) -> 
     options = replace(options, cov_kwds=aligned(options.cov_kwds, frame))
     cov_type = CovType.of(options.cov_type, options.cov_kwds, spec, positions)
     warn_of_odd_values(spec.schema, frame, spec.screen)
-    training = Training.run(spec, positions, options.workers)
+    training = train(spec, positions, options.workers)
     if len(training.positions) < len(positions):
         cov_type = CovType.of(options.cov_type, options.cov_kwds, spec, training.positions)
     options, calibration = _calibration(training, options, held)

@@ -73,6 +73,13 @@ class Schema:
         """The source columns of every right side."""
         return tuple(dict.fromkeys(name for t in self.terms.values() for name in t.variables))
 
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """All the columns that it reads: the `variables`, the outputs' sources and the labels."""
+        sources = (name for names in self.outputs.sources for name in names)
+        labels = filter(None, (self.groups, self.time, self.weights, self.precision))
+        return tuple(dict.fromkeys([*self.variables, *sources, *labels]))
+
     def frame(self, data: Any) -> pd.DataFrame:
         """New rows as a frame."""
         return new_frame(data, self.layout)

@@ -42,6 +42,7 @@ class Parameters:
 
     def __init__(self, training: Training) -> None:
         self.training, self.fit, self.rows = training, training.fit, training.rows
+        self.nobs = len(self.rows)
         self.linear = isinstance(self.fit.mean, FittedLinear)
         self.given_mean = isinstance(self.fit.mean, Prefit)
         #: Whether the covariance that is used is the one whose likelihood was maximised.
@@ -225,7 +226,7 @@ class Parameters:
     @property
     def df_resid(self) -> float:
         """Rows less the free coefficients and effects of the longest linear mean equation."""
-        left = len(self.rows) - max(map(self.count, self.blocks_of("mean")), default=0)
+        left = self.nobs - max(map(self.count, self.blocks_of("mean")), default=0)
         return (int(left) if left % 1 == 0 else left) - self.absorbed[""]
 
     # The likelihood
@@ -325,7 +326,7 @@ class Parameters:
                 f"With sampling_weights this is a pseudo-likelihood, which has no {name}. "
                 "Compare models with wald_test, or on test rows with mvc.compare."
             )
-        return -2 * self.llf + (2.0 if name == "AIC" else math.log(len(self.rows))) * self.edf
+        return -2 * self.llf + (2.0 if name == "AIC" else math.log(self.nobs)) * self.edf
 
     def covariance_factor(self) -> float:
         """The outputs' covariance over their scatter matrix."""

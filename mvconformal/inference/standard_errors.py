@@ -14,7 +14,7 @@ from ..core.arrays import Array, cross
 from ..core.basis import Basis
 from ..core.row_pairs import RowPairs
 from ..covariance import LogCholesky
-from ..estimation.digest import needs_rows
+from ..estimation.digest import needs_all_rows, needs_rows
 from ..estimation.state import FitState
 from ..estimation.update import refit
 from ..exceptions import IdentificationWarning, MvconformalError, NotAvailableError, quietly, warn
@@ -26,7 +26,8 @@ class Inference:
 
     def __init__(self, state: FitState, parameters: Parameters | None = None) -> None:
         if state.training.digest is not None:
-            raise needs_rows("A test, or a table of fits,")
+            refusal = needs_all_rows if len(state.training.rows) else needs_rows
+            raise refusal("A test, or a table of fits,")
         self.state, self.training, self.errors = state, state.training, state.cov_type
         self.parameters = Parameters(state.training) if parameters is None else parameters
         self.plain = self.errors.kind == "nonrobust"
@@ -87,9 +88,15 @@ class Inference:
             factor = np.ones(len(parameters))
             factor[: parameters.mean_count] = parameters.inflation or 1.0
             return bread, factor
-        meat = self.errors.meat(self._scores(), len(parameters.rows), len(bread))
-        penalty = parameters.curvature.penalty
+        meat, penalty = self._meat(), parameters.curvature.penalty
         return bread @ (meat if penalty is None else meat + penalty) @ bread, self._corrections()
+
+    def _meat(self) -> Array:
+        parameters = self.parameters
+        return self.errors.meat(self._scores(), parameters.nobs, len(parameters.bread[0]))
+
+    def _factor(self, response: str, counts: Array) -> Array:
+        return self.errors.correction(self.parameters.observed[response], counts)
 
     @cached_property
     def cov(self) -> pd.DataFrame:
@@ -126,7 +133,7 @@ class Inference:
         responses = np.array([block.response for block in blocks])
         for name in dict.fromkeys(responses.tolist()):
             own, observed = responses == name, parameters.observed[name]
-            factors[own] = self.errors.correction(observed, counts[own] + self._effects(name))
+            factors[own] = self._factor(name, counts[own] + self._effects(name))
             self.errors.warn_if_rare(name, observed, int(counts[own].max()))
         if len(parameters.restrictions[1]):
             # Coefficients that are held equal must have one standard error.

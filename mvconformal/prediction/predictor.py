@@ -131,7 +131,7 @@ class Predictor:
             ViewRescaler(sample) if learns else None,
             sample,
             partial(calibration_predictors, state),
-            training.digest,
+            None if len(training.rows) else training.digest,
         )
 
     def portable(self, *views: View) -> Predictor:

@@ -58,7 +58,7 @@ class TrainingSample:
     def of_size(self, most: int) -> tuple[Moments, Rows]:
         """At most so many rows, drawn at random."""
         training, count = self.training, min(most, len(self.training.rows))
-        if training.digest is not None:
+        if not len(training.rows):
             raise not_saved('This view under covariance="auto"')
         if count not in self._found:
             some = training.rows.sample(count, training.workers.seed)

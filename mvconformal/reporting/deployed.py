@@ -1,13 +1,15 @@
-"""The summary of a fit that was saved without its rows."""
+"""The summary of a fit that has a `Digest` in place of its rows."""
 
 from __future__ import annotations
+
+import math
 
 import pandas as pd
 
 from ..estimation.state import FitState
 from ..prediction.predictor import Predictor
 from .numbers import check_digits
-from .summary import guarantee_notes
+from .summary import coefficient_columns, guarantee_notes
 from .tables import Summary, Table
 
 
@@ -35,11 +37,15 @@ def summarise_digest(
     }
     tables = [Summary.header("Multivariate Conformal Regression", left, right)]
     if digest.tidy is not None and bounds is not None:
-        table = digest.tidy[["estimate", "std.error"]].set_axis(bounds.index)
-        table = pd.concat([table, bounds], axis=1)
-        table.columns = ["coef", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+        table = digest.tidy[["estimate", "std.error", "statistic", "p.value"]]
+        table = pd.concat([table.set_axis(bounds.index), bounds], axis=1)
+        table.columns = coefficient_columns(math.isfinite(digest.df), alpha)
         digits = None if digits is None else check_digits(digits)
         tables.append(Table.of_numbers("Coefficients", table.to_dict(), digits))
-    notes = [] if training.spec.formula is None else [f"Formula: {training.spec.formula}"]
-    notes.append("Saved with data=False. The original's summary has the notes on these estimates.")
+    notes = list(digest.notes)
+    if not notes:
+        notes += [] if training.spec.formula is None else [f"Formula: {training.spec.formula}"]
+        notes += ["Saved with data=False. The original's summary has the notes on these estimates."]
+    if not training.fit.converged:
+        notes.append("The fit did NOT converge: coefficients and standard errors are unreliable.")
     return Summary(tables, notes + ([] if predictor is None else guarantee_notes(predictor, level)))

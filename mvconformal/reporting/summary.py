@@ -150,13 +150,18 @@ def _title(block: ParameterBlock, first: str) -> str:
     return "Student's t"
 
 
+def coefficient_columns(use_t: bool, alpha: float) -> list[str]:
+    """The headings of a table of coefficients."""
+    letter = "t" if use_t else "z"
+    return ["coef", "std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+
+
 def coefficient_tables(
     inference: Inference, blocks: list[PlacedBlock], alpha: float, digits: int | None = None
 ) -> list[Table]:
     """One table for each mean and log-variance, one for the dependence and one for the smooths."""
-    letter, bounds = "t" if inference.use_t else "z", (f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]")
     frame = inference.coefficients(alpha)
-    frame.columns = ["coef", "std err", letter, f"P>|{letter}|", *bounds]
+    frame.columns = coefficient_columns(inference.use_t, alpha)
     parts: dict[str, list[pd.DataFrame]] = {}
     plain = ~in_curves(inference.parameters)
     for block in blocks:
@@ -186,9 +191,9 @@ def _estimator_note(parameters: Parameters) -> str:
     return f"Estimator: joint {kind}maximum likelihood for the mean and the covariance."
 
 
-def _estimation_notes(inference: Inference) -> list[str]:
-    parameters, fit, spec = inference.parameters, inference.training.fit, inference.training.spec
-    notes = []
+def model_notes(parameters: Parameters) -> list[str]:
+    """What was fitted, and by which estimator."""
+    fit, spec, notes = parameters.fit, parameters.training.spec, []
     if spec.formula is not None:
         notes.append(f"Formula: {textwrap.shorten(spec.formula, 400, placeholder=' ...')}")
     if MEAN_TERMS in spec.schema.terms:
@@ -196,6 +201,12 @@ def _estimation_notes(inference: Inference) -> list[str]:
         notes.append(f"The variance terms were kept from before update(): {kept}")
     notes += _left_side_notes(spec.schema.outputs)
     notes += [_estimator_note(parameters), *fit.mean.describe()[1], *fit.covariance.describe()[1]]
+    return notes
+
+
+def _estimation_notes(inference: Inference) -> list[str]:
+    parameters, fit, spec = inference.parameters, inference.training.fit, inference.training.spec
+    notes = model_notes(parameters)
     if not (spec.procedure.covariance.parametric or fit.covariance.dynamic):
         notes.append(
             "The log-likelihood leaves each row, with its group or block of dates if it has one, "

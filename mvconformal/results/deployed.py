@@ -1,4 +1,4 @@
-"""The results of a fit that was saved with ``data=False``."""
+"""The results of a fit whose rows are elsewhere: saved with ``data=False``, or in a Dask frame."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from scipy import stats
 
 from ..conformal.quantile import check_alpha
 from ..core.types import Data
-from ..estimation.digest import Digest, needs_rows
+from ..estimation.digest import Digest, needs_all_rows, needs_rows
 from ..estimation.specification import Specification
 from ..estimation.state import FitState
 from ..exceptions import NotAvailableError
@@ -47,6 +47,9 @@ class DeployedResults(ConformalResults):
     def _around(self, state: FitState) -> DeployedResults:
         return type(self)(state, self.model, self._new_model)
 
+    def _lacking(self, what: str) -> NotAvailableError:
+        return needs_rows(what)
+
     @property
     def _digest(self) -> Digest:
         assert self._training.digest is not None
@@ -54,7 +57,7 @@ class DeployedResults(ConformalResults):
 
     @property
     def _inference(self) -> NoReturn:  # type: ignore[override]
-        raise needs_rows("A standard error beyond those of params")
+        raise self._lacking("A standard error beyond those of params")
 
     @staticmethod
     def _saved(value: T | None, name: str) -> T:
@@ -136,9 +139,27 @@ class DeployedResults(ConformalResults):
         super().save(path, data=False)
 
 
+class PartitionedResults(DeployedResults):
+    """Of a fit on a Dask frame. It has its calibration rows, and a sample for shapes to learn."""
+
+    def __repr__(self) -> str:
+        return f"{ConformalResults.__repr__(self)[:-1]}, in a Dask frame>"
+
+    def _lacking(self, what: str) -> NotAvailableError:
+        return needs_all_rows(what)
+
+    def augment(self, data: Data | None = None, *, alpha: float | None = None) -> pd.DataFrame:
+        if data is None:
+            raise needs_all_rows("augment() without data")
+        return super().augment(data, alpha=alpha)
+
+    def save(self, path: str | os.PathLike[str], *, data: bool = True) -> None:
+        ConformalResults.save(self, path, data=data)
+
+
 def _refusal(name: str, is_method: bool) -> Any:
-    def refuse(*args: object, **kwargs: object) -> NoReturn:
-        raise needs_rows(f"{name}()" if is_method else name)
+    def refuse(self: DeployedResults, *args: object, **kwargs: object) -> NoReturn:
+        raise self._lacking(f"{name}()" if is_method else name)
 
     return refuse if is_method else property(refuse)
 

@@ -42,7 +42,10 @@ def without_rows(state: FitState, predictor: Predictor | None) -> FitState:
         residuals = _as_residuals(calibration, training.schema.outputs.limits())
         views, whole = predictor.saved_views(), whole_columns(predictor)
     digest = replace(
-        training.digest or _digest(state), residuals=residuals, views=views, whole=whole
+        training.digest or digest_of(Inference(state)),
+        residuals=residuals,
+        views=views,
+        whole=whole,
     )
     none, frame = np.zeros(0, int), _no_rows(state)
     fit = replace(fit, mean=fit.mean.without_rows(), center=np.zeros((0, len(state.outputs))))
@@ -59,15 +62,15 @@ def _if_available(make: Callable[[], T]) -> T | None:
     return None
 
 
-def _digest(state: FitState) -> Digest:
-    inference, training = Inference(state), state.training
-    parameters = inference.parameters
+def digest_of(inference: Inference) -> Digest:
+    """The estimates as they are reported."""
+    training, parameters = inference.training, inference.parameters
     with quietly():
         figures: dict[str, float | None] = {"llf": parameters.llf, "df_resid": parameters.df_resid}
         for name in ("AIC", "BIC"):
             figures[name] = _if_available(lambda: parameters.criterion(name))  # noqa: B023
         return Digest(
-            len(training.positions),
+            parameters.nobs,
             training.model.aliasing,
             None,
             (),
@@ -86,9 +89,7 @@ def _digest(state: FitState) -> Digest:
 def _no_rows(state: FitState) -> pd.DataFrame:
     """The model's columns. Categories are dropped, since they may be those of an identifier."""
     schema, frame = state.training.schema, state.training.frame.iloc[:0]
-    labels = schema.groups, schema.time, schema.weights, schema.precision
-    sources = (name for names in schema.outputs.sources for name in names)
-    names = dict.fromkeys([*schema.variables, *sources, *filter(None, labels)])
+    names = schema.columns
     columns = {name: column_of(frame, name, "").reset_index(drop=True).copy() for name in names}
     for name, column in columns.items():
         if column.dtype == "category":

@@ -147,33 +147,50 @@ class FittedCholesky(FittedCovariance):
         precision = observed_precision(precision_of(*self._indices(rows)), ~np.isnan(rows.y))
         return precision * (rows.unit_weights() / (self.inflation or 1.0))
 
-    def curvature(self, rows: Rows, center: Array, mean: MeanDesign) -> Curvature:
+    def coordinates(self, rows: Rows, mean: MeanDesign) -> tuple[Equations, tuple[Blocks, ...]]:
+        """The mean's equations, and the blocks of the mean, the scale and the dependence."""
         equations = Equations.of(mean, len(self.gamma), rows.fitting_weights())
-        z, w = self._blocks(rows, equations)
-        blocks = equations.blocks, z, w
+        return equations, (equations.blocks, *self._blocks(rows, equations))
+
+    def curvature(
+        self, rows: Rows, center: Array, mean: MeanDesign, information: Array | None = None
+    ) -> Curvature:
+        """The `information` may be given, as that of more rows in the `coordinates` of these."""
+        equations, blocks = self.coordinates(rows, mean)
+        _, z, w = blocks
         bases = [*(equations.blocks.bases if mean.joint else ()), *z.bases, *w.bases]
         maps = [basis.to_design[basis.kept] for basis in bases]
         maps += [np.eye(1)] if self.df_estimated else []
         if mean.levels is not None:
             found = self._restricted(rows, center, blocks)
         else:
-            found = self._ordinary(rows, center, blocks, mean)
+            found = self._ordinary(
+                self.derivatives(rows, center, blocks), blocks, mean, information
+            )
         penalty = self._penalty(equations, z, w)
         return replace(found, penalty=penalty, to_params=maps, restriction=equations.restriction)
 
-    def _ordinary(
-        self, rows: Rows, center: Array, blocks: tuple[Blocks, ...], mean: MeanDesign
-    ) -> Curvature:
+    def derivatives(self, rows: Rows, center: Array, blocks: tuple[Blocks, ...]) -> Derivatives:
+        """Of the likelihood of these rows, without absorbed effects."""
         eta, phi = (np.broadcast_to(a, (len(a), len(rows))) for a in self._indices(rows))
         designs = tuple(
             own.widest.values if own.shared and len(own) else [b.values for b in own.bases]
             for own in blocks
         )
-        derivatives = Derivatives(
+        return Derivatives(
             rows.y - center, eta, phi, designs, rows.unit_weights(), self.df, self.df_estimated
         )
-        information = derivatives.information()
-        if self.constant and not mean.shared and self.df == math.inf and not np.isnan(rows.y).any():
+
+    def _ordinary(
+        self,
+        derivatives: Derivatives,
+        blocks: tuple[Blocks, ...],
+        mean: MeanDesign,
+        information: Array | None,
+    ) -> Curvature:
+        information = derivatives.information() if information is None else information
+        whole = not np.isnan(derivatives.resid).any()
+        if self.constant and not mean.shared and self.df == math.inf and whole:
             # Generalised least squares: the mean and Σ share no information in expectation.
             count = blocks[0].used.sum()
             information[:count, count:] = information[count:, :count] = 0.0

@@ -41,8 +41,8 @@ def as_frame(data: Any) -> pd.DataFrame:
         kind = "a Dask frame"
         remedy = (
             "Call .compute() first. Only predict, get_intervals, impute, conformal_pvalues, "
-            "predict_quantiles, predict_probability, expected_shortfall, explain and calibrate "
-            "work partition by partition."
+            "predict_quantiles, predict_probability, expected_shortfall, explain, calibrate and "
+            "mvreg work partition by partition."
         )
     raise ArgumentTypeError(
         "The data must be a pandas or polars frame, a dict of columns or of scalars, a list of "

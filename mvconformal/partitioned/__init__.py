@@ -1,0 +1,1 @@
+"""Fitting on a Dask frame: a sample in memory gives the start, and sums over partitions the end."""

@@ -1,0 +1,167 @@
+"""The steps of a fit on a Dask frame. Its `FitState` has a sample's rows, and a `Digest` of all."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from time import perf_counter
+from typing import Any
+
+from ..conformal import Caveat
+from ..core.arrays import Array
+from ..core.mean_design import MeanDesign
+from ..core.parallel import Workers, one_thread
+from ..core.partitions import Partitions
+from ..covariance import Constant
+from ..covariance.weighted import estimate_weighted
+from ..estimation import fitting
+from ..estimation.cov_type import cov_type_name
+from ..estimation.options import FitOptions
+from ..estimation.procedure import Fit
+from ..estimation.specification import Specification
+from ..estimation.state import FitState
+from ..estimation.training import Training
+from ..exceptions import IdentificationWarning, warn, within_memory
+from ..frames.inputs import column_of, date_text
+from ..frames.reader import Reader
+from ..inference.standard_errors import Inference
+from ..reporting.summary import model_notes
+from ..storage.anonymous import digest_of
+from . import support
+from .errors import Meat, SummedInference
+from .learning import learn
+from .likelihood import PortableEstimate, SummedFit, maximise
+from .sample import Tally, draw
+from .split import Split
+
+#: The training rows that come here: for a start and for shapes, or for a flexible model.
+START_ROWS, FLEXIBLE_ROWS = 100_000, 250_000
+#: The most rows that calibrate. With so many, coverage is within 0.001 of the level.
+CALIBRATION_ROWS = 1_000_000
+#: Fewer rows come if their columns and covariances would be more numbers than this.
+_NUMBERS = 50_000_000
+#: With fewer clusters, the summary says that their errors are too small.
+_FEW_CLUSTERS = 50
+
+
+@within_memory
+def fit(head: Specification, frame: Any, options: FitOptions) -> FitState:
+    """Fit and calibrate on a Dask `frame`. `head` is the model on its first rows."""
+    support.check_options(options)
+    schema, procedure, began = head.schema, head.procedure, perf_counter()
+    labels = support.cluster_columns(options)
+    labels += [options.strata] if options.strata and options.source == "split" else []
+    for name in labels:
+        column_of(head.frame, name, "strata" if name == options.strata else "groups")
+    cov_type_name(options.cov_type, schema, procedure)
+    head.constrained(options.constraints)
+    used = {*schema.columns, *labels}
+    data = Partitions(frame[[label for label in frame.columns if str(label) in used]])
+
+    share = options.calibration if options.source == "split" else 0.0
+    split = Split.of(data, schema, share, options.random_state)
+    flexible = not _summed_mean(head) or not procedure.covariance.parametric
+    most = _NUMBERS // (len(used) + len(schema.outputs.names) ** 2)
+    sizes = min(FLEXIBLE_ROWS if flexible else START_ROWS, most), min(CALIBRATION_ROWS, most)
+    sample, tally = draw(data, split, *sizes)
+    reader, sample = learn(data, split, sample, tally.train)
+    spec = replace(head, frame=sample.frame, screen=schema.screen(sample.frame))
+    trainer = _Trainer(data, split, tally, reader)
+    state = fitting.fit(spec, options, sample.held, trainer.run)
+
+    inference = trainer.inference(state)
+    if len(inference.parameters) and trainer.maximum is not None:
+        inference.cov  # noqa: B018 (for its warnings)
+        if note := inference.nested_note(slice(None)):
+            warn(note, IdentificationWarning)
+    digest = replace(digest_of(inference), notes=_notes(inference, trainer, len(data)))
+    calibration = state.calibration
+    if calibration is not None and share and tally.empty:
+        caveats = Caveat("no output", {"count": tally.empty}), *calibration.caveats
+        calibration = replace(calibration, caveats=caveats)
+    training = replace(
+        state.training, digest=replace(digest, aliasing=state.training.model.aliasing)
+    )
+    return replace(
+        state, training=training, calibration=calibration, seconds=perf_counter() - began
+    )
+
+
+def _summed_mean(spec: Specification) -> bool:
+    """Whether every training row has a residual without a fit that left it out."""
+    return spec.procedure.mean.linear or getattr(spec.procedure.mean, "prefit", False)
+
+
+class _Trainer:
+    """It fits the sample, and takes a likelihood on to its `maximum` over all partitions."""
+
+    def __init__(self, data: Partitions, split: Split, tally: Tally, reader: Reader) -> None:
+        self.data, self.split, self.tally, self.reader = data, split, tally, reader
+        self.maximum: SummedFit | None = None
+
+    def run(self, spec: Specification, positions: Array, workers: Workers) -> Training:
+        """In place of `Training.run`."""
+        rows = spec.screen.attach(self.reader.read(spec.frame.iloc[positions]).rows, positions)
+        procedure, tally = spec.procedure, self.tally
+        joint = procedure.covariance.parametric
+        if not (procedure.mean.linear or (joint and _summed_mean(spec))):
+            return Training(
+                spec, positions, rows, self.reader, procedure.fit(rows, workers), workers
+            )
+        first = procedure if joint else replace(procedure, covariance=Constant())
+        with one_thread():
+            start = PortableEstimate.of(
+                self.reader, rows, first.fit(rows, workers), tally.weight / tally.train
+            )
+            asked = self.data, self.split, tally, start, rows, procedure.df is None, workers
+            found = self.maximum = maximise(*asked)
+            mean, likelihood = found.estimate.mean, found.estimate.covariance
+            center = mean.predict(rows, workers)
+            fit = Fit(mean, likelihood, likelihood, center, found.history, found.converged)
+            if not joint:
+                about = procedure.covariance, rows, MeanDesign.fixed(center), procedure.df
+                fit = replace(fit, covariance=estimate_weighted(*about, workers).covariance)
+        return Training(spec, positions, rows, self.reader, fit, workers)
+
+    def inference(self, state: FitState) -> Inference:
+        """That of all rows; or of the sample, if nothing else was fitted."""
+        if self.maximum is None:
+            return Inference(state)
+        asked = self.data, self.split, self.maximum.estimate, state.cov_type, self.tally.train
+        meat = None if state.cov_type.kind == "nonrobust" else Meat.of(*asked)
+        return SummedInference(state, self.maximum, self.tally, meat)
+
+
+def _notes(inference: Inference, trainer: _Trainer, count: int) -> tuple[str, ...]:
+    """What the summary says of the estimates, and of the rows behind them."""
+    state, tally, parameters = inference.state, trainer.tally, inference.parameters
+    schema, sampled, notes = state.training.schema, len(parameters.rows), model_notes(parameters)
+    if isinstance(inference, SummedInference):
+        notes += filter(None, [inference.describe(), inference.nested_note(slice(None))])
+        if inference.groups is not None and inference.groups.min() < _FEW_CLUSTERS:
+            notes.append("With so few clusters, the standard errors are likely too small.")
+    elif len(parameters):
+        notes.append(inference.errors.describe())
+    rows = f"{tally.train:,} training rows in the {count:,} partitions of a Dask frame"
+    if trainer.maximum is None and sampled < tally.train:
+        notes.append(f"The model was fitted to a seeded sample of {sampled:,} of the {rows}.")
+    else:
+        notes.append(f"The estimates use all {rows}.")
+        if sampled < tally.train and (parameters.penalised or not parameters.joint):
+            part = "penalty was chosen on" if parameters.joint else "covariance was fitted to"
+            notes.append(f"The {part} a seeded sample of {sampled:,} of them.")
+    if tally.held:
+        how = f"at random (seed {state.options.random_state})"
+        if schema.time is not None:
+            how = f"after {schema.time} {date_text(trainer.split.last)}"
+        elif schema.groups is not None:
+            how += f", in whole groups of {schema.groups},"
+        some = "" if len(state.held) == tally.held else f", and {len(state.held):,} of them drawn"
+        notes.append(
+            f"{tally.held:,} rows were held out {how}{some} to calibrate.".replace(",,", ",")
+        )
+    causes = {"a missing predictor or label": tally.incomplete, "no output": tally.empty}
+    if listed := [f"{n:,} for {cause}" for cause, n in causes.items() if n]:
+        notes.append(f"Rows dropped: {'; '.join(listed)}.")
+    if (tally.observed < tally.train).any():
+        notes.append("The likelihood of each row's observed outputs assumes gaps at random.")
+    return tuple(notes)

@@ -1,0 +1,202 @@
+"""Levels, centres, knots and medians, as all training rows would give them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from ..core import partitions
+from ..core.arrays import Array
+from ..core.basis import Basis, Coordinates
+from ..core.partitions import Partitions
+from ..estimation.estimability import Aliasing
+from ..exceptions import DataError, TooLargeError, quietly
+from ..formula import Design, Header
+from ..formula.designs.variables import Variable
+from ..formula.expressions.expression import Expression
+from ..formula.expressions.rowwise import freeze, learns, without_coding
+from ..formula.reading.columns import Column
+from ..frames.reader import FRAME, Reader
+from .sample import LocalRows, ids_of
+from .split import Part, Split
+
+#: The numbers that are fetched at a time, and the longest column that is fetched at all.
+_CELLS, _LONGEST = 30_000_000, 100_000_000
+#: A row with more leverage than this lies where the sample has fewer than 50 rows.
+_LEVERAGE = 0.02
+#: The most rows that a partition adds in one round, and the most rounds.
+_ADDED, _ROUNDS = 500, 20
+
+
+def learn(
+    data: Partitions, split: Split, sample: LocalRows, count: int
+) -> tuple[Reader, LocalRows]:
+    """The reader of the `count` training rows, and the sample with the rows that it lacked.
+
+    Those have a rare level, or a column that is zero or collinear in all but a few rows.
+    """
+    train = sample.frame[~sample.held]
+    if len(train) == count:
+        return split.schema.learn(train), sample
+    with quietly():
+        reader = split.schema.learn(train)
+    states = _states(reader, _Columns(data, split, count, _wanted(reader)))
+    for _ in range(_ROUNDS):
+        reader = _with_states(reader, states)
+        spans = _spans(reader, train)
+        if all(span.settled for span in spans):
+            break
+        task = partial(_lacking, spans, sample.ids[~sample.held])
+        added, new = zip(*data.map(split.task(task)))
+        sample = LocalRows.union([sample, *added])
+        train = sample.frame[~sample.held]
+        if not any(new):
+            break
+        with quietly():
+            reader = split.schema.learn(train)
+    else:
+        raise DataError(
+            "Each reading of the Dask frame finds more rare levels. Merge them, or leave out the "
+            "term that has them."
+        )
+    return _with_states(split.schema.learn(train), states), sample
+
+
+# What is learned from whole columns
+
+
+@dataclass(frozen=True, eq=False)
+class _State:
+    """A design's variables, and the frozen expressions of its factors by place."""
+
+    variables: tuple[Variable, ...]
+    expressions: dict[int, Expression]
+
+
+def _learners(design: Design) -> dict[int, Expression]:
+    imputes = design.missing == "impute"
+    factors = enumerate(design.terms.factors)
+    return {i: f for i, f in factors if learns(f) or (imputes and "_level_codes(" in f.code)}
+
+
+def _wanted(reader: Reader) -> list[str]:
+    names: list[str] = []
+    for design in reader.designs.values():
+        names += design.terms.variables if design.missing == "impute" else ()
+        names += [name for factor in _learners(design).values() for name in factor.columns]
+    return list(dict.fromkeys(names))
+
+
+def _own_columns(names: list[str], part: Part) -> pd.DataFrame:
+    header = Header(part.frame)
+    return pd.DataFrame({name: header.series(name).array[part.train] for name in names})
+
+
+class _Columns:
+    """Whole training columns, of which as many of the `wanted` are fetched at once as fit."""
+
+    def __init__(self, data: Partitions, split: Split, count: int, wanted: list[str]) -> None:
+        if wanted and count > _LONGEST:
+            raise TooLargeError(
+                f"Centres, knots and medians are learned from a whole column, and {wanted[0]!r} "
+                f"has {count:,} training rows; the limit is {_LONGEST:,}. Compute the term as a "
+                "column of the frame, and fill its gaps there."
+            )
+        self.data, self.split, self.wanted = data, split, wanted
+        self.width, self.columns = _CELLS // count, dict[str, Column]()
+
+    def read(self, names: Iterable[str]) -> dict[str, Column]:
+        names = list(names)
+        if not set(names) <= set(self.columns):
+            later = self.wanted[self.wanted.index(names[0]) :]
+            fetched = list(dict.fromkeys(names + later))[: max(self.width, len(names))]
+            self.columns = {}
+            frames = self.data.map(self.split.task(partial(_own_columns, fetched)))
+            self.columns = Header(partitions.joined(frames)).read(fetched)
+        return {name: self.columns[name] for name in names}
+
+
+def _states(reader: Reader, whole: _Columns) -> dict[str, _State]:
+    states = {}
+    for design in dict.fromkeys(reader.designs.values()):
+        variables, expressions = {v.name: v for v in design.variables}, {}
+        for name, old in variables.items() if design.missing == "impute" else ():
+            kind = {"category": old.level is not None, "only_category": old.only_category}
+            variables[name] = Variable.learn(whole.read([name])[name], **kind, impute=True)
+        for place, factor in _learners(design).items():
+            columns = {n: variables[n].imputed(c) for n, c in whole.read(factor.columns).items()}
+            expressions[place] = without_coding(freeze(factor, columns, design.terms.scope))
+        states[design] = _State(tuple(variables.values()), expressions)
+    return {role: states[design] for role, design in reader.designs.items()}
+
+
+def _with_states(reader: Reader, states: dict[str, _State]) -> Reader:
+    made = {}
+    for role, design in reader.designs.items():
+        own = states[role].expressions
+        factors = tuple(
+            replace(factor, expression=own.get(place, factor.expression))
+            for place, factor in enumerate(design.factors)
+        )
+        made[design] = replace(design, variables=states[role].variables, factors=factors)
+    return replace(reader, designs={role: made[design] for role, design in reader.designs.items()})
+
+
+# The rows that a sample lacks
+
+
+@dataclass(frozen=True, eq=False)
+class _Span:
+    """What the sample's rows of a `design` span. A squared length above `limit` is far from them.
+
+    It is `settled` if no other row could have a new level, or add a direction.
+    """
+
+    design: Design
+    coordinates: Coordinates
+    aliasing: Aliasing | None
+    limit: float
+    settled: bool
+
+    def novelty(self, frame: pd.DataFrame) -> Array:
+        """(n,): above 1 for a far row, and infinite for one outside the span."""
+        built = self.design.build(frame, "flag")
+        values, outside = self.coordinates.on(built.matrix).values, built.unseen
+        if self.aliasing is not None:
+            outside = outside | self.aliasing.broken(built.matrix).any(axis=1)
+        return np.where(outside, np.inf, np.einsum("nm,nm->n", values, values) / self.limit)
+
+
+def _spans(reader: Reader, train: pd.DataFrame) -> list[_Span]:
+    spans = []
+    for design in dict.fromkeys(d for role, d in reader.designs.items() if role != FRAME):
+        matrix = design.build(train).matrix
+        basis, aliasing = Basis.of(matrix), None
+        if len(lost := np.setdiff1d(np.arange(matrix.shape[1]), basis.kept)):
+            aliasing = Aliasing.learn(matrix, [(basis.kept, lost)], design)
+        limit = max(_LEVERAGE * len(matrix), 10.0 * basis.size)
+        numeric = all(factor.levels is None for factor in design.factors)
+        settled = numeric and not len(lost) and basis.leverages().max() * len(matrix) < limit
+        spans.append(
+            _Span(design, Coordinates.behind(basis, matrix), aliasing, limit, bool(settled))
+        )
+    return spans
+
+
+def _lacking(spans: list[_Span], known: Array, part: Part) -> tuple[LocalRows, bool]:
+    """A partition's most novel rows, and whether any is outside what the sample spans."""
+    places = np.flatnonzero(part.train)
+    places = places[~np.isin(ids_of(part, places), known)]
+    novelty = np.zeros(len(places))
+    for span in spans:
+        for rows in partitions.pieces(len(places), len(span.design.columns)):
+            novelty[rows] = np.maximum(novelty[rows], span.novelty(part.frame.iloc[places[rows]]))
+    far = np.flatnonzero(novelty > 1)
+    # In a random order, so that one level's rows do not crowd out the others.
+    far = np.random.default_rng(part.number).permutation(far)
+    far = far[np.argsort(-novelty[far], kind="stable")[:_ADDED]]
+    return LocalRows.of(part, places[np.sort(far)]), bool(np.isinf(novelty).any())

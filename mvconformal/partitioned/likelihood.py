@@ -1,0 +1,283 @@
+"""The likelihood of all training rows, maximised by Newton's method from a sample's estimates.
+
+Each partition gives the score and the observed information that the standard errors use in memory,
+E-step included. From so near a start that takes a few passes, where EM would take dozens.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from operator import methodcaller
+
+import numpy as np
+
+from ..core import partitions
+from ..core.arrays import Array, chunks
+from ..core.basis import Coordinates, free_directions
+from ..core.blocks import Blocks, linear_predictors
+from ..core.parallel import Workers
+from ..core.partitions import Partitions
+from ..core.rows import Rows
+from ..covariance.cholesky.fitted import FittedCholesky
+from ..covariance.cholesky.form import covariance_root
+from ..covariance.cholesky.information import Derivatives
+from ..covariance.shared.em import GAIN_PER_ROW
+from ..covariance.shared.penalty import MARGIN
+from ..elliptical import DenseMoments
+from ..elliptical.family import DF_RANGE, em_weights
+from ..estimation.procedure import Fit, checked_center
+from ..exceptions import ConvergenceWarning, TooLargeError, warn
+from ..frames.reader import Reader
+from ..inference.parameters import MAX_PARAMETERS
+from ..mean import FittedLinear, FittedMean
+from .sample import Tally
+from .split import Part, Split
+
+_MAX_PASSES = 60
+
+
+@dataclass(frozen=True, eq=False)
+class Sums:
+    """Over some rows: the log-likelihood and its derivatives, and three kinds of extremes.
+
+    Those are of the log-variances (2, k) and of φ (2, pairs), as ``-min`` and ``max``, and the
+    largest squared errors (k,).
+    """
+
+    llf: float
+    score: Array
+    information: Array
+    extremes: tuple[Array, ...]
+
+    def __add__(self, other: Sums) -> Sums:
+        return Sums(
+            self.llf + other.llf,
+            self.score + other.score,
+            self.information + other.information,
+            tuple(map(np.fmax, self.extremes, other.extremes)),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class PortableEstimate:
+    """A mean and a covariance, with all that a worker needs to differentiate their likelihood.
+
+    `blocks` are the sample's, with `Coordinates` for their bases. `weight` is the mean sampling
+    weight of all training rows.
+    """
+
+    reader: Reader
+    mean: FittedMean
+    covariance: FittedCholesky
+    blocks: tuple[Blocks, ...]
+    weight: float
+
+    @classmethod
+    def of(cls, reader: Reader, rows: Rows, fit: Fit, weight: float) -> PortableEstimate:
+        """From a `fit` to the sample's `rows`."""
+        covariance, mean = fit.likelihood, fit.mean.design(rows, fit.center)
+        assert isinstance(covariance, FittedCholesky)
+        pairs = zip(covariance.coordinates(rows, mean)[1], (mean.values, *covariance.designs(rows)))
+        blocks = tuple(own.mapped(partial(Coordinates.behind, design=d)) for own, d in pairs)
+        return cls(reader, fit.mean, covariance, blocks, weight)
+
+    @property
+    def size(self) -> int:
+        """The number of parameters."""
+        return sum(int(own.used.sum()) for own in self.blocks) + self.covariance.df_estimated
+
+    def pieces(self, part: Part) -> Iterator[tuple[Rows, Array, Derivatives]]:
+        """A partition's training rows, a piece at a time, with their means and derivatives."""
+        places, k = np.flatnonzero(part.train), len(self.covariance.gamma)
+        for piece in partitions.pieces(len(places), max(k * k, *(b.width for b in self.blocks))):
+            own = places[piece]
+            rows = part.screen.attach(self.reader.read(part.frame.iloc[own]).rows, own)
+            center = checked_center(self.mean.predict(rows, Workers().serial()))
+            designs = self.mean.design(rows, center).values, *self.covariance.designs(rows)
+            blocks = tuple(b.mapped(methodcaller("on", d)) for b, d in zip(self.blocks, designs))
+            derivatives = self.covariance.derivatives(rows, center, blocks)
+            if rows.weights is not None:
+                derivatives = replace(derivatives, weights=rows.weights / self.weight)
+            yield rows, center, derivatives
+
+    def scores(self, part: Part) -> Iterator[tuple[Rows, slice, Array]]:
+        """The scores (m, P) of a partition's training rows, a slice of some rows at a time."""
+        for rows, _, derivatives in self.pieces(part):
+            for some in chunks(len(rows), self.size, size=1 << 19):
+                yield rows, some, derivatives.scores(some)
+
+    def sums(self, part: Part) -> Sums | None:
+        """Over a partition's training rows, if it has any."""
+        with np.errstate(all="ignore"):  # A step that went too far is known by its likelihood.
+            return partitions.added(self._sums(*piece) for piece in self.pieces(part))
+
+    def _sums(self, rows: Rows, center: Array, derivatives: Derivatives) -> Sums:
+        fitted = self.covariance
+        eta, phi = map(linear_predictors, (fitted.gamma, fitted.lam), fitted.designs(rows))
+        moments = DenseMoments(center, fitted.df, covariance_root(derivatives.eta, phi))
+        found = moments.measure(rows.y)
+        squares = moments.innovations(rows.y).T ** 2 * np.exp(eta)
+        squares *= em_weights(found.d2, found.dim, fitted.df)
+        ranges = (np.stack([-a.min(axis=1), a.max(axis=1)]) for a in (eta, phi))
+        some = chunks(len(rows), self.size, size=1 << 19)
+        return Sums(
+            float(derivatives.weights @ found.log_density()),
+            np.sum([derivatives.scores(own).sum(axis=0) for own in some], axis=0),
+            derivatives.information(),
+            (*ranges, np.fmax.reduce(squares, axis=1)),
+        )
+
+    def capped_llf(self, part: Part) -> float:
+        """A partition's log-likelihood under the variances as they are used."""
+        total = 0.0
+        for rows, center, derivatives in self.pieces(part):
+            moments = self.covariance.moments(rows, center, Workers())
+            total += float(derivatives.weights @ moments.measure(rows.y).log_density())
+        return total
+
+    def moved(self, step: Array) -> PortableEstimate:
+        """After a step in the coordinates, and in 1/df."""
+        changes, start, mean, fitted = [], 0, self.mean, self.covariance
+        for own in self.blocks:
+            coords = np.zeros(own.used.shape)
+            coords[own.used], start = step[start : start + own.used.sum()], start + own.used.sum()
+            changes.append(own.coefficients(coords))
+        if isinstance(mean, FittedLinear):
+            coef = mean.coef + changes[0].T
+            if mean.restrictions is not None:
+                coef = np.where(np.isnan(mean.restrictions.fixed_values().T), coef, mean.coef)
+            mean = replace(mean, coef=coef)
+        df = fitted.df
+        if fitted.df_estimated:
+            df = float(np.clip(1 / max(1 / df + step[-1], 1e-9), *DF_RANGE))
+        fitted = replace(
+            fitted, gamma=fitted.gamma + changes[1], lam=fitted.lam + changes[2], df=df
+        )
+        return replace(self, mean=mean, covariance=fitted)
+
+
+@dataclass(frozen=True, eq=False)
+class SummedFit:
+    """The `estimate` on all training rows, with the likelihood and its `information` there."""
+
+    estimate: PortableEstimate
+    information: Array
+    llf: float
+    history: tuple[float, ...]
+    converged: bool
+
+
+class _Objective:
+    """The penalty and the restrictions of a fit to the sample's `rows`, which hold for all rows."""
+
+    def __init__(self, start: PortableEstimate, rows: Rows, center: Array) -> None:
+        size, mean = start.size, start.mean.design(rows, center)
+        found = start.covariance.curvature(rows, center, mean, np.zeros((size, size)))
+        self.rows, self.maps, self.penalty = rows, found.to_params, found.penalty
+        held = np.zeros((0, 0)) if found.restriction is None else found.restriction
+        self.restriction = np.pad(held, ((0, 0), (0, size - held.shape[1])))
+
+    def pull(self, estimate: PortableEstimate) -> tuple[float, Array]:
+        """The penalty, and its gradient."""
+        if self.penalty is None:
+            return 0.0, np.zeros(estimate.size)
+        values = [value for _, value in estimate.covariance.parameters(self.rows)]
+        theta = np.concatenate(list(map(np.linalg.solve, self.maps[-len(values) :], values)))
+        theta = np.pad(theta, (estimate.size - len(theta), 0))
+        return 0.5 * float(theta @ self.penalty @ theta), self.penalty @ theta
+
+    def step(self, estimate: PortableEstimate, sums: Sums) -> tuple[Array, float]:
+        """Newton's step, and the gain that it promises."""
+        gradient = sums.score - self.pull(estimate)[1]
+        matrix = sums.information + (0.0 if self.penalty is None else self.penalty)
+        df = estimate.covariance.df
+        if not estimate.covariance.df_estimated:
+            return _ascent(matrix, gradient, self.restriction)
+        # The likelihood is nearly quadratic in 1/df, and flat in a large df itself.
+        slope = np.append(np.ones(len(gradient) - 1), -(df**2))
+        matrix = matrix * slope * slope[:, None]
+        matrix[-1, -1] -= 2 * df**3 * gradient[-1]
+        step, gain = _ascent(matrix, gradient * slope, self.restriction)
+        if df == DF_RANGE[int(step[-1] < 0)]:
+            fixed = np.vstack([self.restriction, np.arange(len(step)) == len(step) - 1])
+            step, gain = _ascent(matrix, gradient * slope, fixed)
+            step[-1] = 0.0
+        return step, gain
+
+
+def _ascent(matrix: Array, gradient: Array, restriction: Array) -> tuple[Array, float]:
+    """It climbs where the likelihood is not concave, and stays put where that is flat."""
+    units = np.abs(np.diag(matrix))
+    free = free_directions(restriction, np.where(units > 1e-12, units, 1.0) ** -0.5)
+    values, vectors = np.linalg.eigh(free.T @ matrix @ free)
+    known = np.abs(values) > 1e-11
+    directions = free @ vectors[:, known]
+    step = directions @ (gradient @ directions / np.abs(values[known]))
+    return step, 0.5 * float(gradient @ step)
+
+
+def maximise(
+    data: Partitions,
+    split: Split,
+    tally: Tally,
+    start: PortableEstimate,
+    rows: Rows,
+    free_df: bool,
+    workers: Workers,
+) -> SummedFit:
+    """From the estimate on the sample's `rows`. With `free_df`, the df is estimated too."""
+    best = replace(start, covariance=replace(start.covariance, df_estimated=free_df))
+    if best.size > MAX_PARAMETERS:
+        raise TooLargeError(
+            f"A fit on a Dask frame sums the information of all its {best.size:,} parameters, and "
+            f"the limit is {MAX_PARAMETERS:,}. Use fewer terms or outputs."
+        )
+    objective = _Objective(best, rows, best.mean.predict(rows, workers))
+    history, step, gain, converged = list[float](), np.zeros(best.size), 0.0, False
+    with workers.bar("Passes over the partitions", None) as bar:
+        for _ in range(_MAX_PASSES):
+            trial = best.moved(step)
+            found = data.total(split.task(trial.sums))
+            bar.update()
+            value = found.llf - objective.pull(trial)[0]
+            finite = np.isfinite(value) and np.isfinite(found.information).all()
+            if history and not (finite and value >= history[-1] - 1e-13 * abs(value)):
+                step = step / 4
+                continue
+            best, sums, history = trial, found, [*history, value]
+            if not finite:
+                break
+            step, gain = objective.step(best, sums)
+            if converged := gain < GAIN_PER_ROW * tally.train:
+                # So short a step changes neither the information nor the extremes.
+                best = best.moved(step)
+                break
+    if not converged:
+        warn(
+            f"The fit did not converge in {len(history)} passes over the partitions. The sets keep "
+            "their guarantee, but coefficients and standard errors are unreliable. Look for "
+            "outliers, or use fewer terms in the covariance.",
+            ConvergenceWarning,
+        )
+    best = replace(best, covariance=_finished(best.covariance, sums, len(rows), tally.train))
+    llf, fitted, own = sums.llf, best.covariance, slice(best.size)
+    if fitted.ceiling is not None and (fitted.ceiling < fitted.eta_range[1]).any():
+        llf = data.total(split.task(best.capped_llf))
+    return SummedFit(best, sums.information[own, own], llf, tuple(history), converged)
+
+
+def _finished(fitted: FittedCholesky, sums: Sums, sampled: int, count: int) -> FittedCholesky:
+    """With the ranges, the ceiling and the degrees of freedom of all `count` rows."""
+    eta, phi = (ends[:, :, None] * np.array([-1, 1])[:, None, None] for ends in sums.extremes[:2])
+    ceiling, inflation = fitted.ceiling, fitted.inflation
+    if ceiling is not None:
+        highest = np.minimum(eta[1], np.log(sums.extremes[2] + 1e-300)[:, None]) + MARGIN
+        ceiling = np.where(ceiling < fitted.eta_range[1], ceiling, np.maximum(ceiling, highest))
+    if inflation is not None:
+        inflation = count / (count - round(sampled - sampled / inflation))
+    inside = fitted.df_estimated and not any(math.isclose(fitted.df, end) for end in DF_RANGE)
+    changes = {"ceiling": ceiling, "inflation": inflation, "df_estimated": inside}
+    return replace(fitted, eta_range=eta, phi_range=phi, **changes)  # type: ignore[arg-type]
