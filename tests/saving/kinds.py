@@ -153,11 +153,11 @@ def answers(res, new):
     if isinstance(res, mvc.ForecastResults):
         ahead = res.forecast(new.drop(columns="date"), given=["y2"])
         found = [ahead.intervals(alpha=0.2), ahead.band(), res.params, res.bse]
-        found += _learned(res, new) if "not saved" in repr(res) else []
-    return np.concatenate([np.ravel(part) for part in found])
+        return np.concatenate([np.ravel(part) for part in found])
     views = {}, {"given": ["y2"]}, {"transform": {"sum": "y1 + y3"}}
     found = [res.get_prediction(new, alpha=0.2, **view).summary_frame() for view in views]
     found += [res.impute(new.assign(y3=np.nan)), res.params, res.bse, [res.llf]]
+    found += _learned(res, new) if "not saved" in repr(res) else []
     return np.concatenate([np.ravel(part) for part in found])
 
 
