@@ -88,9 +88,7 @@ class Schema:
         """The rows that a missing predictor rules out."""
         header, names = Header(frame), [name for part in terms for name in part.variables]
         header.require(names)
-        # Reading text means sorting its levels, which is slow where there are very many.
-        text = [n for n in names if isinstance(header.series(n).dtype, pd.StringDtype)]
-        whole = {name for name in text if not header.series(name).hasnans}
+        whole = {name for name in header.texts() & set(names) if not header.series(name).hasnans}
         columns = header.read(name for name in names if name not in whole)
         incomplete = missing_rows(columns.values(), len(frame), refuse=self.missing == "raise")
         return incomplete & (self.missing not in ("impute", "pass"))

@@ -234,9 +234,9 @@ class Terms:
         """
         header = Header(frame)
         header.require(self.variables)
+        texts = header.texts()
         for factor in self.factors:
-            column = without_coding(factor).column
-            if column is not None and isinstance(header.series(column).dtype, pd.StringDtype):
+            if (column := factor.column or without_coding(factor).column) in texts:
                 continue
             source = header.read(factor.columns)
             if column is None or not source[column].finite:

@@ -188,6 +188,11 @@ class Header:
         self.require(names)
         return {name: read_column(name, self.series(name)) for name in names}
 
+    def texts(self) -> set[str]:
+        """The columns with a dtype for text. Reading one sorts its levels, which can be slow."""
+        pairs = zip(self._labels, self.frame.dtypes)
+        return {str(label) for label, dtype in pairs if isinstance(dtype, pd.StringDtype)}
+
     def zones(self, names: Iterable[str]) -> dict[str, str]:
         """The time zone of each of these columns that holds dates."""
         columns = self.read(name for name in names if self.series(name).dtype.kind not in "biuf")
