@@ -11,7 +11,7 @@ from ..core.arrays import Array
 from .local import coefficients, inverse_lower, monomials
 
 #: The most iterations at one size, and the most rows that they are run on.
-_ITERATIONS, _ROWS = 40, 20_000
+_ITERATIONS, _ROWS = 40, 12_000
 
 
 @dataclass(frozen=True, eq=False)

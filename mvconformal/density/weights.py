@@ -16,7 +16,7 @@ from ..core.trees import Averaged, Trees, bag, grow
 
 _TREES, _LEAF = 64, 3
 #: The trees are grown on so many principal components of the responsibilities.
-_TARGETS = 10
+_TARGETS = 6
 #: What is tried: the smallest node that is split, the pull to the overall weights, and the power.
 _NODES, _PULLS, _POWERS = (8, 30, 120, 500), (0.03, 0.3), (0.5, 1.0, 1.5, 2.0, 3.0)
 
@@ -89,15 +89,15 @@ def learn_weights(
     rows = np.flatnonzero(held)
     ratios, best, gain = shares[rows] / overall, None, np.zeros(len(rows))
     for smallest in _NODES:
-        averaged = np.zeros(ratios.shape)
+        averaged, forests, before = np.zeros(ratios.shape), [], best
         for one in grown:
             (forest, leaves), out = one.pruned(smallest, shares, weights), ~one.inside[rows]
             averaged[out] += forest.values[leaves[rows[out]]] / (count / 2)
+            forests.append(forest)
         for pull, power in product(_PULLS, _POWERS):
             found = np.log((_sharpened(averaged, overall, pull, power) * ratios).sum(axis=1))
             if weights[rows] @ (found - gain) > 0:
-                best, gain = (smallest, pull, power), found
-    if best is None:
-        return None, gain
-    forest = Averaged.join([one.pruned(best[0], shares, weights)[0] for one in grown])
-    return LocalWeights(forest, overall, *best[1:]), gain
+                best, gain = (forests, pull, power), found
+        if best is before and best is not None:
+            break  # larger leaves have stopped helping
+    return best and LocalWeights(Averaged.join(best[0]), overall, *best[1:]), gain
