@@ -122,11 +122,9 @@ class PortableEstimate:
         squares = moments.innovations(rows.y).T ** 2 * np.exp(eta)
         squares *= em_weights(found.d2, found.dim, fitted.df)
         ranges = (np.stack([-a.min(axis=1), a.max(axis=1)]) for a in (eta, phi))
-        some = chunks(len(rows), self.size, size=1 << 19)
         return Sums(
             float(derivatives.weights @ found.log_density()),
-            np.sum([derivatives.scores(own).sum(axis=0) for own in some], axis=0),
-            derivatives.information(),
+            *derivatives.totals(),
             (*ranges, np.fmax.reduce(squares, axis=1)),
         )
 

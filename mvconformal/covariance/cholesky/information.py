@@ -73,25 +73,42 @@ class Derivatives:
     def scores(self, rows: slice) -> Array:
         """The gradient of each row's weighted log-likelihood, (n, P)."""
         terms = self._terms(rows)
-        values = terms.expected()
-        values[terms.k : 2 * terms.k] -= 0.5
-        result, distances = self._spread(values, rows), terms.data.distances
+        result, distances = self._spread(terms.scores(), rows), terms.data.distances
         if self.df_estimated:
             result = np.column_stack([result, df_score(distances.d2, distances.dim, self.df)])
         return result * self.weights[rows, None]
 
     def information(self) -> Array:
         """Minus the Hessian of the log-likelihood, (P, P)."""
+        return self.totals()[1]
+
+    def totals(self) -> tuple[Array, Array]:
+        """The sum (P,) of the `scores`, and the `information`."""
         size, k = self._starts[-1][-1], len(self.eta)
         # Blocks are added on or above the diagonal, and mirrored at the end.
         total = np.zeros((size + self.df_estimated,) * 2)
-        for rows in chunks(len(self.weights), max(9 * k * k, size), size=1 << 22):
+        score, width = np.zeros(len(total)), max(9 * k * k, size)
+        # A few thousand rows stay in the cache, unless they are very wide.
+        for rows in chunks(len(self.weights), width, size=min(4096 * width, 1 << 22)):
             terms = self._terms(rows)
+            score += self._summed_scores(terms, rows)
             self._add_complete(total, terms, rows)
             self._subtract_gaps(total, terms, rows)
             if not is_gaussian(self.df):
                 self._subtract_mixing(total, terms, rows)
-        return np.triu(total) + np.triu(total, 1).T
+        return score, np.triu(total) + np.triu(total, 1).T
+
+    def _summed_scores(self, terms: _Terms, rows: slice) -> Array:
+        weights, k, found = self.weights[rows], terms.k, terms.data.distances
+        sums = []
+        for part, own in zip(np.split(terms.scores() * weights, [k, 2 * k]), self.designs):
+            if isinstance(own, list):
+                sums += [value @ design[rows] for value, design in zip(part, own)]
+            else:
+                sums.append((part @ own[rows]).ravel())
+        if self.df_estimated:
+            sums.append([weights @ df_score(found.d2, found.dim, self.df)])
+        return np.concatenate(sums)
 
     def _add(self, total: Array, rows: Array | slice, one: Index, many: Index, h: Array) -> None:
         """Add the blocks of one index with a run of others that starts at `many`."""
@@ -199,4 +216,10 @@ class _Terms:
         """The expected products, (A, n)."""
         values, gaps = self.data.omega * self.at_mean(), self.data.gaps
         values[:, gaps] += self.factor[:, gaps] * self.cov[self.first, self.second]
+        return values
+
+    def scores(self) -> Array:
+        """The derivatives of each row's log-likelihood in the indices, (A, n)."""
+        values = self.expected()
+        values[self.k : 2 * self.k] -= 0.5
         return values
