@@ -20,8 +20,8 @@ from ..frames.inputs import column_of, has_column
 from ..sets.base import PredictionSets
 from ..sets.separate import SeparateIntervals
 from .calibrated import Calibrated
+from .calibrations import SHAPES
 from .intervals import SIDES, axis_score
-from .predictor import SHAPES
 from .replay import Replay
 from .views import Question
 

@@ -30,7 +30,7 @@ from ..frames.inputs import Layout
 from ..mean import Prefit
 from ..mean.gaps import takes_gaps
 from ..model import ConformalRegression, MeanLike
-from ..prediction.predictor import SHAPES
+from ..prediction.calibrations import SHAPES
 from ..results import ConformalResults
 from ..sets.boxes import Boxes
 from ..sets.ellipsoids import Ellipsoids

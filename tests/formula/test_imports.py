@@ -13,7 +13,8 @@ FILES = {
     ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): path
     for path in ROOT.rglob("*.py")
 }
-STAGES = ["limits", "parsing", "reading", "expressions", "designs", "outputs", "sides", "trust"]
+STAGES = ["limits", "parsing", "reading", "expressions", "designs", "boxcox", "outputs"]
+STAGES += ["bounds", "quantity", "sides", "trust"]
 
 
 def names_used(module):

@@ -44,7 +44,7 @@ def ridge(features: Array, y: Array, weights: Array, folds: Array | None) -> Rid
     shift, level = weights @ features / n, weights @ y / n
     features, y = features - shift, y - level
     gram, xty = _gram(features, weights), cross(features, weights, y)
-    values, vectors = linalg.eigh(gram, driver="evd")
+    values, vectors = np.linalg.eigh(gram)
     shrink = 1 / (np.maximum(values, 0.0)[:, None] + strengths)
     spectral = (vectors.T @ xty)[:, None] * shrink[:, :, None]
     resid = np.empty((n, *spectral.shape[1:]))
