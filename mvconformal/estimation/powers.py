@@ -64,20 +64,28 @@ def learn_powers(spec: Specification, rows: Rows, seed: int) -> Specification:
     """`spec` with the powers that its training `rows` ask for.
 
     If it had powers already, this is a refit, and its outputs are put on nearly the same scale.
+    The steps of a path share the first one's power, or its scale if they leave its domain.
     """
+    is_path = not isinstance(spec.procedure.horizon, int)
     outputs, y = spec.schema.outputs, without_powers(spec).screen.y[rows.positions]
     width, powers = len(rows.names("mean")) + 1, dict.fromkeys(outputs.powers, BoxCox())
     # A sample of a panel would leave most of its effects a single row.
     most = min(_ROWS, max(_NUMBERS // width, 3 * width)) if rows.levels is None else len(rows)
+    steps = np.broadcast_to(spec.procedure.horizon if is_path else 1, len(outputs.names))
     for name, parent in outputs.powers.items():
         column = y[:, (j := outputs.names.index(name))]
+        first = powers[outputs.names[j + 1 - steps[j]]]
+        if steps[j] > 1 and not np.isinf(first(column)).any():
+            powers[name] = first
+            continue
         used = np.random.default_rng([seed, 16]).permutation(np.flatnonzero(~np.isnan(column)))
         if len(used):
             # The least value decides the domain, so it is never left out.
             used = np.union1d(used[:most], np.nanargmin(column))
             own = rows.take(used)
             found = learn_boxcox(column[used], _sum_of_squares(own, j), own.unit_weights())
-            powers[name] = found if parent.median is None else found.on_scale_of(parent)
+            scale = first if steps[j] > 1 else parent
+            powers[name] = found if scale.median is None else found.on_scale_of(scale)
     return _with_powers(spec, powers)
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -50,6 +50,7 @@ class Forecast:
     _layout: PathLayout
     _origin: Origin
     _given: tuple[int, ...]
+    _nowcast: bool
 
     def __repr__(self) -> str:
         ends = " to ".join(dict.fromkeys(date_text(self.dates[i]) for i in (0, -1)))
@@ -62,8 +63,9 @@ class Forecast:
 
     @property
     def guarantee(self) -> str:
-        """``"approximate"``, if what is given has happened. An invented scenario has none."""
-        return self._res.guarantee
+        """``"approximate"``; or ``"none"`` if values are revealed, unless with ``nowcast=True``."""
+        invented = self._given and not self._nowcast and not np.isnan(self._values()).all()
+        return "none" if invented else self._res.guarantee
 
     def _index(self, steps: Sequence[int]) -> pd.Index:
         dates, groups = self.dates[np.array(steps) - 1], self._layout.groups
@@ -247,6 +249,7 @@ class Forecast:
         found = self._res.get_prediction(
             self._origin.paths, alpha=alpha, given=given, transform=axes, shape=shape, type=type
         )
+        found = replace(found, guarantee=weakest([self.guarantee, found.guarantee]))
         return as_series(found, layout, step, self._index([step]))
 
     def plot(

@@ -13,6 +13,7 @@ from ..exceptions import ArgumentError, DataError, DataWarning, quietly, warn
 from ..frames.inputs import column_of, date_text, has_column, time_codes
 from ..frames.paths import Panel, PathData, PathLayout
 from ..frames.periods import plain_frequency
+from ..frames.periods.calendar import count_dates
 from ..frames.periods.future import next_dates
 from ..frames.stacking import joined_dates, stacked
 
@@ -43,7 +44,23 @@ def with_later(data: PathData, later: pd.DataFrame, call: str) -> PathData:
             f"{early} row(s) are dated {date_text(dates.iloc[before.argmax()])} or before, which "
             f"the fit has already seen. Pass {call}() only rows with a later '{layout.time}'."
         )
+    _warn_of_long_step(layout, dates, len(past))
     return replace(data, frame=frame, fitted=min(data.fitted, len(past)))
+
+
+def _warn_of_long_step(layout: PathLayout, dates: pd.Series, known: int) -> None:
+    """With no frequency each date is a step, even one far further than any of the first `known`."""
+    if layout.freq is not None:
+        return
+    counts, first = np.unique(count_dates(dates, np.arange(known)), return_index=True)
+    if len(long := np.flatnonzero(np.diff(counts) > 1)):
+        start, end = map(date_text, dates.iloc[first[long[0] : long[0] + 2]])
+        warn(
+            f"From {start} to {end} counts as one step, since the dates have no frequency, but it "
+            "is far longer than any step that the fit has seen. Append the rows between first, or "
+            "pass freq= to mvforecast().",
+            DataWarning,
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,6 +128,7 @@ class Origin:
                 f"each of the next {layout.steps} date(s), but they are missing at "
                 f"{date_text(dates[lacking.argmax() % layout.steps])}."
             )
+        _refuse_changed_statics(layout, whole, len(past), np.flatnonzero(last))
         order = np.argsort(panel.unit[last], kind="stable")
         return cls(layout.paths(whole).iloc[np.flatnonzero(last)[order]], dates, past)
 
@@ -128,6 +146,18 @@ class Origin:
             )
 
 
+def _refuse_changed_statics(layout: PathLayout, whole: Panel, start: int, origins: Array) -> None:
+    """Such columns are read at the `origins`, so other values from `start` on would be ignored."""
+    static = layout.terms(whole)[:, len(layout.moving) :]
+    own, ahead = np.repeat(static[origins], layout.steps, axis=0), static[start:]
+    changed = (~np.isclose(ahead, own, 1e-6, 0) & ~np.isnan(ahead + own)).any(axis=0)
+    if changed.any():
+        raise DataError(
+            f"future changes {layout.static[changed.argmax()]}, which never varied within a "
+            f"'{layout.groups}', so the fit knows nothing of such a change. Leave it out of future."
+        )
+
+
 def _future_dates(
     layout: PathLayout, past: pd.DataFrame, future: pd.DataFrame, freq: object
 ) -> pd.Index:
@@ -143,6 +173,7 @@ def _future_dates(
                 f"future has dates up to {date_text(known.iloc[-1])}, which the fit has seen. Pass "
                 "only later rows."
             )
+        _warn_of_long_step(layout, joined_dates([known, own[:steps]]), len(known))
     if freq is None:
         if len(own) < steps:
             raise ArgumentError(
@@ -187,6 +218,13 @@ def _future_rows(
     unit = np.zeros(len(future), int)
     if groups is not None and has_column(future, groups):
         unit = pd.Index(column_of(origins, groups, "")).get_indexer(column_of(future, groups, ""))
+        if (unit < 0).any():
+            warn(
+                f"{(unit < 0).sum()} row(s) of future are not used, since their '{groups}', such "
+                f"as {column_of(future, groups, '').tolist()[unit.argmin()]!r}, has no row at the "
+                "last date. Check the labels and their type.",
+                DataWarning,
+            )
     if has_column(future, layout.time) and len(future):
         codes = time_codes(joined_dates([pd.Series(dates), column_of(future, layout.time, "")]))
         place = pd.Index(codes[:steps]).get_indexer(codes[steps:])

@@ -11,7 +11,7 @@ from ..conformal.quantile import check_alpha
 from ..conformal.tracking import Steering
 from ..core.types import Data, Names
 from ..estimation.state import FitState
-from ..exceptions import DataError, within_memory
+from ..exceptions import DataError, NotAvailableError, NotCalibratedError, within_memory
 from ..formula import as_frame
 from ..frames.inputs import column_of, date_text
 from ..frames.paths import PathData
@@ -64,6 +64,13 @@ class ForecastResults:
     @property
     def _state(self) -> FitState:
         return parts_of(self.regression)[0]
+
+    def _check_calibrated(self, call: str) -> None:
+        if self._state.calibration is None:
+            raise NotCalibratedError(
+                f"{call}() needs a calibration, but fit had calibration=None. Leave that out: "
+                'under "rolling" every date trains too.'
+            )
 
     @property
     def output_names(self) -> list[str]:
@@ -151,6 +158,7 @@ class ForecastResults:
         future: Data | None = None,
         *,
         given: Names | None = None,
+        nowcast: bool = False,
         freq: float | str | None = None,
     ) -> Forecast:
         """The steps after the last date that has an outcome.
@@ -161,8 +169,10 @@ class ForecastResults:
             The next dates, with the right side's predictors. Without a column of dates its rows
             are the steps in order. By default, any later rows in the model's own data.
         given : list of str, optional
-            Outputs to reveal wherever `future` has them. No other output in it is read. An
-            invented scenario has no guarantee.
+            Outputs to reveal wherever `future` has them. No other output in it is read.
+        nowcast : bool
+            Whether the revealed values have happened, which keeps the guarantee. Otherwise they
+            are an invented scenario, with the same numbers and the guarantee ``"none"``.
         freq : number or str, optional
             Gives the next dates, if the data's have no frequency and `future` does not list them.
 
@@ -178,6 +188,7 @@ class ForecastResults:
         >>> res.forecast({"infl": [3.0]}, given="infl").intervals()["infl", "upper"].iloc[0].item()
         3.0
         """
+        self._check_calibrated("forecast")
         layout, names = self._data.layout, tuple(self.output_names)
         if given is not None:
             # An output of one column may go by that column's name.
@@ -189,7 +200,7 @@ class ForecastResults:
         origin = Origin.of(self._data, None if future is None else as_frame(future), known, freq)
         if layout.design.missing == "drop":
             origin.warn_of_missing_lags(layout)
-        return Forecast(self.regression, layout, origin, known)
+        return Forecast(self.regression, layout, origin, known, bool(nowcast))
 
     @within_memory
     def append(self, data: Data, refit: bool = False) -> ForecastResults:
@@ -256,6 +267,7 @@ class ForecastResults:
         >>> list(res.backtest(data[140:], refit=20).by_step.columns)
         ['coverage', 'width']
         """
+        self._check_calibrated("backtest")
         layout = self._data.layout
         steering = Steering(
             method, self.alpha if alpha is None else check_alpha(alpha), gamma, 1, window
@@ -272,13 +284,15 @@ class ForecastResults:
         replay = Replay.of(state, predictor, frame, view, 1, refit, whole)
         return ForecastBacktest(replay, layout, steering, shape, side, type)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: str | os.PathLike[str], *, data: bool = True) -> None:
         """Write these results to a file that `mvconformal.load` opens.
 
         Parameters
         ----------
         path : str or path
             The file, which holds the series in the columns that the model uses.
+        data : bool
+            False is refused, since a forecast starts from the latest rows.
 
         Examples
         --------
@@ -289,6 +303,11 @@ class ForecastResults:
         ...     mvc.load(f"{folder}/forecast.mvc").lags
         [1]
         """
+        if not data:
+            raise NotAvailableError(
+                "data=False cannot go with a forecast, which starts from the latest rows of its "
+                "series. Save it with data=True."
+            )
         files.save(self._state, path, series=self._data)
 
 

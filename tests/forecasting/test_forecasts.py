@@ -249,3 +249,50 @@ def test_what_cannot_work_is_refused_by_name(res):
         fit("a ~ s(x)")
     with pytest.warns(DataWarning, match="b_lag1 is missing"):
         fit(data=PAST.assign(b=PAST["b"][:-1])).forecast()
+
+
+def test_revealed_values_are_a_scenario_with_no_guarantee_unless_they_are_a_nowcast(res):
+    def labels(ahead):
+        frames = ahead.intervals(), ahead.intervals(transform="sum"), ahead.band()
+        return {ahead.guarantee, ahead.sets(2).guarantee, *(f.attrs["guarantee"] for f in frames)}
+
+    scenario, nowcast = (res.forecast({"b": [1.0]}, given="b", nowcast=v) for v in (False, True))
+    assert (labels(scenario), labels(nowcast)) == ({"none"}, {"approximate"})
+    pd.testing.assert_frame_equal(scenario.intervals(), nowcast.intervals())
+    assert labels(res.forecast({"b": [np.nan]}, given="b")) == {"approximate"}
+
+
+def test_every_step_of_a_boxcox_output_is_on_one_scale():
+    data = PAST.assign(a=500 * np.exp(PAST["a"] / 3))
+    ahead = fit("boxcox(a) ~ 1", data).forecast(pd.DataFrame({"a": [700.0] * 2}), given="a")
+    first, second, _ = ahead.intervals()["boxcox(a)", "center"]
+    assert first == second != 700
+
+
+def test_a_panels_future_is_never_ignored_in_silence():
+    panel = pd.concat([var(40, seed).assign(firm=seed, treated=seed % 2) for seed in range(4)])
+    res = fit("a + b ~ treated", panel, groups="firm")
+    with pytest.raises(DataError, match="future changes treated"):
+        res.forecast({"treated": [1, 1, 1]})
+    same = res.forecast(pd.DataFrame({"firm": [1], "treated": [1]}))
+    pd.testing.assert_frame_equal(same.intervals(), res.forecast().intervals())
+    with pytest.warns(DataWarning, match="such as '1', has no row"):
+        res.forecast({"firm": ["1"], "a": [2.0]}, given="a")
+
+
+def test_what_a_forecast_cannot_do_is_refused_by_name(res, tmp_path):
+    with pytest.raises(mvc.exceptions.NotAvailableError, match="data=False cannot go with a fore"):
+        res.save(tmp_path / "fit.mvc", data=False)
+    bare = mvc.mvforecast("a ~ 1", PAST, time="date").fit(None)
+    for call in (bare.forecast, lambda: bare.backtest(LATER)):
+        with pytest.raises(mvc.exceptions.NotCalibratedError, match="Leave that out"):
+            call()
+
+
+def test_without_a_frequency_a_leap_in_the_dates_gets_a_warning():
+    days = DATA.assign(date=pd.bdate_range("2020", periods=215).delete(range(7, 215, 14)))
+    res = fit(data=days[:160])
+    assert list(res.forecast(days[160:]).dates) == list(days["date"][160:163])
+    for call in (res.forecast, res.append):
+        with pytest.warns(DataWarning, match="From 2020-08-27 to 2020-10-14 counts as one step"):
+            call(days[190:])
