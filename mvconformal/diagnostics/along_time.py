@@ -18,10 +18,11 @@ _PERIODS, _ROWS = 24, 50
 
 @dataclass(frozen=True, eq=False)
 class AlongTime:
-    """The `misses` of the rows that have a date, and the label of each of the `dates`."""
+    """The `misses` of the rows whose date is `known`, and the label of each of the `dates`."""
 
     misses: Misses
     dates: pd.Index
+    known: Array
 
     @classmethod
     def of(
@@ -33,7 +34,17 @@ class AlongTime:
         if codes.max() < 1:
             return None
         labels = pd.Index(dates[known].iloc[np.unique(codes[known], return_index=True)[1]])
-        return cls(Misses(1.0 - inside[known], codes[known], weights[known], None, horizon), labels)
+        misses = Misses(1.0 - inside[known], codes[known], weights[known], None, horizon)
+        return cls(misses, labels, known)
+
+    def dependence(self, rows: Array | slice) -> float:
+        """How many of these `rows` are worth one, since horizons overlap or dates are shared."""
+        own = (np.cumsum(self.known) - 1)[rows][self.known[rows]]
+        if not len(own):
+            return 1.0
+        every = self.misses
+        some = Misses(every.missed[own], every.date[own], np.ones(len(own)), None, every.horizon)
+        return some.inflation_of_rate()
 
     def verdict(self, seed: int) -> str:
         """A sentence for the summary."""

@@ -62,7 +62,8 @@ class Misses:
         variance = max(float(sums @ sums / width), float(equal))
         return max(variance / independent, 1.0) if independent > 0 else 1.0
 
-    def _inflation_of_rate(self) -> float:
+    def inflation_of_rate(self) -> float:
+        """How many rows say as much about the miss rate as one independent row would."""
         n, rate = len(self.missed), float(np.average(self.missed, weights=self.weights))
         if not 0 < rate < 1:
             # With nothing to learn from, the worst is assumed: that all of a horizon go together.
@@ -72,7 +73,7 @@ class Misses:
     def kupiec(self, alpha: float) -> tuple[float, float]:
         """The likelihood ratio for a miss rate of `alpha`, and its p-value."""
         n, rate = len(self.missed), float(np.average(self.missed, weights=self.weights))
-        inflation = self._inflation_of_rate()
+        inflation = self.inflation_of_rate()
         statistic = float(_deviance(np.array(rate * n), np.array(n), alpha)) / inflation
         if self.horizon == 1:
             return statistic, float(stats.chi2.sf(statistic, 1))
@@ -98,7 +99,7 @@ class Misses:
         by_date = np.bincount(self.date[paired], products - products.mean())
         independent = len(now) * after.mean() * (1 - after.mean()) * now.var()
         # Where few misses follow each other, their products understate their own variance.
-        statistic /= max(self._inflation(by_date, independent), self._inflation_of_rate())
+        statistic /= max(self._inflation(by_date, independent), self.inflation_of_rate())
         return statistic, float(stats.chi2.sf(statistic, 1))
 
     def worst_stretch(self) -> Stretch:

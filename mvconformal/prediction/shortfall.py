@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 import pandas as pd
 
 from ..conformal import View
 from ..conformal.quantile import Scores
 from ..core.arrays import Array, chunks, rows_by_code
+from ..exceptions import CalibrationWarning, warn
 from ..sets.protocol import ViewedRows
 from .intervals import axis_score
 from .new_rows import NewRows
 from .predictor import Predictor
 from .views import Question
+
+#: A mean of fewer residuals beyond the bound gets a warning.
+_BEYOND = 3
 
 
 def shortfalls(
@@ -23,6 +29,7 @@ def shortfalls(
     rows, n = predictor.viewer(view)(new.moments, new.y), len(frame)
     strata = rows_by_code(np.zeros(n, int) if labels.strata is None else labels.strata)
     found = np.full((n, len(view.names)), -np.inf if side == "lower" else np.inf)
+    few = np.inf
     for j, rising in enumerate(rows.units.increasing):
         # Under a decreasing map, the lower tail gives the upper bound.
         tail = "lower" if rising == (side == "lower") else "upper"
@@ -32,7 +39,15 @@ def shortfalls(
             some = members[threshold[members] < np.inf]
             if len(some):
                 sample = calibrator.samples[code]
+                few = min(few, len(sample))
                 found[some, j] = _beyond(rows.take(some), j, sign, threshold[some], sample, alpha)
+    if few < (needed := math.ceil((_BEYOND + 1) / alpha - 1 - 1e-9)):
+        warn(
+            f"At alpha={alpha:g}, under {_BEYOND} of {few} calibration residuals lie beyond the "
+            f"bound, so the expected shortfall is little more than the bound itself. Calibrate on "
+            f"{needed} rows at least, or raise alpha.",
+            CalibrationWarning,
+        )
     found[np.isnan(rows.law.center)] = np.nan
     result = pd.DataFrame(found, index=new.index, columns=list(view.names))
     result.attrs = {"guarantee": predictor.guarantee(False, ["approximate"])}

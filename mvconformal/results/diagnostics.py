@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -59,7 +59,13 @@ class Diagnostics:
         weights, groups = (
             None if v is None else v[rows] for v in (self._rows.weights, self._rows.groups)
         )
-        return Coverage.of(self._rows.inside[rows], weights, groups)
+        found = Coverage.of(self._rows.inside[rows], weights, groups)
+        alone = Coverage.of(self._rows.inside[rows], weights, None).size
+        return replace(found, size=min(found.size, alone / self._dependence(rows)))
+
+    def _dependence(self, rows: Array | slice = slice(None)) -> float:
+        dated = self._rows.along_time
+        return 1.0 if dated is None else dated.dependence(rows)
 
     def _promised(self) -> Coverage:
         """The coverage that the guarantee is about."""
@@ -87,7 +93,7 @@ class Diagnostics:
     def coverage_ci(self) -> tuple[float, float]:
         """The exact binomial 95% interval for the coverage of this fitted set.
 
-        With weights or groups it uses the effective number of rows.
+        With weights, groups, shared dates or a horizon it uses the effective number of rows.
         """
         return self._coverage().interval()
 
@@ -249,7 +255,8 @@ class Diagnostics:
                 f"{self._rows.reused} of these rows trained or calibrated the fit, so this "
                 "coverage is no evidence."
             )
-        z, level = self._promised().z_score(self.alpha, self._rows.calibration_size), 1 - self.alpha
+        size = self._rows.calibration_size / self._dependence()
+        z, level = self._promised().z_score(self.alpha, size), 1 - self.alpha
         what = "The mean over groups" if self._rows.over_groups else "Coverage"
         chance = "chance in the calibration and test rows"
         if abs(z) < 1.96:

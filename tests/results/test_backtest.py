@@ -184,3 +184,21 @@ def test_expected_shortfall_has_the_normal_closed_form():
     logs = mvc.mvreg("log(c) ~ 1", data.assign(c=np.exp(data["a"]))).fit(0.5)
     found = logs.expected_shortfall(new[:1], alpha=0.05, type="response")["c"].item()
     assert found == pytest.approx(np.exp(0.5) * stats.norm.cdf(-1.6449 - 1) / 0.05, rel=0.03)
+
+
+def test_a_shortfall_of_next_to_no_residuals_gets_a_warning():
+    res = mvc.mvreg("a ~ x", noise(160)).fit()
+    with pytest.warns(mvc.exceptions.CalibrationWarning, match="under 3 of 40.*159 rows"):
+        res.expected_shortfall({"x": 0.0}, alpha=0.025)
+
+
+@pytest.mark.parametrize("overlap", [True, False])
+def test_diagnose_counts_rows_that_miss_together_as_one(overlap):
+    """Each error lasts ten dates, or is shared by ten rows of a date."""
+    data, rows = noise(600), np.repeat(np.arange(600), 10)
+    many = data.iloc[rows].assign(t=np.arange(6000) if overlap else rows, x=noise(6000)["x"].array)
+    model = mvc.mvreg("a ~ x", many[:3000], time="t", covariance="constant")
+    check = model.fit(horizon=10 if overlap else 1).diagnose(many[3000:])
+    half = 1.96 * np.sqrt(check.coverage * (1 - check.coverage) / 300)
+    assert np.ptp(check.coverage_ci) / 2 == pytest.approx(half, rel=0.25)
+    assert "Coverage is consistent with 90%" in text(check)
