@@ -11,8 +11,8 @@ import pandas as pd
 from ..conformal import Calibration, Labels
 from ..core import partitions
 from ..exceptions import ArgumentError, DataError
-from ..frames.inputs import column_of, has_column, time_codes
-from ..frames.stacking import stacked
+from ..frames.inputs import column_of, date_text, has_column, time_codes
+from ..frames.stacking import joined_dates, stacked
 from . import fitting
 from .state import FitState
 
@@ -29,6 +29,8 @@ def recalibrate(
     frame = schema.frame(data)
     if not schema.screen(frame).usable.any() and old is None:
         return fitting.calibrate(state, frame, strata)
+    if old is not None and strata is not None:
+        column_of(frame, strata, "strata")  # or stacking would leave the new rows without one
     if old is not None:
         frame = stacked([*_earlier_rows(state, old, strata), frame], schema.time)
     screen = schema.screen(frame)
@@ -47,9 +49,22 @@ def recalibrate(
     ]
     new = replace(new, caveats=(*new.caveats, *carried[:1]))
     count = old.anonymous if window is None else min(old.anonymous, window - len(new))
+    if not old.anonymous:
+        return replace(found, calibration=new)
+    assert state.training.digest is not None and state.training.digest.residuals is not None
+    saved, latest = state.training.digest.residuals, new.latest
+    if schema.time is not None:
+        every = joined_dates([column_of(frame, schema.time, "time"), pd.Series([saved.latest])])
+        codes = time_codes(every)
+        if count < old.anonymous and ((codes >= 0) & (codes < codes[-1])).any():
+            raise DataError(
+                "window= keeps the latest dates, but this fit was saved with data=False, and of "
+                f"its rows' dates knows only the last, {date_text(saved.latest)}. Pass no earlier "
+                "rows, or leave window out."
+            )
+        latest = every.iloc[codes.argmax()]
     if count > 0:
-        assert state.training.digest is not None and state.training.digest.residuals is not None
-        new = _joined(state.training.digest.residuals, count, new)
+        new = replace(_joined(saved, count, new), latest=latest)
     return replace(found, calibration=new)
 
 
@@ -60,7 +75,8 @@ def _earlier_rows(state: FitState, old: Calibration, strata: str | None) -> list
             "This covariance follows the past, so later rows join it with res.append(data)."
         )
     if old.cross_validated:
-        other = "res.append(data)" if state.training.schema.time else "it without append"
+        dated = state.training.schema.time and not old.anonymous
+        other = "res.append(data)" if dated else "it without append"
         raise ArgumentError(
             'append=True cannot add to the scores of refits, which "cv" and "rolling" calibrate '
             f"on. Call {other}."

@@ -25,9 +25,9 @@ from .results import ConformalResults, parts_of
 T = TypeVar("T")
 
 #: What needs no rows. Every other public name that this class does not define is refused.
-_INHERITED = """alpha calibrate conformal_pvalues converged cov_type diagnose explain get_intervals
-get_prediction guarantee impute mean_estimators output_names predict predict_cov predict_probability
-predict_quantiles simulate""".split()  # noqa: SIM905
+_INHERITED = """alpha calibrate conformal_pvalues converged cov_type diagnose expected_shortfall
+explain get_intervals get_prediction guarantee impute mean_estimators output_names predict
+predict_cov predict_probability predict_quantiles simulate""".split()  # noqa: SIM905
 
 
 class DeployedResults(ConformalResults):

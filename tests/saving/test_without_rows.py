@@ -179,3 +179,20 @@ def test_what_cannot_be_appended_to_is_refused(res):
         res.calibrate(dd.from_pandas(rows(40, 4), 2)).calibrate(later, append=True)
     with pytest.warns(exc.GuaranteeWarning, match="copies"):
         res.calibrate(later).calibrate(later[[*OUTPUTS, "x1", "x2"]], append=True)
+
+
+def test_a_file_without_rows_gives_the_same_shortfall(tmp_path):
+    res, new = fitted("default"), rows(5, 2)
+    found = deployed(res, tmp_path).expected_shortfall(new, alpha=0.2)
+    pd.testing.assert_frame_equal(found, res.expected_shortfall(new, alpha=0.2))
+
+
+def test_appended_rows_need_their_strata_and_a_window_the_saved_dates(tmp_path):
+    data = rows(400, 1).assign(t=np.arange(400))
+    res = mvc.mvreg(FORMULA, data[100:300], time="t").fit(strata="w")
+    with pytest.raises(exc.DataError, match="'w'"):
+        res.calibrate(data[300:].drop(columns="w"), append=True)
+    light = deployed(res, tmp_path)
+    with pytest.raises(exc.DataError, match="only the last, 299"):
+        light.calibrate(data[:100], append=True, window=120)
+    assert len(light.calibrate(data[300:], append=True, window=120)._state.calibration) == 120
