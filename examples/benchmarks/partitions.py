@@ -12,6 +12,7 @@ import tempfile
 import time
 from pathlib import Path
 
+import dask
 import numpy as np
 import pandas as pd
 from dask import dataframe
@@ -21,6 +22,8 @@ import mvconformal as mvc
 
 FORMULA, FILE_ROWS, PREDICTORS, OUTPUTS = "cbind(y0, y1, y2, y3) ~ .", 250_000, 20, 4
 SLOPES = np.random.default_rng(0).normal(size=(OUTPUTS, PREDICTORS)) / np.sqrt(PREDICTORS)
+#: By default Dask's workers hand each freed array back to Linux, and pay for its pages again.
+MALLOC = {"MALLOC_MMAP_THRESHOLD_": 2**25, "MALLOC_TRIM_THRESHOLD_": 2**28}
 
 
 def rows(seed: int, n: int = FILE_ROWS) -> pd.DataFrame:
@@ -57,15 +60,16 @@ def measure(client: Client, files: list[Path]) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--rows", nargs="+", type=int, default=[5_000_000, 20_000_000])
-    counts = sorted(max(n // FILE_ROWS, 1) for n in parser.parse_args().rows)
+    parser.add_argument("--rows", nargs="+", type=int, default=[20_000_000, 5_000_000])
+    counts = [max(n // FILE_ROWS, 1) for n in parser.parse_args().rows]
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with (
+        dask.config.set({f"distributed.nanny.pre-spawn-environ.{k}": v for k, v in MALLOC.items()}),
         tempfile.TemporaryDirectory() as folder,
         LocalCluster(n_workers=2, threads_per_worker=1, memory_limit="1.5GB", **local) as cluster,
         Client(cluster) as client,
     ):
-        files = [Path(folder, f"{number:04}.parquet") for number in range(counts[-1])]
+        files = [Path(folder, f"{number:04}.parquet") for number in range(max(counts))]
         for number, file in enumerate(files):
             rows(number).to_parquet(file, index=False, use_dictionary=False, compression=None)
         mvc.mvreg(FORMULA, dataframe.from_pandas(rows(0, 2000), npartitions=8)).fit()  # imports

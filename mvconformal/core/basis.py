@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg
@@ -10,6 +11,7 @@ from scipy import linalg
 from ..exceptions import AliasedTermsWarning, warn
 from .arrays import Array, chunks
 from .rows import INTERCEPT, MEAN_TERMS
+from .wide import WIDE, WideColumns
 
 #: R's `lm` calls a column aliased when this share of its length, or less, is its own.
 TOLERANCE = 1e-7
@@ -52,6 +54,8 @@ class Basis:
     values: Array
     kept: Array
     to_design: Array
+    #: The design itself, if it is wide: it may be sparse.
+    design: Array | None = field(default=None, kw_only=True)
 
     @classmethod
     def of(cls, design: Array) -> Basis:
@@ -76,7 +80,12 @@ class Basis:
         for part in chunks(n, min(p, 128)):
             values.T[:, part] = inverse.T @ (design[part] - shift).T
         inverse[0] -= shift @ inverse
-        return cls(values, kept, inverse)
+        return cls(values, kept, inverse, design=design if p >= WIDE else None)
+
+    @cached_property
+    def columns(self) -> WideColumns:
+        """The `values`, for many products with them."""
+        return WideColumns.of(self.values, self.design, self.to_design)
 
     @property
     def size(self) -> int:

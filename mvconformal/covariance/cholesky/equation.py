@@ -9,12 +9,15 @@ alternating between them is slow under skewed noise.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from ...core.arrays import Array, chunks, cross
 from ...core.basis import solve_positive
+from ...core.wide import WideColumns, conjugate_gradients, inverse_of
 from ..shared.em import Completed
+from .gaps import SparseCompleted
 
 #: No step moves a row's log-variance by more than this.
 _LARGEST_MOVE = 6.0
@@ -25,7 +28,8 @@ class CholeskyEquation:
     """The designs (n, ·) and penalties of output j's equation.
 
     `floor` is added to each squared error, which keeps the variance of an exact fit above zero.
-    `offset` is added to the log-variance, and scales the floor with it.
+    `offset` is added to the log-variance, and scales the floor with it. Where x and z are
+    `wide`, the step is found without the Hessian.
     """
 
     j: int
@@ -37,6 +41,7 @@ class CholeskyEquation:
     dependence_penalty: Array
     scale_penalty: Array
     offset: Array | float = 0.0
+    wide: tuple[WideColumns, WideColumns] | None = None
 
     def step(self, data: Completed, lam: Array, gamma: Array) -> tuple[Array, Array, Array]:
         """From ``b = 0``, ``lam (j, w)`` and ``gamma (q,)`` to a better (b, lam, gamma)."""
@@ -45,34 +50,45 @@ class CholeskyEquation:
         eta = self.z @ gamma
         error = data.resid[j] - self._explained(lam, data.resid[:j], slice(None))
         # Cov(r_l, e) and Var(e) in the rows with gaps.
-        cov_error = data.cov[: j + 1, j] - self._explained(lam, data.cov[: j + 1, :j], gaps)
+        if isinstance(data, SparseCompleted):
+            cov_error = data.cov_with(np.append(-lam @ self.w[0], 1.0))
+        else:
+            cov_error = data.cov[: j + 1, j] - self._explained(lam, data.cov[: j + 1, :j], gaps)
         var_error = cov_error[j] - self._explained(lam, cov_error[:j], gaps)
         floor = np.broadcast_to(self.floor * np.exp(self.offset), eta.shape)
         squares = data.omega * error**2 + floor
         squares[gaps] += var_error
         precision = self.weights * np.exp(-eta - self.offset)
 
-        gradient, hessian = self._observed_part(data, error, precision * data.omega)
-        gradient[m:] = 0.5 * (precision * squares - self.weights) @ self.z
-        if var_error.size:
-            self._add_gaps(
-                gradient, hessian, data, cov_error[:j], var_error + floor[gaps], precision[gaps]
-            )
-        elif self.floor * np.exp(-eta.min()) > 1e-6:
-            hessian[m:, m:] += 0.5 * cross(self.z, precision * floor, self.z)
-        gradient[p:m] -= self.dependence_penalty @ lam.ravel()
-        gradient[m:] -= self.scale_penalty @ gamma
-        hessian[p:m, p:m] += self.dependence_penalty
-        hessian[m:, m:] += self.scale_penalty
-
-        move = _ascent(hessian, gradient, m)
+        gradient = np.concatenate([
+            np.zeros(p),
+            -self.dependence_penalty @ lam.ravel(),
+            0.5 * (precision * squares - self.weights) @ self.z - self.scale_penalty @ gamma,
+        ])  # fmt: skip
+        floored, move = self.floor * np.exp(-eta.min()) > 1e-6, None
+        if self.wide is not None and not var_error.size and not floored:
+            move = self._wide_move(gradient, data, error, precision * data.omega)
+        if move is None:
+            hessian = self._observed_part(gradient, data, error, precision * data.omega)
+            if var_error.size:
+                self._add_gaps(
+                    gradient, hessian, data, cov_error[:j], var_error + floor[gaps], precision[gaps]
+                )
+            elif floored:
+                hessian[m:, m:] += 0.5 * cross(self.z, precision * floor, self.z)
+            hessian[p:m, p:m] += self.dependence_penalty
+            hessian[m:, m:] += self.scale_penalty
+            move = _ascent(hessian, gradient, m)
         db, dlam, dgamma = move[:p], move[p:m].reshape(lam.shape), move[m:]
         deta = self.z @ dgamma
         derror = self.x @ db + self._explained(dlam, data.resid[:j], slice(None))
         # The expected squared error is a quadratic in the length of the step.
         slope, bend = data.omega * error * derror, data.omega * derror**2
         slope[gaps] += self._explained(dlam, cov_error[:j], gaps)
-        bend[gaps] += self._explained(dlam, self._explained(dlam, data.cov[:j, :j], gaps), gaps)
+        if isinstance(data, SparseCompleted):
+            bend += data.variance_of(dlam @ self.w[0])
+        else:
+            bend[gaps] += self._explained(dlam, self._explained(dlam, data.cov[:j, :j], gaps), gaps)
 
         before = precision @ squares + self._penalty(lam, gamma)
         length = _LARGEST_MOVE / max(np.abs(deta).max(), _LARGEST_MOVE)
@@ -95,12 +111,42 @@ class CholeskyEquation:
         flat = lam.ravel()
         return flat @ self.dependence_penalty @ flat + gamma @ self.scale_penalty @ gamma
 
-    def _observed_part(self, data: Completed, error: Array, weight: Array) -> tuple[Array, Array]:
-        """The gradient in (b, λ) and the whole Hessian, from a single Gram matrix."""
+    def _wide_move(
+        self, gradient: Array, data: Completed, error: Array, weight: Array
+    ) -> Array | None:
+        """`_ascent` by conjugate gradients, or None. `gradient` is as for `_observed_part`."""
+        assert self.wide is not None
+        (x, z), p, q = self.wide, self.x.shape[1], self.z.shape[1]
+        earlier = (data.resid[: self.j, None] * self.w.T).reshape(-1, len(error))
+        m, pull = p + len(earlier), weight * error
+        gradient = gradient + np.concatenate([pull @ self.x, earlier @ pull, np.zeros(q)])
+        try:
+            of_pairs = inverse_of((earlier * weight) @ earlier.T + self.dependence_penalty)
+            of_scale = inverse_of(0.5 * (pull @ error) * np.eye(q) + self.scale_penalty)
+        except np.linalg.LinAlgError:
+            return None
+
+        def rough_inverse(v: Array) -> Array:
+            return np.concatenate([v[:p] / weight.sum(), of_pairs(v[p:m]), of_scale(v[m:])])
+
+        def times(coupling: float, v: Array) -> Array:
+            mean, scale = x.times(v[:p]) + v[p:m] @ earlier, error * z.times(v[m:])
+            first = weight * (mean + coupling * scale)
+            pairs = earlier @ first + self.dependence_penalty @ v[p:m]
+            second = z.sums(pull * (coupling * mean + scale / 2)) + self.scale_penalty @ v[m:]
+            return np.concatenate([x.sums(first), pairs, second])
+
+        moves = (conjugate_gradients(partial(times, c), gradient, rough_inverse) for c in (1, 0.7))
+        return next((move for move in moves if move is not None), None)
+
+    def _observed_part(
+        self, gradient: Array, data: Completed, error: Array, weight: Array
+    ) -> Array:
+        """The Hessian, from a single Gram matrix. The rows' `gradient` in (b, λ) is added."""
         j, p, w = self.j, self.x.shape[1], self.w.shape[1]
         m = p + j * w
         size = m + self.z.shape[1]
-        gradient, hessian, root = np.zeros(size), np.zeros((size, size)), np.sqrt(weight)
+        hessian, root = np.zeros((size, size)), np.sqrt(weight)
         for part in chunks(len(error), min(size, 128)):
             scaled = error[part] * root[part]
             stack = np.empty((size, len(scaled)))
@@ -111,7 +157,7 @@ class CholeskyEquation:
             hessian += stack @ stack.T
             gradient[:m] += stack[:m] @ scaled
         hessian[m:, m:] *= 0.5
-        return gradient, hessian
+        return hessian
 
     def _add_gaps(
         self,
@@ -135,6 +181,9 @@ class CholeskyEquation:
         mixed = score @ z
         hessian[p:m, m:] += mixed
         hessian[m:, p:m] += mixed.T
+        if isinstance(data, SparseCompleted):
+            hessian[p:m, p:m] += data.summed(weighted[0] * w[:, 0])[:j, :j]
+            return
         inner = np.array([data.cov[:j, :j] @ (column * w.T).T for column in weighted])
         hessian[p:m, p:m] += inner.transpose(1, 0, 2, 3).reshape(size, size)
 

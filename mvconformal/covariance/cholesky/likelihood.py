@@ -19,6 +19,7 @@ from ...core.arrays import Array, cross
 from ...core.basis import Basis
 from ...core.blocks import Blocks
 from ...core.parallel import Workers
+from ...core.wide import WIDE, WideColumns
 from ...elliptical import DenseMoments
 from ...elliptical.family import DF_RANGE, best_df, em_weights
 from ..shared.em import Completed, EMResult, EMState, complete, run_em
@@ -29,6 +30,7 @@ from .absorbed import with_uncertain_mean
 from .coefficients import Coefficients, Penalties
 from .equation import CholeskyEquation
 from .form import covariance_root, pairs_of, precision_of
+from .gaps import MANY_OUTPUTS, Gaps
 
 #: The smallest variance, as a share of the output's variance under a constant covariance.
 FLOOR = 1e-14
@@ -102,6 +104,20 @@ class Likelihood:
         even = max(self.z.size, self.w.size) <= 1 and self._observed.all() and not own_offsets
         return levels is not None and not even and has_remainder(levels, self.weights)
 
+    @cached_property
+    def _gaps(self) -> Gaps | None:
+        """For the E-step that costs less where the outputs are many, and most of them observed."""
+        observed, w = self._observed, self.pair_basis.values
+        constant = w.shape[1] == 1 and (w == w[0]).all() and not self.pilot.equations.integrated
+        suits = observed.shape[1] >= MANY_OUTPUTS and 0.5 < observed.mean() < 1
+        return Gaps(observed) if constant and suits and observed.any(axis=1).all() else None
+
+    def _complete(self, coef: Coefficients) -> Completed:
+        if self._gaps is None:
+            return complete(self.moments(coef), self.pilot.resid)
+        resid = self.pilot.resid.T - self.pilot.equations.fitted(coef.beta, coef.effects)
+        return self._gaps.complete(resid, *self._indices(coef.gamma, coef.lam), coef.df)
+
     def _near(self, root: Array) -> Coefficients:
         """The coefficients that come closest to a constant covariance with this factor."""
         k, sd, levels = len(root), np.diag(root), self.pilot.equations.levels
@@ -162,7 +178,7 @@ class Likelihood:
         pieces = np.split(theta, np.cumsum([math.prod(shape) for shape in shapes])[:-1])
         beta, gamma, lam, effects = (piece.reshape(s) for piece, s in zip(pieces, shapes))
         coef = Coefficients(beta, gamma, lam, effects, DF_RANGE[1] if self.df is None else self.df)
-        data = complete(self.moments(coef), self.pilot.resid)
+        data = self._complete(coef)
         d2, dim = data.distances.d2, data.distances.dim
         if self.df is None and np.isfinite(d2).all():
             coef = replace(coef, df=best_df(d2, dim, self.weights))
@@ -201,9 +217,12 @@ class Likelihood:
         shift, gamma, lam = np.zeros(coef.beta.shape), coef.gamma.copy(), coef.lam.copy()
         for j, (sd, z) in enumerate(zip(self.innovation_sd, self.z.bases)):
             own, offset = pairs_of(j), 0.0 if known is None else known[j % len(known)]
+            wide = None
+            if x.shape[1] + z.size >= 2 * WIDE:
+                wide = self.pilot.x.columns if self._splits else WideColumns(x), z.columns
             equation = CholeskyEquation(
                 j, x, w, z.values, self.weights, FLOOR * sd**2,
-                self._on_pairs(j), self._on_scale(j, smoothing=True), offset,
+                self._on_pairs(j), self._on_scale(j, smoothing=True), offset, wide,
             )  # fmt: skip
             b, lam[own], gamma[j, : z.size] = equation.step(
                 state.data, lam[own], gamma[j, : z.size]

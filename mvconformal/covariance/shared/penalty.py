@@ -8,6 +8,7 @@ import numpy as np
 
 from ...core.arrays import Array, cross, take_rows
 from ...core.basis import Basis, solve_positive
+from ...core.wide import WIDE, WideColumns, conjugate_gradients, inverse_of, rough_leverages
 
 #: Rows, and outputs, that the choice looks at. The strength is a prior precision, which changes
 #: little with more of either.
@@ -72,15 +73,18 @@ def choose_strength(squares: Array, basis: Basis, form: Array, weights: Array) -
     missing. One strength serves all outputs. It runs down from "no slopes" by factors of four.
     """
     n, sample = len(squares), sample_rows(squares, _ROWS)
-    problems = [
-        (take_rows(basis.values, rows), squares[rows, j] + 1e-8, weights[rows])
-        for j, rows in observed_rows(squares, sample, _OUTPUTS)
-    ]
+    problems, designs = [], dict[bytes, _Hessians]()
+    for j, rows in observed_rows(squares, sample, _OUTPUTS):
+        if (key := rows.tobytes()) not in designs:
+            z = take_rows(basis.values, rows)
+            wide = basis.size >= WIDE
+            designs[key] = _WideHessians(z, basis.columns.take(rows, z)) if wide else _Hessians(z)
+        problems.append((designs[key], squares[rows, j] + 1e-8, weights[rows]))
     coefs = [np.zeros(basis.size) for _ in problems]
     strengths = 4.0 ** np.arange(np.ceil(np.log(16 * n) / np.log(4)), -1, -1)
     losses: list[float] = []
     for strength in strengths:
-        fits = [gamma_glm(*data, strength * form, coef) for data, coef in zip(problems, coefs)]
+        fits = [_gamma_glm(*data, strength * form, coef) for data, coef in zip(problems, coefs)]
         coefs = [coef for coef, _ in fits]
         losses.append(sum(loss.sum() for _, loss in fits))
         if len(losses) - np.argmin(losses) > 2:
@@ -88,10 +92,62 @@ def choose_strength(squares: Array, basis: Basis, form: Array, weights: Array) -
     return float(strengths[np.argmin(losses)])
 
 
+class _Hessians:
+    """What a GLM on ``z (n, q)`` needs of ``z' diag(curvature) z + penalty``."""
+
+    def __init__(self, z: Array) -> None:
+        self.z = z
+
+    def _form(self, curvature: Array, penalty: Array) -> None:
+        self.matrix = cross(self.z, curvature, self.z) + penalty
+
+    def solve(self, curvature: Array, penalty: Array, right: Array) -> Array:
+        """The product of its inverse with `right`."""
+        self._form(curvature, penalty)
+        return solve_positive(self.matrix, right)
+
+    def spread(self, curvature: Array, penalty: Array) -> Array:
+        """Each row's quadratic form (n,) in the inverse of the one that was last solved."""
+        inverse = solve_positive(self.matrix, np.eye(len(penalty)))
+        return np.einsum("nq,nq->n", self.z @ inverse, self.z)
+
+
+class _WideHessians(_Hessians):
+    """By conjugate gradients and in single precision, wherever those succeed."""
+
+    def __init__(self, z: Array, columns: WideColumns) -> None:
+        self.z, self.columns, self.single = z, columns, np.asfortranarray(z, np.float32)
+        self.penalty: Array | None = None
+
+    def solve(self, curvature: Array, penalty: Array, right: Array) -> Array:
+        if penalty is not self.penalty:
+            self.penalty = penalty
+            self.rough = inverse_of(curvature.sum() * np.eye(len(penalty)) + penalty)
+
+        def times(v: Array) -> Array:
+            return self.columns.sums(curvature * self.columns.times(v)) + penalty @ v
+
+        found = conjugate_gradients(times, right, self.rough)
+        return super().solve(curvature, penalty, right) if found is None else found
+
+    def spread(self, curvature: Array, penalty: Array) -> Array:
+        if (found := rough_leverages(self.single, curvature, penalty)) is not None:
+            return found
+        self._form(curvature, penalty)
+        return super().spread(curvature, penalty)
+
+
 def gamma_glm(
     z: Array, squares: Array, weights: Array, penalty: Array, coef: Array
 ) -> tuple[Array, Array]:
     """A penalised gamma GLM from a warm start, and each row's loss when it is left out."""
+    return _gamma_glm(_Hessians(z), squares, weights, penalty, coef)
+
+
+def _gamma_glm(
+    hessians: _Hessians, squares: Array, weights: Array, penalty: Array, coef: Array
+) -> tuple[Array, Array]:
+    z, steadied = hessians.z, penalty + 1e-8 * np.eye(len(coef))
 
     def loss(eta: Array) -> float:
         return 0.5 * float(weights @ (eta + squares * np.exp(-eta)))
@@ -100,9 +156,8 @@ def gamma_glm(
     for _ in range(50):
         curvature = 0.5 * weights * squares * np.exp(-eta)
         slope = 0.5 * weights - curvature
-        hessian = cross(z, curvature, z) + penalty + 1e-8 * np.eye(len(coef))
         gradient = slope @ z + penalty @ coef
-        move = -solve_positive(hessian, gradient)
+        move = -hessians.solve(curvature, steadied, gradient)
         if -gradient @ move < 1e-2:
             break
         change, before = z @ move, loss(eta) + 0.5 * coef @ penalty @ coef
@@ -116,7 +171,7 @@ def gamma_glm(
     coef = coef + move
     eta = z @ coef
     # One Newton step from the full fit takes a row out.
-    spread = np.einsum("nq,nq->n", z @ solve_positive(hessian, np.eye(len(coef))), z)
+    spread = hessians.spread(curvature, steadied)
     left_out = eta + spread * slope / np.maximum(1 - spread * curvature, 1e-8)
     left_out = np.clip(left_out, eta.min() - MARGIN, eta.max() + MARGIN)
     return coef, 0.5 * weights * (left_out + squares * np.exp(-left_out))

@@ -1,0 +1,91 @@
+"""The E-step for many outputs with a constant dependence, at a cost that follows a row's gaps.
+
+The whitened residual is ``D^(-1/2) T r``. Its least squares on the columns of the m missing outputs
+gives their conditional mean and covariance, and the distance of the observed ones, in k m² steps
+where conditioning on the observed ones takes k³.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from ...core.arrays import Array, chunks, rows_by_code
+from ...elliptical import Distances
+from ...elliptical.family import em_weights
+from ..shared.em import Completed
+from .form import unit_lower
+
+#: With fewer outputs, conditioning on all rows at once is as fast.
+MANY_OUTPUTS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class SparseCompleted(Completed):
+    """`cov` is left empty. Its entries are in ``by_row (n, k²)`` and in ``by_output (k n, k)``."""
+
+    by_row: sparse.coo_array
+    by_output: sparse.coo_array
+
+    def _padded(self, coef: Array) -> Array:
+        return np.concatenate([coef, np.zeros(len(self.resid) - len(coef))])
+
+    def cov_with(self, coef: Array) -> Array:
+        """``Cov(r[:j], coef (j,) @ r[:j])``, (j, n)."""
+        return (self.by_output @ self._padded(coef)).reshape(self.resid.shape)[: len(coef)]
+
+    def variance_of(self, coef: Array) -> Array:
+        """``Var(coef (j,) @ r[:j])``, (n,)."""
+        coef = self._padded(coef)
+        return self.by_row @ np.outer(coef, coef).ravel()
+
+    def summed(self, weights: Array) -> Array:
+        """The rows' covariances (k, k), added up with ``weights (n,)``."""
+        return (weights @ self.by_row).reshape(len(self.resid), -1)
+
+
+class Gaps:
+    """The rows in batches with equally many gaps, and where their covariances have entries."""
+
+    def __init__(self, observed: Array) -> None:
+        (n, k), self.observed = observed.shape, observed
+        self.batches: list[tuple[Array, Array]] = []
+        cells = []
+        for m, same in rows_by_code(k - observed.sum(axis=1)).items():
+            for part in chunks(len(same), k * m) if m else ():
+                rows = same[part]
+                gaps = np.nonzero(~observed[rows])[1].reshape(len(rows), m)
+                self.batches.append((rows, gaps))
+                places = rows[:, None, None], gaps[:, :, None], gaps[:, None, :]
+                cells.append(np.reshape(np.broadcast_arrays(*places), (3, -1)))
+        row, first, second = np.hstack(cells).astype(np.int32)
+        self._by_row, self._by_output = (row, first * k + second), (first * n + row, second)
+
+    def complete(self, resid: Array, eta: Array, phi: Array, df: float) -> SparseCompleted:
+        """For ``resid (k, n)``, ``eta (k, n or 1)`` and ``phi (pairs, 1)``."""
+        (k, n), entries = resid.shape, []
+        resid, eta = np.where(self.observed.T, resid, 0.0), np.broadcast_to(eta, resid.shape)
+        lower, inverse_sd = unit_lower(phi, k)[:, :, 0], np.exp(-eta / 2).T
+        white = resid.T @ lower.T * inverse_sd
+        d2, logdet = np.einsum("nk,nk->n", white, white), eta.sum(axis=0)
+        for rows, gaps in self.batches:
+            columns = [lower.T[gaps] * inverse_sd[rows, None], white[rows, None]]
+            upper = np.linalg.qr(np.concatenate(columns, axis=1).swapaxes(1, 2), mode="r")
+            root = np.linalg.inv(upper[:, :-1, :-1])
+            resid[gaps, rows[:, None]] = -(root @ upper[:, :-1, -1:])[:, :, 0]
+            diagonal = np.abs(np.einsum("nmm->nm", upper))
+            d2[rows] = diagonal[:, -1] ** 2
+            logdet[rows] += 2 * np.log(diagonal[:, :-1]).sum(axis=1)
+            entries.append((root @ root.swapaxes(1, 2)).ravel())
+        values, dim = np.concatenate(entries), self.observed.sum(axis=1)
+        return SparseCompleted(
+            resid,
+            em_weights(d2, dim, df),
+            slice(None),
+            np.empty((k, k, 0)),
+            Distances(d2, dim, logdet, df),
+            sparse.coo_array((values, self._by_row), shape=(n, k * k)),
+            sparse.coo_array((values, self._by_output), shape=(k * n, k)),
+        )
