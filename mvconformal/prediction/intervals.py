@@ -116,6 +116,16 @@ def intervals(
     return result
 
 
+def flat_intervals(predictor: Predictor, frame: pd.DataFrame, **asked: Any) -> pd.DataFrame:
+    """`intervals` with one level of names, and the guarantee as a column."""
+    found = intervals(predictor, frame, **asked)
+    result = found.set_axis([f"{name}_{end}" for name, end in found.columns], axis=1)
+    # Without rows pandas could not tell that it is text, and Dask takes its types from no rows.
+    return result.assign(
+        guarantee=pd.array([found.attrs["guarantee"]], "string").repeat(len(found))
+    )
+
+
 def imputations(
     predictor: Predictor, frame: pd.DataFrame, alpha: float, view: View, side: str
 ) -> pd.DataFrame:

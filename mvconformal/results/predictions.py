@@ -343,6 +343,7 @@ class Predictions(Estimates):
         side: str = "both",
         type: str = "link",
         back_transform: bool = False,
+        flat: bool = False,
     ) -> pd.DataFrame:
         """An interval for each output, calibrated by itself.
 
@@ -363,6 +364,9 @@ class Predictions(Estimates):
             linear: ``{"ratio": "a / b", "worst": "pmax(a, b)"}``.
         back_transform : bool
             As ``type="response"``, but under the outputs' own names.
+        flat : bool
+            Give the columns ``a_center``, ``a_lower``, ``a_upper``, ... and ``guarantee``, which
+            parquet, CSV and databases can hold.
 
         Returns
         -------
@@ -382,7 +386,8 @@ class Predictions(Estimates):
         """
         questions = self._questions(given, transform, type, back_transform)
         alpha, side = self._level(alpha), one_of(side, "side", intervals.SIDES)
-        task = partial(intervals.intervals, alpha=alpha, questions=questions, side=side)
+        answer = intervals.flat_intervals if flat else intervals.intervals
+        task = partial(answer, alpha=alpha, questions=questions, side=side)
         return self._apply(task, new, *(question.view for question in questions))
 
     def expected_shortfall(

@@ -44,3 +44,18 @@ def test_a_view_is_sent_whole_however_many_came_before():
         res.get_prediction(new[:1], transform=np.eye(3) * weight)
         if weight % 17 == 0:
             pd.testing.assert_frame_equal(res.get_intervals(parts, given="y1").compute(), expected)
+
+
+def test_flat_intervals_are_written_to_parquet(res, tmp_path):
+    new = draw(50, 3)
+    flat, nested = res.get_intervals(new, flat=True), res.get_intervals(new)
+    assert list(flat.columns[[0, 1, 2, 3, -1]]) == [
+        "y1_center", "y1_lower", "y1_upper", "y2_center", "guarantee",
+    ]  # fmt: skip
+    np.testing.assert_array_equal(flat.iloc[:, :-1], nested)
+    assert set(flat["guarantee"]) == {flat.attrs["guarantee"]} == {"finite-sample"}
+    parts = dataframe.from_pandas(new, npartitions=2)
+    res.get_intervals(parts, flat=True).to_parquet(tmp_path)
+    pd.testing.assert_frame_equal(
+        pd.read_parquet(tmp_path), flat, check_like=True, check_names=False
+    )
