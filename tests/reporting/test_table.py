@@ -176,3 +176,9 @@ def test_a_black_box_has_only_its_covariance_to_show(train):
     with pytest.raises(MvconformalError, match="black box"):
         mvc.table(res)
     assert "logvar:x1" in terms(mvc.table(res, components="logvar"))
+
+
+@needs_latex
+def test_labels_with_subscripts_and_signs_compile(train, tmp_path):
+    table = mvc.table(lm(FORMULA, train), labels={"x1": "CO₂ (g m⁻³)", "x2": "∆√x ≈ 1 ≠ ∞"})
+    assert "CO2" in typeset(table.as_latex(), tmp_path, preamble=r"\usepackage{booktabs}")
