@@ -7,8 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from ..core.absorption import demean
 from ..core.arrays import Array
 from ..core.basis import Basis
+from ..core.levels import Levels
 from ..exceptions import DataError, IdentificationWarning, warn
 from ..formula import Design
 from ..frames.inputs import column_of
@@ -22,45 +24,73 @@ class Aliasing:
     There is a relation for each of the a aliased columns, called `names`. A row that breaks one
     gets a mean that depends on which column was left out. Where a relation holds among categories
     alone, `cells` has their source columns: such a row is in a cell that training never saw.
+    A relation that holds only within absorbed levels is that near to their ``effects (a, L)``.
     """
 
     relations: Array
     tolerance: Array
     names: tuple[str, ...]
     cells: tuple[tuple[str, ...], ...]
+    effects: Array | None = None
 
     @classmethod
-    def learn(cls, matrix: Array, lost: list[tuple[Array, Array]], design: Design) -> Aliasing:
+    def learn(
+        cls,
+        matrix: Array,
+        lost: list[tuple[Array, Array]],
+        design: Design,
+        levels: Levels | None = None,
+    ) -> Aliasing:
         """From the training ``matrix (n, p)`` of `design`, and `FittedMean.aliased`."""
         aliased = np.concatenate([columns for _, columns in lost])
-        relations = np.hstack([_relations(matrix, *pair) for pair in lost])
+        ones = np.ones(len(matrix))
+        within = matrix if levels is None else demean(levels, matrix, ones)[0]
+        relations = np.hstack([_relations(within, *pair) for pair in lost])
+        values = matrix @ relations
+        left, effects = (values, None) if levels is None else demean(levels, values, ones)
         size = np.abs(relations) * np.abs(matrix).max(axis=0)[:, None]
         spread = np.ptp(matrix[:, aliased], axis=0)
-        tolerance = 10 * np.abs(matrix @ relations).max(axis=0) + 1e-5 * spread
+        tolerance = 10 * np.abs(left).max(axis=0) + 1e-5 * spread + 1e-10 * size.sum(axis=0)
+        by_level = np.ptp(values - left, axis=0) > tolerance
         involved = size > 1e-8 * size.max(axis=0)
         involved[aliased, np.arange(len(aliased))] = True
         return cls(
             relations,
-            tolerance + 1e-10 * size.sum(axis=0),
+            tolerance,
             tuple(design.columns[j] for j in aliased),
-            tuple(_categories(design, columns) for columns in involved.T),
+            tuple(() if own else _categories(design, c) for c, own in zip(involved.T, by_level)),
+            effects,
         )
 
-    def broken(self, matrix: Array) -> Array:
+    def without_rows(self) -> Aliasing:
+        """Without the relations whose `effects` may be each level's value of a predictor."""
+        if self.effects is None:
+            return self
+        kept = np.array([bool(names) for names in self.cells])
+        effects = np.where(kept[:, None], self.effects, 0.0)
+        return replace(self, tolerance=np.where(kept, self.tolerance, np.inf), effects=effects)
+
+    def broken(self, matrix: Array, levels: Levels | None = None) -> Array:
         """``matrix (n, p) -> (n, a)``: which relations each row breaks."""
         slack = self.tolerance + 1e-10 * np.abs(matrix) @ np.abs(self.relations)
-        return np.asarray(np.abs(matrix @ self.relations) > slack)
+        values = matrix @ self.relations
+        if self.effects is not None and levels is not None:
+            values -= levels.spread(self.effects).T
+        return np.asarray(np.abs(values) > slack)
 
     def check(self, batch: Batch, frame: pd.DataFrame, unseen: str) -> Batch:
         """Treat an unseen cell as an unseen level, and warn of any other broken relation."""
-        broken = self.broken(batch.rows.design("mean"))
+        broken = self.broken(batch.rows.design("mean"), batch.rows.levels)
+        if self.effects is not None:
+            broken &= batch.usable[:, None]  # the others may have no level
         is_cell = np.array([bool(names) for names in self.cells])
         new, other = broken[:, is_cell].any(axis=1), broken & ~is_cell
         if other.any():
             names = ", ".join(np.array(self.names)[other.any(axis=0)][:8])
+            others = "other terms" if self.effects is None else "other terms or absorbed effects"
             warn(
                 f"The mean of {other.any(axis=1).sum()} row(s) cannot be estimated: {names} was "
-                "constant or collinear with other terms in training, and is not in these rows. "
+                f"constant or collinear with {others} in training, and is not in these rows. "
                 "Its effect is taken as zero, which is arbitrary. Fit on rows where it varies by "
                 "itself, or leave it out of the formula.",
                 IdentificationWarning,

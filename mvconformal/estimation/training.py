@@ -117,9 +117,11 @@ class Training:
         mean, design, aliasing = self.fit.mean, self.reader.designs["mean"], None
         if self.digest is not None:
             aliasing = self.digest.aliasing
-        # What absorbed effects make collinear has no relation among the columns alone.
-        elif self.rows.levels is None and (lost := mean.aliased(self.rows)):
-            aliasing = Aliasing.learn(self.rows.design("mean"), lost, design)
+        elif lost := mean.aliased(self.rows):
+            rows = self.rows
+            if len(mean.singletons):  # whose levels can be predicted too
+                rows = self.reader.read(self.frame.iloc[self.seen]).rows
+            aliasing = Aliasing.learn(rows.design("mean"), lost, design, rows.levels)
         model = FittedModel(self.reader, mean, self.fit.covariance, aliasing, self.workers)
         if not self.fit.covariance.dynamic:
             return model

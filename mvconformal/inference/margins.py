@@ -143,23 +143,28 @@ def _mean_effects(parameters: Parameters, moved: Array, strict: bool) -> tuple[A
     gradient = np.zeros((len(blocks), len(parameters)))
     for j, block in enumerate(blocks):
         gradient[j, block.where] = shift[block.columns]
-    aliased = moved.any() and not shift.any()
-    if strict and (aliasing := parameters.training.model.aliasing):
+    names, aliasing = parameters.rows.names("mean"), parameters.training.model.aliasing
+    equations = parameters.rows.structure("mean").equations or [range(len(names))] * len(blocks)
+    # For each equation, the columns that move but have no coefficient.
+    lost = np.zeros((len(blocks), len(names)), bool)
+    for j, (block, own) in enumerate(zip(blocks, equations)):
+        lost[j, np.setdiff1d(own, parameters.mean_columns[block.columns]).astype(int)] = True
+    lost &= moved != 0
+    aliased = lost.any(axis=1) & ~gradient.any(axis=1)
+    # Absorbed effects often take a predictor's own term, and leave its square or interaction.
+    if aliasing and (strict or parameters.rows.levels is not None):
         broken = np.abs(moved @ aliasing.relations) > 1e-6 * (
             np.abs(moved) @ np.abs(aliasing.relations)
         )
-        needed = broken & (
-            moved[list(map(parameters.rows.names("mean").index, aliasing.names))] != 0
-        )
-        if needed.any():
-            aliased = True
+        needed = broken & lost[:, list(map(names.index, aliasing.names))]
+        if (unexpected := (needed if strict else needed[~aliased]).any(axis=0)).any():
             warn(
-                f"Some margins need {aliasing.names[needed.argmax()]}, which was constant or "
+                f"Some margins need {aliasing.names[unexpected.argmax()]}, which was constant or "
                 "collinear in training, so they are NaN.",
                 IdentificationWarning,
             )
-    values = gradient @ parameters.values.to_numpy()
-    return np.full(len(blocks), np.nan) if aliased else values, gradient
+        aliased |= needed.any(axis=1)
+    return np.where(aliased, np.nan, gradient @ parameters.values.to_numpy()), gradient
 
 
 def _spread_effects(
@@ -189,6 +194,8 @@ class _Averages:
         roles = [role for role in (fit.roles if fit else ()) if role != INTERCEPT]
         #: The predictors with which Σ moves.
         self.moving = {v for r in roles for v in designs.get(r, designs["mean"]).terms.variables}
+        if fit is not None and training.schema.precision is not None:
+            self.moving.add(training.schema.precision)
         self.observed = training.frame.iloc[training.positions]
 
     def of(self, name: str, frame: pd.DataFrame) -> list[tuple[str, Array]]:

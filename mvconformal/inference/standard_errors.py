@@ -12,13 +12,14 @@ from scipy import stats
 from ..conformal.quantile import check_alpha
 from ..core.arrays import Array, cross
 from ..core.basis import Basis
+from ..core.mean_design import restricted_span
 from ..core.row_pairs import RowPairs
 from ..covariance import LogCholesky
 from ..estimation.digest import needs_all_rows, needs_rows
 from ..estimation.state import FitState
 from ..estimation.update import refit
 from ..exceptions import IdentificationWarning, MvconformalError, NotAvailableError, quietly, warn
-from .parameters import Parameters
+from .parameters import Parameters, PlacedBlock
 
 
 class Inference:
@@ -156,7 +157,7 @@ class Inference:
             return parameters.curvature.scores
         blocks, leverage = parameters.blocks_of("mean"), np.empty(parameters.rows.y.shape)
         for j, block in enumerate(blocks):
-            x = Basis.of(parameters.design(block)).values
+            x = Basis.of(_free_design(parameters, block)).values
             own = parameters.rows.fitting_weights() * parameters.observed[block.response]
             leverage[:, j] = own * np.einsum("np,np->n", x @ np.linalg.pinv(cross(x, own, x)), x)
         if leverage.max() > 1 - 1e-9:
@@ -221,3 +222,14 @@ class Inference:
         """The parameters' intervals, in the columns 0 and 1."""
         table = self.coefficients(check_alpha(alpha, of_sets=False))
         return pd.DataFrame({0: table["conf.low"], 1: table["conf.high"]})
+
+
+def _free_design(parameters: Parameters, block: PlacedBlock) -> Array:
+    """An equation's design, after substituting the constraints that bind it alone."""
+    design, matrix = parameters.design(block), parameters.restrictions[0]
+    if not len(matrix):
+        return design
+    span, units = restricted_span(matrix)
+    # The directions in which its coefficients can move, if those of other equations follow.
+    bound, directions = np.linalg.eigh(span[block.where] @ span[block.where].T)
+    return design / units[block.where] @ directions[:, bound < 1 - 1e-12]

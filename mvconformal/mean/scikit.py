@@ -131,7 +131,7 @@ class ScikitMean(Mean):
             raise FormulaError(f'The formula gives {name} no predictors. Use mean="linear".')
         if rows.weights is not None and wrappers.weight_argument(self.estimator) is None:
             warn(
-                f"{name} takes no sample_weight, so the mean is fitted without the sampling "
+                f"{name} takes no sample_weight, so the mean is fitted without the rows' "
                 "weights. The covariance and the calibration still use them.",
                 MeanModelWarning,
             )

@@ -71,7 +71,7 @@ def digest_of(inference: Inference) -> Digest:
             figures[name] = _if_available(lambda: parameters.criterion(name))  # noqa: B023
         return Digest(
             parameters.nobs,
-            training.model.aliasing,
+            training.model.aliasing and training.model.aliasing.without_rows(),
             None,
             (),
             figures,

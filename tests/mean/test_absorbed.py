@@ -252,3 +252,44 @@ def test_score_tests_that_the_effects_would_mislead_are_refused():
         with pytest.raises(NotAvailableError, match="Absorbed effects"):
             test()
     assert res.get_robustcov_results("cluster", groups="firm").test_independence().pvalue < 0.01
+
+
+def aged():
+    """Age is a firm's effect plus a year's. The first firm is a singleton."""
+    data = panel(30, 5, 0)[4:]
+    return data.assign(age=data["year"] + data["firm"] % 7, twice=2 * data["x"])
+
+
+@pytest.mark.parametrize("column", ["age", "twice"])
+def test_a_new_row_that_moves_a_left_out_term_gets_a_warning(column, tmp_path):
+    data = aged()
+    with pytest.warns(AliasedTermsWarning, match=column):
+        res = fit(f"a + b ~ x + {column} | firm + year", data)
+    res.save(tmp_path / "bare", data=False)
+    assert mvc.load(tmp_path / "bare").predict(data.assign(age=50)).notna().all(axis=None)
+    res.save(tmp_path / "fit")
+    for own in (res, mvc.load(tmp_path / "fit")):
+        assert own.predict(data.assign(z=0.0)).notna().all(axis=None)
+        with pytest.warns(IdentificationWarning, match=f"mean of 3 row.*{column} was"):
+            own.predict(data[:3].assign(**{column: 50}))
+
+
+def test_a_margin_that_needs_an_absorbed_term_is_not_that_of_its_square_alone():
+    with pytest.warns(AliasedTermsWarning, match="age"):
+        res = fit("a ~ x + age + I(age^2) | firm + year", aged())
+    with pytest.warns(IdentificationWarning, match="margins need age"):
+        found = res.margins().query("component == 'mean'").set_index("term")["estimate"]
+    assert np.isnan(found["age"]) and found["x"] == pytest.approx(res.params["a:x"])
+
+
+@pytest.mark.parametrize("effect", ["C(year)", "factor(year)"])
+def test_dates_written_as_a_category_cannot_be_calibrated_either(effect):
+    with pytest.raises(FormulaError, match="uses time='year'"):
+        mvc.mvreg(f"a ~ x | {effect}", panel(10, 8, 0), time="year").fit()
+
+
+def test_a_term_that_varies_only_where_an_output_is_missing_is_reported():
+    data = panel(20, 4, 0)
+    data = data.assign(treated=1.0 * (data["year"] == 3), b=data["b"].where(data["year"] < 3))
+    with pytest.warns(IdentificationWarning, match="where 'b' is observed do not determine"):
+        fit("a + b ~ x + treated | firm", data)

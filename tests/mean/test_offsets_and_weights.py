@@ -104,3 +104,13 @@ def test_rows_without_a_positive_weight_are_dropped_and_get_no_set(data, tmp_pat
 def test_an_offset_that_would_be_ignored_is_refused(data, formula, options, message):
     with pytest.raises(FormulaError, match=message):
         mvc.mvreg(formula, data, **options)
+
+
+def test_weights_that_are_a_predictor_too_move_the_standard_deviation():
+    rng = np.random.default_rng(0)
+    w = rng.uniform(1, 3, 100)
+    data = pd.DataFrame({"w": w, "y": w + rng.normal(size=100) / np.sqrt(w)})
+    res = mvc.mvreg("y ~ w", data, covariance="constant", weights="w").fit(None)
+    sigma = np.sqrt(np.sum(w * res.resid["y"] ** 2) / 98)
+    found = res.margins().set_index("component")["estimate"]
+    assert found["sd"] == pytest.approx(np.mean(-sigma / 2 * w**-1.5), rel=1e-5)

@@ -227,3 +227,19 @@ def test_margins_of_a_system_are_zero_where_a_term_is_absent(train):
 def test_refusals_name_the_fault(train, arguments, error, message):
     with pytest.raises(error, match=message):
         fit(**{"formula": SYSTEM, "data": train, **arguments})
+
+
+@pytest.mark.parametrize("kind", ["HC2", "HC3"])
+def test_leverages_are_those_of_the_restricted_equation(kind):
+    data = draw(30)
+    res = fit("y1 ~ x1 + x2", data, constraints="y1:x1 = 2 * y1:x2")
+    expected = smf.ols("y1 ~ I(2 * x1 + x2)", data).fit(cov_type=kind).bse
+    found = res.get_robustcov_results(kind).bse[["y1:Intercept", "y1:x2"]]
+    np.testing.assert_allclose(found, expected, rtol=1e-7)
+
+
+def test_a_term_that_one_equation_loses_has_no_margin_there():
+    with pytest.warns(AliasedTermsWarning, match="y1:twice"):
+        res = fit(["y1 ~ x1 + twice", "y2 ~ twice"], draw(60).eval("twice = 2 * x1"))
+    found = res.margins(variables="twice")["estimate"]
+    assert np.isnan(found[0]) and found[1] == pytest.approx(res.params["y2:twice"])

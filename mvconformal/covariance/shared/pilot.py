@@ -11,6 +11,7 @@ from ...core.absorption import demean
 from ...core.arrays import Array, complete_rows, cross, take_rows
 from ...core.basis import Basis, independent_columns, triangular_factor
 from ...core.blocks import Blocks
+from ...core.levels import Levels
 from ...core.mean_design import MeanDesign
 from ...core.rows import Rows
 from ...exceptions import DataError, IdentificationWarning, warn
@@ -73,7 +74,7 @@ class Pilot:
         warn_of_lost_terms(equations, rows.outputs)
         refuse_lost_restrictions(equations, rows.outputs)
         resid, effects = less_effects(np.subtract(rows.y, mean.offset, order="F"), mean, precise)
-        coef = _least_squares(blocks, resid, precise, rows.outputs)
+        coef = _least_squares(blocks, resid, precise, rows.outputs, mean.levels)
         clipped, y = resid, rows.y
         outlying = [] if df == math.inf else _outputs_with_outliers(y, resid)
         if len(outlying):
@@ -149,7 +150,9 @@ def _outputs_with_outliers(y: Array, resid: Array) -> list[int]:
     ).tolist()
 
 
-def _least_squares(blocks: Blocks, resid: Array, weights: Array, names: tuple[str, ...]) -> Array:
+def _least_squares(
+    blocks: Blocks, resid: Array, weights: Array, names: tuple[str, ...], levels: Levels | None
+) -> Array:
     """The coordinates (m, k). What they explain is taken off ``resid (n, k)`` in place."""
     observed, coef = ~np.isnan(resid), np.zeros((blocks.size, len(blocks)))
     together = observed.all(axis=0) & blocks.shared
@@ -160,7 +163,12 @@ def _least_squares(blocks: Blocks, resid: Array, weights: Array, names: tuple[st
             continue
         values, vectors = np.linalg.eigh(cross(x, used, x))
         known = values > 1e-12 * values[-1]
-        if not known.all():
+        least = values[0]
+        if levels is not None and not observed[:, batch[0]].all():
+            # A term may vary within the levels only in rows that lack this output.
+            within = demean(levels, x, used)[0]
+            least = np.linalg.eigvalsh(cross(within, used, within))[0]
+        if least <= 1e-12 * values[-1]:
             warn(
                 f"The rows where '{names[batch[0]]}' is observed do not determine all of "
                 "its mean coefficients (a level where it is always missing?). Its predictions "

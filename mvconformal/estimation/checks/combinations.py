@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Mapping
 
 import pandas as pd
@@ -79,7 +80,8 @@ def refuse_unreachable_effects(schema: Schema, frame: pd.DataFrame, usable: Arra
     terms, label = schema.terms["mean"], schema.groups if schema.time is None else schema.time
     for effect, text in zip(terms.absorbed, terms.absorbed_texts) if label else ():
         factors = terms.pick(effect)
-        names = [factor.columns[0] for factor in factors if factor.name == factor.columns[0]]
+        bare = [re.sub(r"^(?:C|factor)\(`?(.*?)`?\)$", r"\1", factor.name) for factor in factors]
+        names = [name for name, factor in zip(bare, factors) if name in factor.columns]
         if label not in names and (schema.time or not _nested(frame, usable, names, str(label))):
             continue
         if schema.time is not None:
