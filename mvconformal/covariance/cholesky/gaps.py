@@ -72,7 +72,7 @@ class Gaps:
         d2, logdet = np.einsum("nk,nk->n", white, white), eta.sum(axis=0)
         for rows, gaps in self.batches:
             columns = [lower.T[gaps] * inverse_sd[rows, None], white[rows, None]]
-            upper = np.linalg.qr(np.concatenate(columns, axis=1).swapaxes(1, 2), mode="r")
+            upper = np.asarray(np.linalg.qr(np.hstack(columns).swapaxes(1, 2), mode="r"))
             root = np.linalg.inv(upper[:, :-1, :-1])
             resid[gaps, rows[:, None]] = -(root @ upper[:, :-1, -1:])[:, :, 0]
             diagonal = np.abs(np.einsum("nmm->nm", upper))

@@ -14,6 +14,9 @@ from ...exceptions import ArgumentTypeError, DataError
 from .columns import Column, from_dictionary, is_dictionary, read_column
 from .text import not_numbers
 
+#: So many columns, of at most so many rows, are read in one piece.
+_MANY, _SHORT = 100, 20_000
+
 
 def as_frame(data: Any) -> pd.DataFrame:
     """Turn a frame, a dict of columns or scalars, a list of dicts or a Series into a pandas frame.
@@ -186,7 +189,19 @@ class Header:
     def read(self, names: Iterable[str]) -> dict[str, Column]:
         names = list(dict.fromkeys(names))
         self.require(names)
-        return {name: read_column(name, self.series(name)) for name in names}
+        plain = self._floats(names) if len(names) >= _MANY else {}
+        return {name: plain.get(name) or read_column(name, self.series(name)) for name in names}
+
+    def _floats(self, names: list[str]) -> dict[str, Column]:
+        """Of short columns, those of finite floats, at once: a Series costs more than a copy."""
+        dtypes = self.frame.dtypes.tolist()
+        names = [name for name in names if dtypes[self.positions[name][0]] == np.float64]
+        if len(self.frame) > _SHORT or not names:
+            return {}
+        places = [self.positions[name][0] for name in names]
+        values = np.ascontiguousarray(self.frame.take(places, axis=1).to_numpy().T)
+        found = zip(names, values, np.isfinite(values).all(axis=1))
+        return {name: Column(name, "number", own) for name, own, finite in found if finite}
 
     def texts(self) -> set[str]:
         """The columns with a dtype for text. Reading one sorts its levels, which can be slow."""
