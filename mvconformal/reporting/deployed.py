@@ -27,8 +27,9 @@ def summarise_digest(
         "Mean": training.fit.mean.describe()[0],
         "Covariance": training.fit.covariance.describe()[0],
         "Std. errors": state.cov_type.kind,
-        "Log-likelihood": f"{digest.figures['llf']:.2f}",
     }
+    if not math.isnan(digest.figures["llf"]):
+        left["Log-likelihood"] = f"{digest.figures['llf']:.2f}"
     right = {
         "Rows trained": str(digest.nobs),
         "Rows calibrated": str(0 if predictor is None else len(predictor.calibration)),

@@ -105,7 +105,14 @@ def _without_rows():
         return mvc.load(Path(folder, "fit.mvc"))
 
 
+def _dask():
+    from dask import dataframe
+
+    return mvc.mvreg(FORMULA, dataframe.from_pandas(rows(200, 0), npartitions=2)).fit()
+
+
 KINDS = {
+    "dask": _dask,
     "without_rows": _without_rows,
     "boxcox_bounds": _boxcox,
     "default": _fit("cbind(y1, y2, y3) ~ ns(x1, df=3) + poly(x2, 2) + C(g, Sum)", missing="impute"),
