@@ -185,7 +185,7 @@ class ConformalRegression:
         text = formula_text(formula)
         spec = Specification.of(frame, text, sides, namespace, None, options)
         if whole is not None:
-            support.check_model(spec)
+            support.check_model(spec, whole)
         return cls._of(spec, whole)
 
     def _set(self, spec: Specification, whole: object = None) -> ConformalRegression:

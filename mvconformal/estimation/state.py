@@ -116,14 +116,19 @@ class FitState:
         remedy = "groups=" if kind == "cluster" and rows.levels is None else "time="
         return [Caveat("dependent errors", {"cov_type": kind, "remedy": remedy})]
 
+    @property
+    def dependence_declared(self) -> bool:
+        """Whether the user has given dates, or asked for errors that allow for dependent rows."""
+        asked = self.cov_type.kind in ("cluster", "HAC") and self.options.cov_type is not None
+        return asked or self.training.rows.time is not None
+
     def serial_correlation_note(self, trained: bool = True) -> str | None:
         """A sentence, if the rows look like a series or clusters that the user did not declare.
 
         Separate calibration data are looked at, and unless `trained` is false the training rows.
         """
         rows, fit, held = self.training.rows, self.training.fit, self.calibration
-        declared = self.cov_type.kind in ("cluster", "HAC") and self.options.cov_type is not None
-        if declared or rows.time is not None:
+        if self.dependence_declared:
             return None
         note = None
         if trained:

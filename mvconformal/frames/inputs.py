@@ -173,7 +173,8 @@ def time_codes(column: pd.Series) -> Array:
     """Each row's place among the sorted distinct times; -1 where the time is missing."""
     ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered
     values = column.astype(object) if column.dtype == "category" and not ordered else column
-    if not ordered and pd.api.types.infer_dtype(values).startswith(("string", "mixed")):
+    textual = not ordered and pd.api.types.infer_dtype(values).startswith(("string", "mixed"))
+    if textual and values.notna().any():
         # Text sorts as time does only when it is all of one shape and starts with the year.
         text = pd.Series(values.dropna().astype(str).unique())
         shapes = text.str.replace(r"\d", "0", regex=True)

@@ -6,6 +6,8 @@ from dataclasses import replace
 from time import perf_counter
 from typing import Any
 
+import numpy as np
+
 from ..conformal import Caveat
 from ..core.arrays import Array
 from ..core.mean_design import MeanDesign
@@ -14,13 +16,14 @@ from ..core.partitions import Partitions
 from ..covariance import Constant
 from ..covariance.weighted import estimate_weighted
 from ..estimation import fitting
+from ..estimation.checks.serial import serial_correlation_note
 from ..estimation.cov_type import cov_type_name
 from ..estimation.options import FitOptions
 from ..estimation.procedure import Fit
 from ..estimation.specification import Specification
 from ..estimation.state import FitState
 from ..estimation.training import Training
-from ..exceptions import IdentificationWarning, warn, within_memory
+from ..exceptions import GuaranteeWarning, IdentificationWarning, quietly, warn, within_memory
 from ..frames.inputs import column_of, date_text
 from ..frames.reader import Reader
 from ..inference.standard_errors import Inference
@@ -73,7 +76,11 @@ def fit(head: Specification, frame: Any, options: FitOptions) -> FitState:
         inference.cov  # noqa: B018 (for its warnings)
         if note := inference.nested_note(slice(None)):
             warn(note, IdentificationWarning)
-    digest = replace(digest_of(inference), notes=_notes(inference, trainer, len(data)))
+    serial = state.serial_correlation_note()
+    if not serial and len(state.training.rows) < tally.train and (serial := _serial(state, head)):
+        warn(serial, GuaranteeWarning)
+    notes = (*_notes(inference, trainer, len(data)), *filter(None, [serial]))
+    digest = replace(digest_of(inference), notes=notes)
     calibration = state.calibration
     if calibration is not None and share and tally.empty:
         caveats = Caveat("no output", {"count": tally.empty}), *calibration.caveats
@@ -84,6 +91,18 @@ def fit(head: Specification, frame: Any, options: FitOptions) -> FitState:
     return replace(
         state, training=training, calibration=calibration, seconds=perf_counter() - began
     )
+
+
+def _serial(state: FitState, head: Specification) -> str | None:
+    """A sample's rows are too far apart to show serial correlation, so the first rows are used."""
+    if state.dependence_declared:
+        return None
+    model = state.training.model
+    with quietly():
+        batch = model.read(head.frame, "flag")
+    places = np.flatnonzero(batch.usable & head.screen.usable)
+    rows = head.screen.attach(batch.rows.take(places), places)
+    return serial_correlation_note(rows.y, model.predict(batch)[places], rows.groups, rows.outputs)
 
 
 def _summed_mean(spec: Specification) -> bool:

@@ -175,6 +175,12 @@ class _Objective:
         size, mean = start.size, start.mean.design(rows, center)
         found = start.covariance.curvature(rows, center, mean, np.zeros((size, size)))
         self.rows, self.maps, self.penalty = rows, found.to_params, found.penalty
+        sd = np.sqrt(np.median(start.covariance.moments(rows, center, Workers()).variances(), 0))
+        later, earlier = np.tril_indices(len(sd), -1)
+        sizes = zip((sd, np.ones(len(sd)), sd[later] / sd[earlier]), start.blocks)
+        units = [np.repeat(unit, own.used.sum(axis=1)) for unit, own in sizes]
+        #: The natural size of each coordinate.
+        self.units = np.concatenate([*units, np.ones(int(start.covariance.df_estimated))])
         held = np.zeros((0, 0)) if found.restriction is None else found.restriction
         self.restriction = np.pad(held, ((0, 0), (0, size - held.shape[1])))
 
@@ -193,23 +199,25 @@ class _Objective:
         matrix = sums.information + (0.0 if self.penalty is None else self.penalty)
         df = estimate.covariance.df
         if not estimate.covariance.df_estimated:
-            return _ascent(matrix, gradient, self.restriction)
+            return _ascent(matrix, gradient, self.restriction, self.units)
         # The likelihood is nearly quadratic in 1/df, and flat in a large df itself.
         slope = np.append(np.ones(len(gradient) - 1), -(df**2))
         matrix = matrix * slope * slope[:, None]
         matrix[-1, -1] -= 2 * df**3 * gradient[-1]
-        step, gain = _ascent(matrix, gradient * slope, self.restriction)
+        step, gain = _ascent(matrix, gradient * slope, self.restriction, self.units)
         if df == DF_RANGE[int(step[-1] < 0)]:
             fixed = np.vstack([self.restriction, np.arange(len(step)) == len(step) - 1])
-            step, gain = _ascent(matrix, gradient * slope, fixed)
+            step, gain = _ascent(matrix, gradient * slope, fixed, self.units)
             step[-1] = 0.0
         return step, gain
 
 
-def _ascent(matrix: Array, gradient: Array, restriction: Array) -> tuple[Array, float]:
+def _ascent(
+    matrix: Array, gradient: Array, restriction: Array, units: Array
+) -> tuple[Array, float]:
     """It climbs where the likelihood is not concave, and stays put where that is flat."""
-    units = np.abs(np.diag(matrix))
-    free = free_directions(restriction, np.where(units > 1e-12, units, 1.0) ** -0.5)
+    diagonal = np.abs(np.diag(matrix)) * units**2
+    free = free_directions(restriction, units / np.sqrt(np.where(diagonal > 1e-9, diagonal, 1e3)))
     values, vectors = np.linalg.eigh(free.T @ matrix @ free)
     known = np.abs(values) > 1e-11
     directions = free @ vectors[:, known]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import Any
 
 from ..covariance import Constant, LogCholesky
 from ..estimation.options import FitOptions
@@ -30,7 +31,7 @@ def check_arguments(subset: object, labels: Mapping[str, object]) -> None:
             )
 
 
-def check_model(spec: Specification) -> None:
+def check_model(spec: Specification, frame: Any) -> None:
     """Refuse a model whose likelihood is no sum over rows, and which samples none in memory."""
     mean, covariance = spec.procedure.mean, spec.procedure.covariance
     if not (mean.linear or isinstance(mean, Prefit | AutoMean)):
@@ -52,6 +53,12 @@ def check_model(spec: Specification) -> None:
         if terms.smooths:
             smooth = terms.factors[terms.smooths[0][0]].text
             raise _refusal(f"The smooth term {smooth}", "Write a spline, such as ns(x, df=6)")
+        # The codes of levels are written into a term when the formula is read, from a few rows.
+        for factor in (factor for factor in terms.factors if "_level_codes(" in factor.code):
+            columns = [frame[label] for label in frame.columns if str(label) in factor.columns]
+            if not any(column.dtype == "category" and column.cat.known for column in columns):
+                what = f"With levels that Dask does not know yet, {factor.text}"
+                raise _refusal(what, "Call data.categorize() first")
 
 
 def cluster_columns(options: FitOptions) -> list[str]:

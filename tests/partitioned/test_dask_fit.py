@@ -36,6 +36,7 @@ def rows(n=3000, seed=0):
     days = pd.to_timedelta(rng.integers(40, size=n), "D")
     frame = pd.DataFrame(columns).assign(date=pd.Timestamp("2020-01-01") + days)
     gaps = rng.random((3, n)) < 0.15
+    frame["day"] = frame.date.astype(str)
     return frame.assign(u=frame.a.mask(gaps[0]), v=frame.b.mask(gaps[1]), zz=frame.z.mask(gaps[2]))
 
 
@@ -69,9 +70,11 @@ CASES = {
     "plain": (FORMULA, {}, {}),
     "one output": ("a ~ x", {}, {"cov_type": "HC0"}),
     "lm": (FORMULA, {"covariance": "constant"}, {}),
+    "units": ("cbind(I(a / 1e9), I(b * 1e9)) ~ I(x + 1e6)", {}, {}),
     "gaps": ("cbind(u, v) ~ x + zz", {}, {"cov_type": "HC1"}),
     "t": ("cbind(u, v) ~ x", {"family": mvc.StudentT()}, {}),
     "dependence": (FORMULA, {"covariance": mvc.LogCholesky("~ x + g", "~ z")}, {}),
+    "text dates": (FORMULA, {"time": "day"}, {}),
     "sampling weights": (FORMULA, {"sampling_weights": "w"}, {}),
     "precisions": ("cbind(a, b) ~ x + offset(z)", {"weights": "w"}, {}),
     "groups": ("cbind(u, b) ~ x", {"groups": "firm"}, {}),
@@ -222,6 +225,7 @@ def test_it_is_pickled_saved_and_calibrated_again(tmp_path):
     ("formula", "model", "asked", "named"),
     [
         ("a ~ x | firm", {}, {}, "Absorbing firm"),
+        ("a ~ as.numeric(factor(g))", {}, {}, "categorize"),
         ("a ~ s(x)", {}, {}, r"s\(x\)"),
         ("boxcox(w) ~ x", {}, {}, "boxcox"),
         (FORMULA, {"mean": LinearRegression()}, {}, "Prefit"),
@@ -247,6 +251,13 @@ def test_nothing_is_answered_from_the_sample_as_if_from_all_rows():
     for call in [*asked, lambda: mvc.table([res]), res.get_robustcov_results]:
         with pytest.raises(NotAvailableError, match="Dask frame"):
             call()
+
+
+def test_serial_correlation_is_seen_although_the_sample_skips_the_neighbours(monkeypatch):
+    monkeypatch.setattr(fitting, "START_ROWS", 100)
+    noise = np.convolve(np.random.default_rng(0).normal(size=len(DATA) + 2), np.ones(3), "valid")
+    with pytest.warns(GuaranteeWarning, match="follow each other"):
+        mvc.mvreg("a ~ z", parts(DATA.assign(a=noise))).fit(None)
 
 
 def test_a_frame_that_changes_between_passes_is_refused():
