@@ -71,10 +71,11 @@ class Basis:
             shift[1:] = design[:, 1:].mean(axis=0)
         upper = triangular_factor(design, shift) / np.sqrt(n)
         floor = TOLERANCE * np.linalg.norm(upper, axis=0) + 1e-14 * np.abs(shift)
-        kept = independent_columns(upper, floor)
+        full = len(upper) == p and (np.abs(np.diag(upper)) > floor).all()
+        kept = np.arange(p) if full else independent_columns(upper, floor)
         inverse = np.zeros((p, len(kept)))
         if len(kept):
-            square = np.linalg.qr(upper[:, kept], mode="r")
+            square = upper if full else np.linalg.qr(upper[:, kept], mode="r")
             inverse[kept] = linalg.solve_triangular(square, np.eye(len(kept)))
         values = np.empty((len(kept), n)).T
         for part in chunks(n, min(p, 128)):

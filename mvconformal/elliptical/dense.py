@@ -58,9 +58,10 @@ class DenseMoments(Moments):
         return replace(self, root=self.root * np.sqrt(factor))
 
     def _whiten(self, y: Array, remainder: Array | None = None) -> tuple[Array, Distances, Array]:
-        """Innovations (k, n), distances and residuals (k, n), with missing ones predicted.
+        """Innovations (k, n), distances and residuals (k, n).
 
-        The root of the Schur complement is written to `remainder`, if that is given.
+        Given a `remainder`, the root of the Schur complement is written to it, and the missing
+        residuals are predicted.
         """
         n, roots = len(self), self.row_roots()
         resid = y.T - self.center.T
@@ -73,7 +74,7 @@ class DenseMoments(Moments):
                 continue
             root = root.copy()
             white[:, part], logdet[part], resid[:, part] = _sweep(
-                root, resid[:, part], observed[:, part], self.triangular
+                root, resid[:, part], observed[:, part], self.triangular, remainder is not None
             )
             if remainder is not None:
                 remainder[:, :, part] = root
@@ -140,12 +141,13 @@ def _substitute(root: Array, resid: Array) -> tuple[Array, Array]:
 
 
 def _sweep(
-    root: Array, resid: Array, observed: Array, triangular: bool
+    root: Array, resid: Array, observed: Array, triangular: bool, back: bool
 ) -> tuple[Array, Array, Array]:
     """Condition on each observed output in turn, so that every pattern is served in one pass.
 
     This is Gram-Schmidt on the rows of ``root (k, m, n)``, which is overwritten with the root of
     what remains. Returns the innovations, log|Σ| of the observed block, and completed residuals.
+    Without going `back` to the earlier outputs, only the first two hold, at a third of the work.
     """
     resid = np.where(observed, resid, 0.0)
     white, expected = np.zeros(resid.shape), np.zeros(resid.shape)
@@ -157,9 +159,10 @@ def _sweep(
         direction = live[j] * inverse_sd
         white[j] = (resid[j] - expected[j]) * inverse_sd
         logdet += np.log(variance)
-        gain = np.einsum("kmn,mn->kn", live, direction)
-        expected += gain * white[j]
-        live -= gain[:, None] * direction
+        moved = slice(None) if back else slice(j + 1, None)
+        gain = np.einsum("kmn,mn->kn", live[moved], direction)
+        expected[moved] += gain * white[j]
+        live[moved] -= gain[:, None] * direction
         live[j] *= ~observed[j]
     return white, logdet, np.where(observed, resid, expected)
 

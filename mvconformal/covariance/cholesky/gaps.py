@@ -8,6 +8,7 @@ where conditioning on the observed ones takes k³.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -24,26 +25,49 @@ MANY_OUTPUTS = 12
 
 @dataclass(frozen=True, eq=False)
 class SparseCompleted(Completed):
-    """`cov` is left empty. Its entries are in ``by_row (n, k²)`` and in ``by_output (k n, k)``."""
+    """`cov` is left empty, and its entries are in two sparse matrices.
 
-    by_row: sparse.coo_array
-    by_output: sparse.coo_array
+    ``by_row (n, k²)`` has each row's lower triangle, with half of its diagonal, and
+    ``by_output (k, k n)`` has all.
+    """
+
+    by_row: sparse.csr_array
+    by_output: sparse.csr_array
+
+    @cached_property
+    def _transposed(self) -> tuple[sparse.csc_array, sparse.csc_array]:
+        return self.by_row.T, self.by_output.T
 
     def _padded(self, coef: Array) -> Array:
         return np.concatenate([coef, np.zeros(len(self.resid) - len(coef))])
 
     def cov_with(self, coef: Array) -> Array:
         """``Cov(r[:j], coef (j,) @ r[:j])``, (j, n)."""
-        return (self.by_output @ self._padded(coef)).reshape(self.resid.shape)[: len(coef)]
+        return (self._transposed[1] @ self._padded(coef)).reshape(self.resid.shape)[: len(coef)]
 
     def variance_of(self, coef: Array) -> Array:
         """``Var(coef (j,) @ r[:j])``, (n,)."""
         coef = self._padded(coef)
-        return self.by_row @ np.outer(coef, coef).ravel()
+        return self.by_row @ np.outer(2 * coef, coef).ravel()
 
     def summed(self, weights: Array) -> Array:
         """The rows' covariances (k, k), added up with ``weights (n,)``."""
-        return (weights @ self.by_row).reshape(len(self.resid), -1)
+        lower = (self._transposed[0] @ weights).reshape(len(self.resid), -1)
+        return lower + lower.T
+
+
+class _Pattern:
+    """A sparse matrix of the values that have a `factor`, at the same places each time."""
+
+    def __init__(self, rows: Array, columns: Array, factor: Array, shape: tuple[int, int]) -> None:
+        used = np.flatnonzero(factor)
+        self.places = sparse.csr_array((used, (rows[used], columns[used])), shape=shape)
+        self.factor = factor[self.places.data]
+
+    def of(self, values: Array) -> sparse.csr_array:
+        places = self.places
+        parts = values[places.data] * self.factor, places.indices, places.indptr
+        return sparse.csr_array(parts, shape=places.shape)
 
 
 class Gaps:
@@ -61,11 +85,14 @@ class Gaps:
                 places = rows[:, None, None], gaps[:, :, None], gaps[:, None, :]
                 cells.append(np.reshape(np.broadcast_arrays(*places), (3, -1)))
         row, first, second = np.hstack(cells).astype(np.int32)
-        self._by_row, self._by_output = (row, first * k + second), (first * n + row, second)
+        self._by_row = _Pattern(
+            row, first * k + second, (1 + np.sign(first - second)) / 2, (n, k * k)
+        )
+        self._by_output = _Pattern(second, first * n + row, np.ones(len(row)), (k, k * n))
 
     def complete(self, resid: Array, eta: Array, phi: Array, df: float) -> SparseCompleted:
         """For ``resid (k, n)``, ``eta (k, n or 1)`` and ``phi (pairs, 1)``."""
-        (k, n), entries = resid.shape, []
+        k, entries = len(resid), []
         resid, eta = np.where(self.observed.T, resid, 0.0), np.broadcast_to(eta, resid.shape)
         lower, inverse_sd = unit_lower(phi, k)[:, :, 0], np.exp(-eta / 2).T
         white = resid.T @ lower.T * inverse_sd
@@ -86,6 +113,6 @@ class Gaps:
             slice(None),
             np.empty((k, k, 0)),
             Distances(d2, dim, logdet, df),
-            sparse.coo_array((values, self._by_row), shape=(n, k * k)),
-            sparse.coo_array((values, self._by_output), shape=(k * n, k)),
+            self._by_row.of(values),
+            self._by_output.of(values),
         )
