@@ -234,9 +234,11 @@ class Terms:
         """
         header = Header(frame)
         header.require(self.variables)
-        texts = header.texts()
+        texts, finite = header.texts(), header.finite_floats(self.variables)
         for factor in self.factors:
-            if (column := factor.column or without_coding(factor).column) in texts:
+            if (
+                column := factor.column or without_coding(factor).column
+            ) in texts or column in finite:
                 continue
             source = header.read(factor.columns)
             if column is None or not source[column].finite:

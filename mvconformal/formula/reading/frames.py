@@ -189,15 +189,15 @@ class Header:
     def read(self, names: Iterable[str]) -> dict[str, Column]:
         names = list(dict.fromkeys(names))
         self.require(names)
-        plain = self._floats(names) if len(names) >= _MANY else {}
+        plain = self.finite_floats(names)
         return {name: plain.get(name) or read_column(name, self.series(name)) for name in names}
 
-    def _floats(self, names: list[str]) -> dict[str, Column]:
-        """Of short columns, those of finite floats, at once: a Series costs more than a copy."""
+    def finite_floats(self, names: Collection[str]) -> dict[str, Column]:
+        """Those among many short columns, read at once: a Series costs more than a copy."""
+        if len(names) < _MANY or len(self.frame) > _SHORT:
+            return {}
         dtypes = self.frame.dtypes.tolist()
         names = [name for name in names if dtypes[self.positions[name][0]] == np.float64]
-        if len(self.frame) > _SHORT or not names:
-            return {}
         places = [self.positions[name][0] for name in names]
         values = np.ascontiguousarray(self.frame.take(places, axis=1).to_numpy().T)
         found = zip(names, values, np.isfinite(values).all(axis=1))
