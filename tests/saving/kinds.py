@@ -111,7 +111,14 @@ def _dask():
     return mvc.mvreg(FORMULA, dataframe.from_pandas(rows(200, 0), npartitions=2)).fit()
 
 
+def _passed_gaps():
+    mean = mvc.Prefit({"y1": "f1", "y2": "f2", "y3": "f3"})
+    data = hide(rows(160, 0), 0.2, outputs=["x2"])
+    return mvc.mvreg(FORMULA, data, mean=mean, missing="pass").fit()
+
+
 KINDS = {
+    "passed_gaps": _passed_gaps,
     "dask": _dask,
     "without_rows": _without_rows,
     "boxcox_bounds": _boxcox,
