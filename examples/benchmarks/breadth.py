@@ -3,7 +3,7 @@
     python examples/benchmarks/breadth.py --against path/to/checkout
 
 Each fit runs in a process of its own, on one thread. The times are CPU seconds to fit and
-calibrate, and the differences are the largest between the two checkouts' intervals.
+calibrate, the shorter of two. The differences are the largest between the checkouts' intervals.
 """
 
 import argparse
@@ -47,10 +47,11 @@ def model(data: pd.DataFrame) -> mvc.ConformalRegression:
 
 def run_here(name: str) -> None:
     model(rows(200, 2, 3, 2, 0.1)).fit()  # Lazy imports are not part of the time.
-    data = rows(*CASES[name])
-    start = time.process_time()
-    res = model(data).fit(progress=False)
-    seconds = time.process_time() - start
+    data, seconds = rows(*CASES[name]), np.inf
+    for _ in range(2):
+        start = time.process_time()
+        res = model(data).fit(progress=False)
+        seconds = min(seconds, time.process_time() - start)
     ends = res.get_intervals(data[:200]).to_numpy().tolist()
     print(json.dumps([seconds, res.llf_history[-1], ends]))
 

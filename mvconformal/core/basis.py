@@ -24,7 +24,10 @@ def triangular_factor(matrix: Array, shift: Array) -> Array:
     for part in chunks(len(matrix), min(p, 32) or 1):
         stacked = np.empty((len(upper) + part.stop - part.start, p), order="F")
         stacked[: len(upper)], stacked[len(upper) :] = upper, matrix[part] - shift
-        upper = linalg.qr(stacked, mode="raw", overwrite_a=True, check_finite=False)[1][:p]
+        if WIDE <= p <= len(stacked):  # The recursive form is then twice as fast.
+            upper = np.triu(linalg.lapack.dgeqrt(64, stacked, overwrite_a=True)[0][:p])
+        else:
+            upper = linalg.qr(stacked, mode="raw", overwrite_a=True, check_finite=False)[1][:p]
     return upper
 
 

@@ -13,14 +13,15 @@ from .arrays import Array
 #: From so many columns on, a Gram matrix costs more than the products of conjugate gradients.
 WIDE = 150
 #: The share of the residual that a solution may leave, and the most products that it may take.
-_TOLERANCE, _PRODUCTS = 1e-4, 60
+_TOLERANCE, _PRODUCTS = 1e-3, 60
 
 
 @dataclass(frozen=True, eq=False)
 class WideColumns:
     """The columns ``matrix (n, p) @ change (p, m)``, or `matrix` itself, for a Hessian's products.
 
-    Those need only a few digits, so a factor's columns can be the sparse ones of its design.
+    Those need only a few digits, so a factor's columns can be the sparse ones of its design, and
+    other columns can be in single precision.
     """
 
     matrix: Array | sparse.csr_array
@@ -30,7 +31,7 @@ class WideColumns:
     def of(cls, values: Array, design: Array | None, to_design: Array) -> WideColumns:
         """For ``values = design @ to_design``."""
         if design is None or (design[:: len(design) // 200 + 1] != 0).mean() > 0.1:
-            return cls(values)
+            return cls(np.asfortranarray(values, np.float32))
         columns, rows = np.nonzero(design.T)
         matrix = sparse.csr_array((design[rows, columns], (rows, columns)), shape=design.shape)
         return cls(matrix, to_design)
@@ -38,17 +39,26 @@ class WideColumns:
     def take(self, rows: Array, values: Array) -> WideColumns:
         """Some `rows`, whose `values` are at hand."""
         if self.change is None:
-            return WideColumns(values)
+            return WideColumns(np.asfortranarray(values, np.float32))
         return WideColumns(self.matrix[rows], self.change)
 
     def times(self, coords: Array) -> Array:
         """``(m,) -> (n,)``."""
-        return self.matrix @ (coords if self.change is None else self.change @ coords)
+        if self.change is None:
+            return _rough_product(self.matrix, coords)
+        return self.matrix @ (self.change @ coords)
 
     def sums(self, weights: Array) -> Array:
         """``(n,) -> (m,)``."""
-        found = self.matrix.T @ weights
-        return found if self.change is None else found @ self.change
+        if self.change is None:
+            return _rough_product(self.matrix.T, weights)
+        return self.matrix.T @ weights @ self.change
+
+
+def _rough_product(matrix: Array, vector: Array) -> Array:
+    """In the matrix's precision, whatever the vector's units."""
+    size = np.abs(vector).max(initial=1e-300)
+    return (matrix @ (vector / size).astype(matrix.dtype)).astype(float) * size
 
 
 def inverse_of(matrix: Array) -> Callable[[Array], Array]:

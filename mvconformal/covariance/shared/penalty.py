@@ -116,7 +116,8 @@ class _WideHessians(_Hessians):
     """By conjugate gradients and in single precision, wherever those succeed."""
 
     def __init__(self, z: Array, columns: WideColumns) -> None:
-        self.z, self.columns, self.single = z, columns, np.asfortranarray(z, np.float32)
+        dense = columns.matrix if columns.change is None else z
+        self.z, self.columns, self.single = z, columns, np.asfortranarray(dense, np.float32)
         self.penalty: Array | None = None
 
     def solve(self, curvature: Array, penalty: Array, right: Array) -> Array:
