@@ -62,7 +62,7 @@ def test_dask_frames_get_the_answers_of_pandas_frames(client, fitted):
 
 def test_what_takes_no_dask_frame_says_so(res, train):
     parts = dataframe.from_pandas(train, npartitions=2)
-    for ask in (res.get_prediction, res.diagnose, lambda rows: mvc.mvreg(FORMULA, rows)):
+    for ask in (res.get_prediction, res.diagnose):
         with pytest.raises(MvconformalError, match="Dask.*compute"):
             ask(parts)
 

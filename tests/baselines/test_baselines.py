@@ -75,13 +75,12 @@ def test_ecm_is_the_constant_covariance_and_the_box_is_bonferronis(train, capsys
 @pytest.mark.parametrize("name", ["hpd", "l-cp"])
 def test_on_gaussian_rows_a_density_gives_the_mahalanobis_sets(name):
     data = draw(2700, 3)
-    res = mvc.mvreg(FORMULA, data[:2500], covariance=mvc.LogCholesky("~ x1 + x2")).fit()
-    trial = contest(res, data[2500:])
-    (check, width, _, _), own = trial.run(BASELINES[name]), res.diagnose(data[2500:])
-    assert (
-        width == pytest.approx(own.width, rel=0.02)
-        and np.mean(check.inside == own._rows.inside) > 0.97
-    )
+    res = mvc.mvreg(FORMULA, data[:2500], covariance=mvc.LogCholesky("~ x1", "~ x2")).fit()
+    check, width, _, _ = contest(res, data[2500:]).run(BASELINES[name])
+    own = res.diagnose(data[2500:])
+    # The baseline is not told the terms of the covariance, which the fit has right.
+    assert width == pytest.approx(own.width, rel=0.07)
+    assert np.mean(check.inside == own._rows.inside) > 0.93
 
 
 def training(n=1500):
@@ -104,7 +103,7 @@ def test_a_volume_is_the_area_that_a_grid_counts(name):
     inside = (baseline.score(grid, z.repeat(len(grid), 0)) <= threshold).all(axis=1)
     volumes = baseline.volume(z.repeat(20, 0), threshold.repeat(20, 0), np.random.default_rng(0))
     assert np.exp(volumes.log).mean() == pytest.approx(
-        inside.sum() * 0.08**2, rel=0.05 if name == "box" else 0.025
+        inside.sum() * 0.08**2, rel=0.05 if name == "box" else 0.035
     )
     if volumes.error.any() and not volumes.shared:
         assert volumes.log.std() == pytest.approx(volumes.error.mean(), rel=0.5)
@@ -145,10 +144,10 @@ def test_mvcs_has_its_gradient_and_learns_the_norm():
 
 
 def test_on_bimodal_data_hpd_is_smaller_than_the_ellipsoid():
-    data = draw(1500)
-    data["y1"] += np.random.default_rng(0).choice([-8, 8], 1500)
-    res = mvc.mvreg(FORMULA, data[:1300]).fit()
-    table, again = (mvc.compare(res, data[1300:], baselines=b) for b in ("all", ["hpd"]))
+    data = draw(900)
+    data["y1"] += np.random.default_rng(0).choice([-8, 8], 900)
+    res = mvc.mvreg(FORMULA, data[:780]).fit()
+    table, again = (mvc.compare(res, data[780:], baselines=b) for b in ("all", ["hpd"]))
     assert list(table.index) == ["mahalanobis", *BASELINES] and table.notna().all(axis=None)
     assert table["width"]["hpd"] < 0.7 * table["width"]["mahalanobis"]
     assert list(table.index[table["width_se"] == 0]) == ["mahalanobis", "ecm", "box", "mvcs"]

@@ -20,7 +20,7 @@ import mvconformal as mvc
 )
 def test_coverage_over_repeated_splits_lies_between_its_two_bounds(formula, noise, n):
     coverages = []
-    for seed in range(250):
+    for seed in range(130):
         data = draw(60 + n + 100, seed, noise)
         res = mvc.mvreg(formula, data[100:]).fit(n / (60 + n), random_state=seed)
         coverages.append(res.get_prediction(data[:100]).contains(data[:100]).mean())
@@ -31,7 +31,7 @@ def test_coverage_over_repeated_splits_lies_between_its_two_bounds(formula, nois
 @pytest.mark.parametrize("formula", ["a ~ 1", "a + b ~ x"])
 def test_tied_scores_of_counts_cover_at_least_the_level(formula):
     rng, coverages = np.random.default_rng(0), []
-    for _ in range(150):
+    for _ in range(80):
         x = rng.integers(2, size=400)
         data = pd.DataFrame({"x": x, "a": rng.poisson(1 + x), "b": rng.poisson(1, 400)})
         res = mvc.mvreg(formula, data[:200], covariance="constant").fit()

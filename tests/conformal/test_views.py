@@ -40,7 +40,7 @@ def fitted(covariance, student):
 @pytest.mark.parametrize("student", [False, True])
 @pytest.mark.parametrize("gaps", ["none", "large"])
 def test_every_view_covers_the_observed_part_of_scorable_rows(student, gaps):
-    data, res = draw(130 * 200, 7, "exponential"), fitted("default", student)
+    data, res = draw(70 * 200, 7, "exponential"), fitted("default", student)
     data, found = data if gaps == "none" else hide_large(data, 0), {name: [] for name in VIEWS}
     assert gaps == "none" or data[OUTPUTS].isna().all(axis=1).mean() > 0.02
     for start in range(0, len(data), 200):

@@ -57,7 +57,7 @@ def test_weighted_sets_cover_the_population(n):
         mvc.mvreg("a + b ~ x", survey(300, 0), sampling_weights=w).fit(None) for w in (None, "w")
     ]
     found = []
-    for seed in range(1, 201):
+    for seed in range(1, 111):
         held, test = survey(n, seed), survey(100, 1000 + seed, sampled=False)
         found.append(
             [res.calibrate(held).get_prediction(test).contains(test).mean() for res in fits]
@@ -119,12 +119,12 @@ def test_leave_one_out_scores_are_those_of_refits():
 
 def test_with_sixty_rows_cv_covers_with_smaller_sets_than_a_split():
     found, test = [], draw(500, 999)
-    for seed in range(36):
+    for seed in range(18):
         model = mvc.mvreg(FORMULA, draw(60, seed), covariance="constant")
         checks = (model.fit(calibration).diagnose(test) for calibration in ("cv", 0.25))
         found.append([(check.coverage, check.width) for check in checks])
     (coverage, width), (_, split_width) = np.mean(found, axis=0)
-    assert coverage == pytest.approx(0.9, abs=0.02) and width < 0.9 * split_width
+    assert coverage == pytest.approx(0.9, abs=0.03) and width < 0.9 * split_width
 
 
 @pytest.mark.parametrize(

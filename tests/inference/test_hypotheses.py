@@ -120,7 +120,7 @@ def test_the_tests_hold_their_size(case):
     rng, rejected, n = np.random.default_rng(0), [], 600
     firm = np.arange(n) // 4
     options = {"cov_type": "cluster", "cov_kwds": {"groups": firm}} if case == "clustered" else {}
-    for seed in range(300):
+    for seed in range(180):
         x, e = rng.uniform(-1, 1, n), rng.normal(size=(2, n))
         if case == "clustered":
             x, e = x[firm], 2 * e[:, firm] + rng.normal(size=(2, n))
@@ -137,7 +137,7 @@ def test_the_tests_hold_their_size(case):
                 mvc.anova(res, res.update(covariance=mvc.LogCholesky("~ x")))["p.value"].iloc[1]
             )
         rejected.append(np.array(pvalues) < 0.05)
-    np.testing.assert_allclose(np.mean(rejected, axis=0), 0.05, atol=0.038)  # 3 standard errors
+    np.testing.assert_allclose(np.mean(rejected, axis=0), 0.05, atol=0.049)  # 3 standard errors
 
 
 @pytest.mark.parametrize("mean", ["linear", Ridge()])

@@ -48,8 +48,8 @@ def test_update_keeps_the_split_and_the_variance_terms(res, train):
     direct = mvc.mvreg("y1 + y2 ~ x1", train, covariance=COVARIANCES["written"]).fit(alpha=0.2)
     updated = res.update("y1 + y2 ~ . - x2", covariance=COVARIANCES["written"], alpha=0.2)
     pd.testing.assert_frame_equal(updated.glance(), direct.glance())
-    with pytest.raises(ArgumentTypeError, match="weights"):
-        res.update(weights="w")
+    with pytest.raises(ArgumentTypeError, match="family_name"):
+        res.update(family_name="t")
 
 
 def test_rows_keep_their_side_when_an_update_drops_or_frees_some(train):

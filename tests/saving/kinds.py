@@ -83,8 +83,8 @@ def _types():
 
 def _boxcox():
     data = rows(200, 0)
-    data = data.assign(y1=np.exp(data["y1"] / 2), y3=data["y3"].clip(lower=0) ** 2)
-    formula = "cbind(y1 = boxcox(y1), y2, y3 = boxcox(y3)) ~ x1 + x2"
+    data = data.assign(y3=data["y3"].clip(lower=0) ** 2)
+    formula = "cbind(y1 = boxcox(exp(y1 / 2)), y2, y3 = boxcox(y3)) ~ x1 + x2"
     return mvc.mvreg(formula, data, bounds={"y3": (0, None)}).fit()
 
 
