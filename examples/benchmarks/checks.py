@@ -82,10 +82,10 @@ def cost(frame: pd.DataFrame, formula: str) -> float:
     off = {
         "mvconformal.estimation.fitting.warn_of_odd_values": lambda *_: None,
         "mvconformal.estimation.fitting.own_caveats": lambda *_: [],
-        "mvconformal.estimation.state.serial_correlation_note": lambda *_: None,
+        "mvconformal.estimation.state.serial_correlation_note": lambda *_, **__: None,
     }
     seconds: dict[bool, list[float]] = {True: [], False: []}
-    for checked in [True, False] * 7:
+    for checked in [True, False] * 4:
         with ExitStack() as stack:
             for name, stub in () if checked else off.items():
                 stack.enter_context(mock.patch(name, stub))
