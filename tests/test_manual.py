@@ -72,9 +72,11 @@ def test_the_r_example_reproduces_lm():
     if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
         pytest.skip("needs R with reticulate")
     command = ["Rscript", ROOT / "examples" / "from_r.R"]
+    # R embeds Python, and may then miss a virtual environment's editable install.
+    paths = os.pathsep.join([str(ROOT), *sys.path])
     done = subprocess.run(
         command,
-        env={**os.environ, "RETICULATE_PYTHON": sys.executable},
+        env={**os.environ, "RETICULATE_PYTHON": sys.executable, "PYTHONPATH": paths},
         capture_output=True,
         text=True,
     )
