@@ -103,7 +103,7 @@ def test_a_volume_is_the_area_that_a_grid_counts(name):
     inside = (baseline.score(grid, z.repeat(len(grid), 0)) <= threshold).all(axis=1)
     volumes = baseline.volume(z.repeat(20, 0), threshold.repeat(20, 0), np.random.default_rng(0))
     assert np.exp(volumes.log).mean() == pytest.approx(
-        inside.sum() * 0.08**2, rel=0.05 if name == "box" else 0.035
+        inside.sum() * 0.08**2, rel=0.05 if name == "box" else 0.025
     )
     if volumes.error.any() and not volumes.shared:
         assert volumes.log.std() == pytest.approx(volumes.error.mean(), rel=0.5)
