@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -47,6 +47,27 @@ class Calibration:
         """Each batch's moments, with its outputs."""
         ends = np.cumsum([len(batch) for batch in self.batches])
         return zip(self.batches, np.split(self.y, ends[:-1]))
+
+    def followed_by(self, later: Calibration) -> Calibration:
+        """With the rows of `later` too, whose groups are others. All else stays as it is here."""
+        old, new = self.labels, later.labels
+        levels = tuple(dict.fromkeys(self.strata + later.strata))
+        weights = groups = codes = None
+        if old.weights is not None and new.weights is not None:
+            weights = np.concatenate([old.weights, new.weights])
+        if old.groups is not None and new.groups is not None:
+            groups = np.concatenate([old.groups, new.groups + old.groups.max() + 1])
+        if old.strata is not None and new.strata is not None:
+            moved = np.array([*map(levels.index, later.strata), -1])
+            codes = np.concatenate([old.strata, moved[new.strata]])
+        return replace(
+            self,
+            batches=self.batches + later.batches,
+            y=np.concatenate([self.y, later.y]),
+            unseen=np.concatenate([self.unseen, later.unseen]),
+            labels=Labels(weights, groups, codes),
+            strata=levels,
+        )
 
     def centers(self) -> Array:
         """The rows' predicted means, (n, k)."""

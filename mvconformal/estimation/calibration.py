@@ -172,22 +172,11 @@ def assemble(
 
 def extended(calibration: Calibration, batch: CalibrationBatch, strata: str | None) -> Calibration:
     """`calibration`, with the rows of a later `batch` too."""
-    added, old = assemble([batch], strata, _left_out(batch.empty)), calibration.labels
-    levels = tuple(dict.fromkeys(calibration.strata + added.strata))
-    weights, codes, prints = old.weights, old.strata, calibration.fingerprints
-    if weights is not None:
-        weights = np.concatenate([weights, added.labels.weights])
-    if codes is not None:
-        codes = np.concatenate([codes, strata_codes(batch.labels["strata"], levels)])
+    added = assemble([batch], strata, _left_out(batch.empty))
     had = {caveat.code for caveat in calibration.caveats}
     return replace(
-        calibration,
-        batches=calibration.batches + added.batches,
-        y=np.concatenate([calibration.y, added.y]),
-        unseen=np.concatenate([calibration.unseen, added.unseen]),
-        fingerprints=Fingerprints.concatenate([prints, added.fingerprints]),
-        labels=Labels(weights, None, codes),
-        strata=levels,
+        calibration.followed_by(added),
+        fingerprints=Fingerprints.concatenate([calibration.fingerprints, added.fingerprints]),
         caveats=calibration.caveats + tuple(c for c in added.caveats if c.code not in had),
         latest=added.latest,
     )

@@ -39,8 +39,7 @@ def _sum_of_squares(rows: Rows, output: int) -> Callable[[Array], float]:
     if offset is not None:
         design = np.column_stack([design, offset[:, min(output, offset.shape[1] - 1)]])
     design = np.nan_to_num(design[:, : len(rows) // 2])
-    weights, precisions, levels = rows.unit_weights(), rows.precisions(), rows.levels
-    weights = weights if precisions is None else weights * precisions
+    weights, levels = rows.fitting_weights(), rows.levels
     absorber = None if levels is None else Absorber(levels, weights[None, None])
 
     def centred(values: Array) -> Array:

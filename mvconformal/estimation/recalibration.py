@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..conformal import Calibration, Labels
+from ..conformal import Calibration
 from ..core import partitions
 from ..exceptions import ArgumentError, DataError
 from ..frames.inputs import column_of, date_text, has_column, time_codes
@@ -27,18 +27,19 @@ def recalibrate(
     if partitions.is_dask(data):
         raise ArgumentError("append= and window= need the rows in order. Pass data.compute().")
     frame = schema.frame(data)
-    if not schema.screen(frame).usable.any() and old is None:
+    usable = schema.screen(frame).usable  # it also refuses new rows that lack a column
+    if old is None and not usable.any():
         return fitting.calibrate(state, frame, strata)
-    if old is not None and strata is not None:
-        column_of(frame, strata, "strata")  # or stacking would leave the new rows without one
     if old is not None:
+        if strata is not None:
+            column_of(frame, strata, "strata")  # or stacking would leave the new rows without one
         frame = stacked([*_earlier_rows(state, old, strata), frame], schema.time)
-    screen = schema.screen(frame)
     if window is not None:
-        dates = None if schema.time is None else time_codes(column_of(frame, schema.time, "time"))
-        frame = frame if dates is None else frame.iloc[np.argsort(dates, kind="stable")]
-        usable = np.flatnonzero(screen.usable if dates is None else schema.screen(frame).usable)
-        frame = frame.iloc[usable[-window] :] if len(usable) > window else frame
+        if schema.time is not None:
+            dates = time_codes(column_of(frame, schema.time, "time"))
+            frame = frame.iloc[np.argsort(dates, kind="stable")]
+        places = np.flatnonzero(schema.screen(frame).usable)
+        frame = frame.iloc[places[-window] :] if len(places) > window else frame
     found = fitting.calibrate(state, frame, strata)
     if old is None or found.calibration is None:
         return found
@@ -99,30 +100,24 @@ def _earlier_rows(state: FitState, old: Calibration, strata: str | None) -> list
 
 def _joined(residuals: Calibration, count: int, new: Calibration) -> Calibration:
     """The last `count` of the saved `residuals`, then the `new` rows, whose groups are others."""
-    start, own = len(residuals) - count, new.labels
-    old, levels = residuals.labels.take(slice(start, None)), new.strata
-    weights = groups = codes = None
-    if old.weights is not None and own.weights is not None:
-        weights = np.concatenate([old.weights, own.weights])
-    if old.groups is not None and own.groups is not None:
-        groups = np.concatenate([old.groups, own.groups + old.groups.max() + 1])
-    if old.strata is not None and own.strata is not None:
-        levels = tuple(dict.fromkeys(residuals.strata + new.strata))
-        moved = np.array([*map(levels.index, new.strata), -1])
-        codes = np.concatenate([old.strata, moved[own.strata]])
-    ends = np.cumsum([len(batch) for batch in residuals.batches])
-    kept = zip(residuals.batches, ends)
+    start, ends = len(residuals) - count, np.cumsum([len(batch) for batch in residuals.batches])
+    batches = tuple(
+        batch.take(slice(max(start - end + len(batch), 0), None))
+        for batch, end in zip(residuals.batches, ends)
+        if end > start
+    )
+    kept = replace(
+        residuals,
+        batches=batches,
+        y=residuals.y[start:],
+        unseen=residuals.unseen[start:],
+        labels=residuals.labels.take(slice(start, None)),
+    )
     had = {caveat.code for caveat in new.caveats}
     return replace(
-        new,
-        batches=(
-            *(b.take(slice(max(start - e + len(b), 0), None)) for b, e in kept if e > start),
-            *new.batches,
-        ),
-        y=np.concatenate([residuals.y[start:], new.y]),
-        unseen=np.concatenate([residuals.unseen[start:], new.unseen]),
-        labels=Labels(weights, groups, codes),
-        strata=levels,
+        kept.followed_by(new),
+        fingerprints=new.fingerprints,
+        dropped=new.dropped,
         caveats=(*new.caveats, *(c for c in residuals.caveats if c.code not in had)),
         anonymous=count,
     )

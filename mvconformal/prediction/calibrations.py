@@ -66,7 +66,7 @@ class Calibrations:
     views: dict[object, CalibratedView] = field(default_factory=dict, kw_only=True)
 
     def _view(self, view: View) -> CalibratedView:
-        """Views that share a key may differ in their names and offsets, and in nothing learned."""
+        """Views that share a key may differ in their names and units, and in nothing learned."""
         found = self.views.get(view.key)
         if found is None:
             _make_room(self.views)
@@ -145,20 +145,16 @@ class Calibrations:
         calibration, saved = self.calibration, self._saved(view) or SavedView(view)
         old = calibration.anonymous if learner.center else 0
         own, key = calibration.cross_validated and not old, self._score_key(view, learner)
-        if (
-            self.digest
-            and not own
-            and (learner.name not in saved.shapes or (old and key not in saved.scores))
-        ):
+        from_file = self.digest is not None and not own
+        if from_file and (learner.name not in saved.shapes or (old and key not in saved.scores)):
             raise not_saved(learner.what)
         held = self.held_out(view, learner.predictors)
 
         def learn() -> S:
-            if self.digest and not own:
-                return saved.shapes[learner.name]  # type: ignore[no-any-return]
             return learner.learn(held if own else self._trained(view, learner.predictors))
 
-        score = self.remembered(view, learner.name, learn)
+        name = learner.name
+        score = saved.shapes[name] if from_file else self.remembered(view, name, learn)
         if own:
             return score, cross_fitted(learner.learn, held, calibration)
         if not old:
@@ -221,9 +217,8 @@ class Calibrations:
     def _to_save(self, found: CalibratedView) -> SavedView:
         view, calibration, factors, shapes, scores = found.view, self.calibration, None, {}, {}
         if found.rescaling is not None:
-            factors = np.concatenate(
-                [self.viewer(view).factors(*b) for b in calibration.by_batch()]
-            )
+            viewer = self.viewer(view)
+            factors = np.concatenate([viewer.factors(*batch) for batch in calibration.by_batch()])
             if (old := calibration.anonymous) and (saved := self._saved(view)):
                 factors[:old] = np.asarray(saved.factors)[-old:]
         for key, (learner, own) in list(found.used.items()):

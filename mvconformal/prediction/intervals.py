@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..conformal import Labels, View, weakest
+from ..conformal import Labels, View
 from ..core.arrays import Array
 from ..estimation.checks.reuse import warn_of_training_rows
 from ..exceptions import ArgumentError
@@ -78,11 +78,11 @@ class _Bounds:
         found = [calibrated(name) for name in names]
         tails = found[0].score.of
         rising = tails.increasing(rows)
-        thresholds, level = np.full((len(names), n, len(rising)), np.inf), alpha
+        thresholds = np.full((len(names), n, len(rising)), np.inf)
+        level = alpha / 2 if side == "equal" else alpha
         for one, name, values in zip(found, names, thresholds):
             # Under a decreasing map, the lower tail gives the upper bound.
             used = rising == (side == name) if side in ("lower", "upper") else np.ones_like(rising)
-            level = alpha / 2 if side == "equal" else alpha
             for j in np.flatnonzero(used & wanted):
                 values[:, j] = one.calibrators[j].threshold(level, labels, n)
         center, lower, upper = tails.bounds(rows, thresholds[0], thresholds[-1])
@@ -203,5 +203,5 @@ def explanations(predictor: Predictor, frame: pd.DataFrame) -> pd.DataFrame:
     # With gaps, rows differ in what is given.
     gaps = ["approximate"] if given.partial or (view.k > 1 and np.isnan(new.y).any()) else []
     guarantee = predictor.guarantee(alone.partial, [*weaker, *gaps])
-    result.attrs = {"guarantee": weakest([guarantee, "none"]) if reused else guarantee}
+    result.attrs = {"guarantee": "none" if reused else guarantee}
     return result

@@ -174,19 +174,21 @@ class PredictionSets(ABC):
             inside, self._index if len(frame) == len(self) else frame.index, name="contains"
         )
 
-    def _judge(self, frame: pd.DataFrame) -> tuple[Array, pd.arrays.BooleanArray]:
-        """The points in `frame`, and whether each is inside its own set, or the only one."""
+    def _paired(self, frame: pd.DataFrame) -> tuple[ViewedRows, Array, Array]:
+        """For each row of `frame`: its own set, or the only one; that threshold; and its point."""
         places = np.zeros(len(frame), int) if len(self) == 1 else slice(len(frame))
         rows = self._rows.take(places)
-        target = self._points.target(frame, rows.revealed)
+        return rows, self._threshold[places], self._points.target(frame, rows.revealed)
+
+    def _judge(self, frame: pd.DataFrame) -> tuple[Array, pd.arrays.BooleanArray]:
+        """The points in `frame`, and whether each is inside its own set, or the only one."""
+        rows, threshold, target = self._paired(frame)
         if len(self) == 1 < len(frame):
             inside = self._shape.inside_one(self._rows, self._threshold, target)
             if inside is not None:
                 return target, pd.arrays.BooleanArray(inside, np.isnan(target).all(axis=1))
         scores = self._shape.scores(rows, target)[:, 0]
-        return target, pd.arrays.BooleanArray(
-            within(scores, self._threshold[places]), np.isnan(scores)
-        )
+        return target, pd.arrays.BooleanArray(within(scores, threshold), np.isnan(scores))
 
     def plot(self, y: Points | None = None, *, ax: Axes | None = None) -> Figure:
         """Draw the sets: intervals for one axis, outlines for two, and beyond that a grid of pairs.

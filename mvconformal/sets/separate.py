@@ -35,10 +35,8 @@ class SeparateIntervals(Boxes):
         return Volumes.exact(np.where(empty, -np.inf, self._log_box()))
 
     def _judge(self, frame: pd.DataFrame) -> tuple[Array, pd.arrays.BooleanArray]:
-        places = np.zeros(len(frame), int) if len(self) == 1 else slice(len(frame))
-        rows = self._rows.take(places)
-        target = self._points.target(frame, rows.revealed)
+        rows, threshold, target = self._paired(frame)
         scores = np.stack(AxisTails().tails(rows, target), axis=1)
         unknown = np.isnan(scores)
-        inside = (within(scores, self._threshold[places]) | unknown).all(axis=(1, 2))
+        inside = (within(scores, threshold) | unknown).all(axis=(1, 2))
         return target, pd.arrays.BooleanArray(inside, unknown.all(axis=(1, 2)))

@@ -103,8 +103,8 @@ def _as_residuals(calibration: Calibration, limits: Array) -> Calibration:
     An output that is missing, outside its domain or on one of its ``limits (2, k)`` stays so.
     """
     y, (low, high) = calibration.y, limits
-    resid, known = y - calibration.centers(), np.isfinite(y)
-    resid = np.where(np.isinf(y) | np.isnan(y), 0.0, resid)
+    known = np.isfinite(y)
+    resid = np.where(known, y - calibration.centers(), 0.0)
     step = np.minimum(np.abs(np.nan_to_num(resid)).mean(axis=0) + 1e-150, (high - low) / 2)
     inner = np.select([np.isfinite(low), np.isfinite(high)], [low + step, high - step], 0.0)
     y = np.where(known & (y > low) & (y < high), inner, y)

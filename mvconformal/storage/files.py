@@ -53,9 +53,7 @@ _SETTINGS = ("formula", "reader", "procedure", "request", "rows", "trained", "he
 def _used_columns(state: FitState, frame: pd.DataFrame, more: Iterable[str] = ()) -> pd.DataFrame:
     schema, options = state.training.schema, state.options
     clusters = (options.cov_kwds or {}).get("groups") or []
-    used = {schema.groups, schema.time, schema.weights, options.strata, *schema.variables}
-    used |= {schema.precision, *more}
-    used |= {name for names in schema.outputs.sources for name in names}
+    used = {*schema.columns, options.strata, *more}
     used |= {name for name in clusters if isinstance(name, str)}
     return frame.loc[:, [str(label) in used for label in frame.columns]]
 
