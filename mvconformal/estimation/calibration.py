@@ -13,7 +13,7 @@ from ..conformal import Calibration, Caveat, Labels
 from ..core.arrays import Array, take_rows
 from ..elliptical import Moments
 from ..exceptions import CalibrationWarning, DataError, GuaranteeWarning, warn
-from ..frames.inputs import column_of
+from ..frames.inputs import column_of, label_codes
 from ..frames.reader import Screen
 from .checks.copies import copied_rows
 from .checks.fingerprints import ComparedColumns, Fingerprints
@@ -143,7 +143,7 @@ def assemble(
     codes, levels, groups, latest = None, (), None, None
     if strata is not None:
         refuse_continuous_strata(raw["strata"], strata)
-        codes, distinct = pd.factorize(raw["strata"], sort=True)
+        codes, distinct = label_codes(raw["strata"], "strata")
         levels = tuple(distinct.tolist())
         if not levels:
             raise DataError(f"strata='{strata}' is missing in every calibration row.")

@@ -169,6 +169,18 @@ def has_column(frame: pd.DataFrame, name: str) -> bool:
     return name in map(str, frame.columns) or name in frame.index.names
 
 
+def label_codes(labels: Any, argument: str) -> tuple[Array, Any]:
+    """Each row's place among the sorted distinct `labels`, -1 where missing; and those labels."""
+    try:
+        return pd.factorize(labels, sort=True)
+    except (TypeError, NotImplementedError):
+        example = pd.Series(labels).dropna().head(1).tolist()[0]
+        raise DataError(
+            f"The labels in {argument}=, such as {example!r}, cannot be sorted. Use numbers, text "
+            "or dates: column.map(str) makes text of them."
+        ) from None
+
+
 def time_codes(column: pd.Series) -> Array:
     """Each row's place among the sorted distinct times; -1 where the time is missing."""
     ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered
@@ -185,7 +197,7 @@ def time_codes(column: pd.Series) -> Array:
                 f"The times in '{column.name}' are text, such as {text[odd.argmax()]!r}, "
                 "whose order is not certain. Convert them with pandas.to_datetime(..., format=...)."
             )
-    return pd.factorize(values, sort=True)[0]
+    return label_codes(values, "time")[0]
 
 
 def date_text(date: object) -> str:

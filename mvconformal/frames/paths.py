@@ -14,7 +14,7 @@ from ..core.arrays import Array, complete_rows
 from ..exceptions import DataError, quietly
 from ..formula import Design, Outputs
 from ..formula.parsing.tokens import Token, Tokens, deparse, quote, tokenize
-from .inputs import column_of, has_column
+from .inputs import column_of, has_column, label_codes
 from .periods import count_periods
 
 
@@ -38,7 +38,7 @@ class Panel:
         """Every row needs its labels, and a unit has one row a period at most."""
         dates, unit = column_of(frame, time, "time"), np.zeros(len(frame), int)
         if groups is not None:
-            unit = pd.factorize(column_of(frame, groups, "groups"), sort=True)[0]
+            unit = label_codes(column_of(frame, groups, "groups"), "groups")[0]
         period = count_periods(dates, np.zeros(len(frame), int), freq, "freq={}")
         for name, codes in ((time, period), (groups, unit)):
             if (codes < 0).any():

@@ -16,7 +16,7 @@ from ..formula import Design, Header, Outputs, Terms, learn_design, numeric_colu
 from ..formula.reading.frames import missing_rows
 from .dtypes import frame_of, in_dtypes, learn_dtypes
 from .gaps import WITH_GAPS, reopened
-from .inputs import Layout, column_of, has_column, new_frame, time_codes
+from .inputs import Layout, column_of, has_column, label_codes, new_frame, time_codes
 
 #: The role of the raw columns that a `Prefit` mean, or an estimator that names them, is given.
 FRAME = "frame"
@@ -105,7 +105,7 @@ class Schema:
         """Codes for the groups, -1 where missing."""
         if self.groups is None:
             return None
-        return pd.factorize(column_of(frame, self.groups, "groups"), sort=True)[0]
+        return label_codes(column_of(frame, self.groups, "groups"), "groups")[0]
 
     def screen(self, frame: pd.DataFrame) -> Screen:
         """Read the outputs and labels, and find the rows that cannot be used."""

@@ -1,10 +1,12 @@
 """Awkward frames and statistics, through the front door. tests/formula has the finer cases."""
 
+import enum
 import io
 
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 from cases import FORMULA, OUTPUTS, draw
 
@@ -262,3 +264,45 @@ def test_a_file_read_with_the_wrong_separator_is_recognised(train, options):
     data = pd.read_csv(io.StringIO(train.to_csv(sep=";", index=False)))
     with pytest.raises(exc.MvconformalError, match="sep="):
         mvc.mvreg(FORMULA, data, **options)
+
+
+def test_numbers_in_the_other_byte_order_give_the_same_sets():
+    data = draw(200).select_dtypes("number")
+    swapped = data.astype({name: dtype.newbyteorder() for name, dtype in data.dtypes.items()})
+    assert not any(dtype.isnative for dtype in swapped.dtypes)
+    plain, found = (mvc.mvreg("y1 + y2 ~ x1", frame).fit() for frame in (data, swapped))
+    np.testing.assert_array_equal(table(found, swapped), table(plain, data))
+
+
+def test_text_as_polars_exports_it_to_arrow_gives_the_same_sets():
+    if not hasattr(pa, "string_view"):
+        pytest.skip("This Arrow has no string views.")
+    data = draw(200).assign(kind=["u", "v"] * 100)
+    views = pd.arrays.ArrowExtensionArray(pa.array(["u", "v"] * 100, pa.string_view()))
+    viewed = data.assign(kind=views)
+    plain, found = (mvc.mvreg("y1 + y2 ~ x1 + kind", f).fit(strata="kind") for f in (data, viewed))
+    np.testing.assert_array_equal(table(found, viewed), table(plain, data))
+
+
+@pytest.mark.parametrize("argument", ["groups", "strata", "time"])
+@pytest.mark.parametrize(
+    "labels",
+    [
+        list(enum.Enum("Site", "north south")) * 50,
+        [[1], [2]] * 50,
+        pd.array([[1], [2]] * 50, dtype=pd.ArrowDtype(pa.list_(pa.int64()))),
+    ],
+    ids=["enum", "lists", "arrow lists"],
+)
+def test_labels_that_cannot_be_sorted_are_refused_by_their_argument(argument, labels):
+    data, named = draw(100).assign(site=labels), {argument: "site"}
+    of_model, of_fit = ({}, named) if argument == "strata" else (named, {})
+    with pytest.raises(exc.DataError, match=rf"labels in {argument}=|times in 'site'"):
+        mvc.mvreg("y1 + y2 ~ x1", data, **of_model).fit(**of_fit)
+
+
+def test_a_varying_column_that_would_pass_for_the_constant_warns():
+    data = draw(100)
+    mvc.mvreg("y1 + y2 ~ 0 + Intercept + x1", data.assign(Intercept=1.0)).fit()
+    with pytest.warns(exc.DataWarning, match="'Intercept' is not constant"):
+        mvc.mvreg("y1 + y2 ~ 0 + Intercept + x1", data.assign(Intercept=np.arange(100.0))).fit()

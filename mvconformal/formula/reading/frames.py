@@ -21,7 +21,7 @@ _MANY, _SHORT = 100, 20_000
 def as_frame(data: Any) -> pd.DataFrame:
     """Turn a frame, a dict of columns or scalars, a list of dicts or a Series into a pandas frame.
 
-    A pandas frame is not copied, unless it holds R's integer NA or an Arrow dictionary.
+    A pandas frame is not copied, unless it holds R's integer NA or a dtype that pandas mishandles.
 
     Examples
     --------
@@ -59,19 +59,34 @@ def is_records(data: Any) -> bool:
 
 
 def _in_pandas_terms(frame: pd.DataFrame) -> pd.DataFrame:
-    """The frame with Arrow's dictionaries as categories, and R's integer NA as missing."""
+    """The frame, with any column that came in another program's terms converted."""
     for place, dtype in enumerate(frame.dtypes):
-        if is_dictionary(dtype):
+        if isinstance(dtype, np.dtype):
+            foreign = dtype == np.int32 or not dtype.isnative
+        else:
+            foreign = isinstance(dtype, pd.ArrowDtype)
+        if foreign and (values := _converted(frame.iloc[:, place])) is not None:
             frame = frame.copy(deep=False)
-            frame.isetitem(place, from_dictionary(frame.iloc[:, place]))
-        elif dtype == np.int32:
-            # R's NA is the least 32-bit integer, and reticulate hands it over as that number.
-            values = frame.iloc[:, place].to_numpy()
-            missing = values == np.iinfo(np.int32).min
-            if missing.any():
-                frame = frame.copy(deep=False)
-                frame.isetitem(place, pd.arrays.IntegerArray(values, missing))
+            frame.isetitem(place, values)
     return frame
+
+
+def _converted(column: pd.Series) -> Any:
+    """The column's values as pandas can work with them; None if it already can."""
+    dtype = column.dtype
+    if is_dictionary(dtype):
+        return from_dictionary(column)
+    if isinstance(dtype, pd.ArrowDtype):
+        if str(dtype.pyarrow_dtype) != "string_view":
+            return None
+        # polars exports text so, and Arrow can neither sort nor select its rows.
+        return pd.arrays.ArrowExtensionArray(column.array.__arrow_array__().cast("large_string"))
+    values = column.to_numpy()
+    if not dtype.isnative:  # as netCDF and FITS files hold numbers
+        return values.astype(dtype.newbyteorder("="))
+    # R's NA is the least 32-bit integer, and reticulate hands it over as that number.
+    missing = values == np.iinfo(np.int32).min
+    return pd.arrays.IntegerArray(values, missing) if missing.any() else None
 
 
 def _is_polars(data: Any, kind: str) -> bool:
