@@ -15,7 +15,12 @@ from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import mvconformal as mvc
-from mvconformal.exceptions import CalibrationWarning, MvconformalError
+from mvconformal.exceptions import (
+    AliasedTermsWarning,
+    CalibrationWarning,
+    IdentificationWarning,
+    MvconformalError,
+)
 from mvconformal.sklearn import ConformalRegressor, coverage_scorer, width_scorer
 
 COLUMNS = ["x1", "x2"]
@@ -131,3 +136,10 @@ def test_other_shapes_and_estimators_are_refused(train):
         ConformalRegressor(shape="ball").fit(train[COLUMNS], train["y1"])
     with pytest.raises(MvconformalError, match="ends in one"):
         width_scorer(Ridge(), train[COLUMNS])
+
+
+def test_an_indicator_that_is_always_one_in_a_fold_is_not_the_intercept(train, test, res):
+    with pytest.warns(AliasedTermsWarning, match="adult"):
+        model = ConformalRegressor().fit(train[COLUMNS].assign(adult=1), train[OUTPUTS])
+    with pytest.warns(IdentificationWarning, match="adult"):
+        np.testing.assert_allclose(model.predict(test[COLUMNS].assign(adult=0)), res.predict(test))

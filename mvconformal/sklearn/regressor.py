@@ -188,12 +188,7 @@ class ConformalRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         taken = isinstance(y, pd.Series) and y.name in list(predictors.columns)
         outputs = pd.DataFrame(values, predictors.index, None if taken else output_names(y))
         layout, frame = Layout.of(outputs, predictors)
-        has_ones = any(
-            (frame[name] == 1).all()
-            for name in layout.predictors
-            if frame[name].dtype.kind in "iuf"
-        )
-        terms = dataclasses.replace(Terms.of_columns(layout.predictors), intercept=not has_ones)
+        terms = dataclasses.replace(Terms.of_columns(layout.predictors), intercept=True)
         options = dict.fromkeys(["groups", "time", "sampling_weights", "weights"]) | {
             "mean": self._mean(),
             "covariance": self.covariance,
