@@ -143,3 +143,38 @@ def test_an_indicator_that_is_always_one_in_a_fold_is_not_the_intercept(train, t
         model = ConformalRegressor().fit(train[COLUMNS].assign(adult=1), train[OUTPUTS])
     with pytest.warns(IdentificationWarning, match="adult"):
         np.testing.assert_allclose(model.predict(test[COLUMNS].assign(adult=0)), res.predict(test))
+
+
+def test_a_frame_with_numbered_columns_keeps_its_categories(train):
+    x = train[["x1"]].assign(
+        k=pd.Categorical(train["g"].map({"a": 1, "b": 2, "c": 3})), g=train["x2"].gt(0).map(str)
+    )
+    y, numbered = train["y1"] + 5 * (x["k"] == 2), x.set_axis([7, 0, 3], axis=1)
+    expected = mvc.mvreg("y ~ x1 + k + g", x.assign(y=y)).fit().get_intervals(x)
+    found = ConformalRegressor().fit(numbered, y).predict_interval(numbered)
+    np.testing.assert_allclose(found, expected)
+
+
+def test_a_fit_on_an_array_reads_a_frame_by_position(train, test, res):
+    model = ConformalRegressor().fit(train[COLUMNS].to_numpy(), train[OUTPUTS])
+    for names in (["a", "b"], COLUMNS[::-1]):
+        with pytest.warns(UserWarning, match="fitted without feature names"):
+            found = model.predict(test[COLUMNS].set_axis(names, axis=1))
+        np.testing.assert_allclose(found, res.predict(test))
+
+
+def test_a_column_of_ones_does_not_renumber_the_others(train):
+    x = np.column_stack([np.ones(len(train)), train[COLUMNS]])
+    with pytest.warns(AliasedTermsWarning, match="x1"):
+        model = ConformalRegressor(covariance=mvc.LogCholesky("~ x2")).fit(x, train["y1"])
+    res = mvc.mvreg("y1 ~ x1 + x2", train, covariance=mvc.LogCholesky("~ x1")).fit()
+    np.testing.assert_allclose(model.predict_interval(x), res.get_intervals(train))
+
+
+def test_names_that_we_make_up_give_way_to_the_users(train, res):
+    x, y = train[COLUMNS], train[OUTPUTS]
+    lags, places = x.set_axis(["y1", "y1_"], axis=1), y.set_axis(["x1", "x2", "x3"], axis=1)
+    for given, outputs, first in [(lags, y.to_numpy(), "y1__"), (x.to_numpy(), places, "x1")]:
+        found = ConformalRegressor().fit(given, outputs).predict_interval(given)
+        np.testing.assert_allclose(found, res.get_intervals(train))
+        assert found.columns[0] == (first, "center")

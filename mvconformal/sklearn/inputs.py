@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from typing import Any
 
 import pandas as pd
@@ -13,6 +14,14 @@ from ..core.arrays import Array
 def has_names(data: Any) -> bool:
     """Whether this is a frame whose columns scikit-learn takes to be named."""
     return hasattr(data, "columns") and all(isinstance(name, str) for name in data.columns)
+
+
+def numbered(prefix: str, count: int, taken: Collection[str]) -> list[str]:
+    """Names for columns that have none. One that the user has `taken` gains an underscore."""
+    names = [f"{prefix}{j + 1}" for j in range(count)]
+    while any(name in taken for name in names):
+        names = [f"{name}_" if name in taken else name for name in names]
+    return names
 
 
 def output_values(y: Any) -> Array:

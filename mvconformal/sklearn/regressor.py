@@ -35,7 +35,7 @@ from ..results import ConformalResults
 from ..sets.boxes import Boxes
 from ..sets.ellipsoids import Ellipsoids
 from ..sets.regions import Regions
-from .inputs import has_names, in_order, output_names, output_values
+from .inputs import has_names, in_order, numbered, output_names, output_values
 from .plain_fit import PlainFit
 
 #: The arguments that are frozen specifications, whose fields are nested parameters.
@@ -150,18 +150,19 @@ class ConformalRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         models = mean.models() if isinstance(mean, Prefit) else [mean]
         return bool(models) and all(takes_gaps(model) for model in models)
 
-    def _predictors(self, X: Any, reset: bool) -> Any:
-        """A frame with names keeps its dtypes. Anything else must be numbers."""
-        if has_names(X):
+    def _predictors(self, X: Any, reset: bool) -> pd.DataFrame:
+        """A frame keeps its dtypes; anything else must be numbers. Columns go by position."""
+        if has_names(X) or isinstance(X, pd.DataFrame):
             validate_data(self, X, reset=reset, skip_check_array=True)
-            return as_frame(X)
-        finite = "allow-nan" if self._takes_gaps() else True
-        least = 2 if reset else 1
-        checked = validate_data(
-            self, X, reset=reset, ensure_all_finite=finite, ensure_min_samples=least
-        )
-        names = None if reset else list(self._layout.predictors)
-        return pd.DataFrame(checked, X.index if isinstance(X, pd.DataFrame) else None, names)
+            frame = as_frame(X)
+        else:
+            finite = "allow-nan" if self._takes_gaps() else True
+            least = 2 if reset else 1
+            checked = validate_data(
+                self, X, reset=reset, ensure_all_finite=finite, ensure_min_samples=least
+            )
+            frame = pd.DataFrame(checked)
+        return frame if reset else frame.set_axis(list(self._layout.predictors), axis=1)
 
     def fit(self, X: Data, y: ArrayLike) -> ConformalRegressor:
         """Fit the mean and the covariance, and calibrate.
@@ -184,10 +185,17 @@ class ConformalRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             )
         predictors, values = self._predictors(X, reset=True), output_values(y)
         check_consistent_length(predictors, values)
-        # A Series keeps the name of the column that it was computed from.
-        taken = isinstance(y, pd.Series) and y.name in list(predictors.columns)
-        outputs = pd.DataFrame(values, predictors.index, None if taken else output_names(y))
+        names = output_names(y)
+        if not has_names(X):
+            predictors = predictors.set_axis(
+                numbered("x", predictors.shape[1], names or ()), axis=1
+            )
+        elif values.ndim == 1 and names and names[0] in predictors:
+            names = None  # A Series keeps the name of the column that it was computed from.
+        outputs = pd.DataFrame(values, predictors.index)
+        outputs.columns = names or numbered("y", outputs.shape[1], predictors.columns)
         layout, frame = Layout.of(outputs, predictors)
+        layout = dataclasses.replace(layout, unnamed=not has_names(X))
         terms = dataclasses.replace(Terms.of_columns(layout.predictors), intercept=True)
         options = dict.fromkeys(["groups", "time", "sampling_weights", "weights"]) | {
             "mean": self._mean(),
