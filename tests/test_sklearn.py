@@ -18,6 +18,8 @@ import mvconformal as mvc
 from mvconformal.exceptions import (
     AliasedTermsWarning,
     CalibrationWarning,
+    DataError,
+    DataWarning,
     IdentificationWarning,
     MvconformalError,
 )
@@ -178,3 +180,51 @@ def test_names_that_we_make_up_give_way_to_the_users(train, res):
         found = ConformalRegressor().fit(given, outputs).predict_interval(given)
         np.testing.assert_allclose(found, res.get_intervals(train))
         assert found.columns[0] == (first, "center")
+
+
+def test_rows_go_by_position_with_a_warning_if_the_labels_were_reordered(train, test, res):
+    x, y = train[COLUMNS], train[OUTPUTS]
+    with pytest.warns(DataWarning, match="different orders"):
+        model = ConformalRegressor().fit(x, y.set_axis(y.index[::-1]))
+    np.testing.assert_allclose(model.results_.params, res.params)
+    pipe = make_pipeline(StandardScaler(), ConformalRegressor()).fit(x, y)
+    with pytest.warns(DataWarning, match="different orders"):
+        coverage_scorer(pipe, test[COLUMNS], test[OUTPUTS][::-1])
+    with pytest.warns(DataWarning, match="different orders"):
+        model.score(test[COLUMNS], test[OUTPUTS][::-1])
+    model.fit(x, y.set_axis(y.index + 1))
+    model.fit(x.set_axis(x.index // 2), y.set_axis(y.index // 2))
+
+
+def test_masked_cells_are_missing_and_durations_are_refused(train):
+    holed = hide(train, 0.1)
+    masked = np.ma.array(train[OUTPUTS], mask=holed[OUTPUTS].isna())
+    model = ConformalRegressor().fit(train[COLUMNS], masked)
+    np.testing.assert_allclose(model.results_.params, mvc.mvreg(FORMULA, holed).fit().params)
+    with pytest.raises(ValueError, match="NaN|missing value"):
+        ConformalRegressor().fit(masked, train["x1"])
+    with pytest.raises(DataError, match="durations"):
+        ConformalRegressor().fit(train[COLUMNS], pd.to_timedelta(holed["y1"], "D"))
+
+
+@pytest.mark.parametrize("scorer", [coverage_scorer, ConformalRegressor.score])
+def test_outputs_that_cannot_be_scored_are_refused_by_name(train, test, scorer):
+    model = ConformalRegressor().fit(train[COLUMNS], train[OUTPUTS])
+    x, y = test[COLUMNS], test[OUTPUTS]
+    for given, message in [
+        (y[OUTPUTS[::-1]].rename(columns={"y2": "Y2"}), "outputs are"),
+        (y["y1"], "3 are needed"),
+        (y * np.nan, "is missing in"),
+        (None, "y is None"),
+    ]:
+        with pytest.raises(MvconformalError, match=message):
+            scorer(model, x, given)
+    # The names y1, y2, y3 of an array's columns are ours, and say nothing of the user's.
+    model.fit(train[COLUMNS], train[OUTPUTS[::-1]].to_numpy())
+    assert scorer(model, x, y[OUTPUTS[::-1]]) == scorer(model, x, y[OUTPUTS[::-1]].to_numpy())
+
+
+def test_no_rows_have_no_predictions_and_a_polars_series_keeps_its_name(train):
+    model = ConformalRegressor().fit(train[COLUMNS], pl.from_pandas(train["y2"]))
+    assert model.predict(train[COLUMNS][:0]).shape == (0,)
+    assert model.results_.output_names == ["y2"]

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from sklearn.utils import check_array
 
 from ..core.arrays import Array
+from ..exceptions import ArgumentError, DataError, DataWarning, warn
 
 
 def has_names(data: Any) -> bool:
@@ -24,21 +26,63 @@ def numbered(prefix: str, count: int, taken: Collection[str]) -> list[str]:
     return names
 
 
+def unmasked(data: Any) -> Any:
+    """NaN in place of an array's masked cells, which scikit-learn would read as values."""
+    return np.ma.filled(data.astype(float), np.nan) if np.ma.isMaskedArray(data) else data
+
+
 def output_values(y: Any) -> Array:
     """(n,) or (n, k), with NaN where an output is missing."""
+    if y is None:
+        raise ArgumentError("ConformalRegressor requires y to be passed, but the target y is None.")
+    dtypes = y.dtypes if isinstance(y, pd.DataFrame) else [getattr(y, "dtype", None)]
+    if any(getattr(dtype, "kind", None) in ("m", "M") for dtype in dtypes):
+        raise DataError(
+            "y holds dates or durations. Convert them to numbers in the unit that you want, as "
+            "with y / pd.Timedelta(days=1), or use mvc.mvreg."
+        )
     return check_array(
-        y, dtype=float, ensure_2d=False, ensure_all_finite="allow-nan", input_name="y"
+        unmasked(y), dtype=float, ensure_2d=False, ensure_all_finite="allow-nan", input_name="y"
     )
 
 
 def output_names(y: Any) -> list[str] | None:
     """The names that the user gave the outputs, if any."""
-    if isinstance(y, pd.Series):
-        return [y.name] if isinstance(y.name, str) else None
-    return list(y.columns) if has_names(y) else None
+    if has_names(y) and not isinstance(y, pd.Series):
+        return list(y.columns)
+    name = getattr(y, "name", None) if not isinstance(y, pd.DataFrame) else None
+    return [name] if name and isinstance(name, str) else None
 
 
-def in_order(y: Any, names: list[str]) -> Array:
-    """(n, k). A frame that has the outputs' names is read by them."""
-    values = output_values(y[names] if has_names(y) and set(names) <= set(y.columns) else y)
-    return values.reshape(len(values), -1)
+def in_order(y: Any, outputs: Sequence[str], named: bool) -> Array:
+    """(n, k), to score against. A frame is read by the outputs' names, if the user `named` them."""
+    names = (output_names(y) or []) if named else []
+    if len(names) > 1 and set(outputs) <= set(names):
+        y = y[list(outputs)]
+    elif any(name != own and name in outputs for name, own in zip(names, outputs)):
+        raise DataError(
+            f"y has the columns {names}, but the outputs are {list(outputs)}. Give it those "
+            "names, or pass an array in their order."
+        )
+    values = output_values(y)
+    values = values.reshape(len(values), -1)
+    if values.shape[1] != len(outputs):
+        raise DataError(
+            f"y has {values.shape[1]} column(s), but {len(outputs)} are needed: "
+            f"{', '.join(outputs)}."
+        )
+    return values
+
+
+def warn_if_reordered(X: Any, y: Any) -> None:
+    """The same labels in another order mean that one of the two was sorted or shuffled alone."""
+    if not (isinstance(X, pd.DataFrame) and isinstance(y, pd.DataFrame | pd.Series)):
+        return
+    ours, theirs = X.index.to_flat_index(), y.index.to_flat_index()
+    if not ours.equals(theirs) and ours.isin(theirs).all() and theirs.isin(ours).all():
+        warn(
+            "X and y have the same index labels in different orders. Their rows are matched by "
+            "position, as everywhere in scikit-learn. To match them by label, pass "
+            "y.loc[X.index]; if position is right, pass y.set_axis(X.index).",
+            DataWarning,
+        )

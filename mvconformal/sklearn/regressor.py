@@ -35,7 +35,15 @@ from ..results import ConformalResults
 from ..sets.boxes import Boxes
 from ..sets.ellipsoids import Ellipsoids
 from ..sets.regions import Regions
-from .inputs import has_names, in_order, numbered, output_names, output_values
+from .inputs import (
+    has_names,
+    in_order,
+    numbered,
+    output_names,
+    output_values,
+    unmasked,
+    warn_if_reordered,
+)
 from .plain_fit import PlainFit
 
 #: The arguments that are frozen specifications, whose fields are nested parameters.
@@ -159,7 +167,7 @@ class ConformalRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             finite = "allow-nan" if self._takes_gaps() else True
             least = 2 if reset else 1
             checked = validate_data(
-                self, X, reset=reset, ensure_all_finite=finite, ensure_min_samples=least
+                self, unmasked(X), reset=reset, ensure_all_finite=finite, ensure_min_samples=least
             )
             frame = pd.DataFrame(checked)
         return frame if reset else frame.set_axis(list(self._layout.predictors), axis=1)
@@ -179,12 +187,9 @@ class ConformalRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         ConformalRegressor
         """
         one_of(self.shape, "shape", SHAPES)
-        if y is None:
-            raise ArgumentError(
-                "ConformalRegressor requires y to be passed, but the target y is None."
-            )
         predictors, values = self._predictors(X, reset=True), output_values(y)
         check_consistent_length(predictors, values)
+        warn_if_reordered(X, y)
         names = output_names(y)
         if not has_names(X):
             predictors = predictors.set_axis(
@@ -218,6 +223,7 @@ class ConformalRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         except DataError as error:
             self._plain = PlainFit.of(self._mean(), frame[list(layout.predictors)], values, error)
         self._layout, self._one_dimensional = layout, values.ndim == 1
+        self._named_outputs = names is not None
         return self
 
     def _new(self, X: Data) -> pd.DataFrame:
@@ -230,6 +236,13 @@ class ConformalRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             raise NotCalibratedError(f"This fit has a mean, but no sets. {self._plain.reason}")
         assert self.results_ is not None
         return self.results_
+
+    def _outputs(self, X: Data, y: ArrayLike) -> Array:
+        """(n, k): what came true for the rows `X`, in the order of the fit's outputs."""
+        values = in_order(y, self._layout.outputs, self._named_outputs)
+        check_consistent_length(X, values)
+        warn_if_reordered(X, y)
+        return values
 
     def predict(self, X: Data) -> Array:
         """The mean of the outputs.
@@ -245,7 +258,7 @@ class ConformalRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """
         new = self._new(X)
         fitted = self._results() if self._plain is None else self._plain.estimator
-        mean = np.array(fitted.predict(new), float).reshape(len(new), -1)
+        mean = np.array(fitted.predict(new), float).reshape(len(new), len(self._layout.outputs))
         return mean[:, 0] if self._one_dimensional else mean
 
     def predict_set(self, X: Data) -> Ellipsoids | Boxes | Regions:
@@ -278,8 +291,13 @@ class ConformalRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def score(self, X: Data, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """The mean over the outputs of R², each on the rows in which it is observed."""
         predicted = self.predict(X)
-        values = in_order(y, list(self._layout.outputs))
-        check_consistent_length(values, predicted, sample_weight)
+        values = self._outputs(X, y)
+        check_consistent_length(values, sample_weight)
+        if (absent := np.isnan(values).all(axis=0)).any():
+            raise DataError(
+                f"The output {self._layout.outputs[absent.argmax()]!r} is missing in all "
+                f"{len(values)} rows, so it has no R². Score more rows, or use width_scorer."
+            )
         weights = np.ones(len(values)) if sample_weight is None else np.asarray(sample_weight)
         pairs = zip(values.T, predicted.reshape(values.shape).T, ~np.isnan(values.T))
         return float(

@@ -4,16 +4,16 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.pipeline import Pipeline
-from sklearn.utils import check_consistent_length
 
 from ..core.types import Data
 from ..exceptions import (
     ArgumentTypeError,
+    DataError,
 )
-from .inputs import in_order
 from .regressor import ConformalRegressor
 
 
@@ -85,8 +85,12 @@ def coverage_scorer(estimator: BaseEstimator, X: Data, y: ArrayLike) -> float:
     >>> coverage_scorer(ConformalRegressor().fit(X[:340], y[:340]), X[340:], y[340:]) > -0.1
     True
     """
-    model, X = _unwrapped(estimator, X)
-    sets = model.predict_set(X)
-    values = in_order(y, list(sets.center.columns))
-    check_consistent_length(X, values)
+    model, given = _unwrapped(estimator, X)
+    sets = model.predict_set(given)
+    values = model._outputs(X, y)  # noqa: SLF001 (as `score` reads them)
+    if np.isnan(values).all():
+        raise DataError(
+            f"Every output is missing in these {len(values)} rows, so they have no coverage. "
+            "Score rows that have outputs."
+        )
     return -abs(float(sets.contains(values).mean()) - (1 - model.alpha))
