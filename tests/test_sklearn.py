@@ -6,6 +6,7 @@ from cases import FORMULA, OUTPUTS, draw, hide
 from sklearn.base import clone
 from sklearn.compose import make_column_transformer
 from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.exceptions import NotFittedError
 from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LinearRegression, Ridge
 from sklearn.metrics import r2_score
@@ -228,3 +229,39 @@ def test_no_rows_have_no_predictions_and_a_polars_series_keeps_its_name(train):
     model = ConformalRegressor().fit(train[COLUMNS], pl.from_pandas(train["y2"]))
     assert model.predict(train[COLUMNS][:0]).shape == (0,)
     assert model.results_.output_names == ["y2"]
+
+
+def test_a_fit_that_fails_leaves_the_regressor_unfitted(train):
+    x, y = train[COLUMNS], train["y1"]
+    for model in (ConformalRegressor(), ConformalRegressor().fit(x, y)):
+        with pytest.raises(MvconformalError, match="alpha"):
+            model.set_params(alpha=3).fit(x, y)
+        with pytest.raises(NotFittedError):
+            model.predict(x)
+    model.set_params(alpha=0.1).fit(x, y)
+    with pytest.raises(ValueError, match="inconsistent"):
+        model.fit(x[COLUMNS[::-1]], y[1:])
+    with pytest.raises(NotFittedError):
+        model.predict(x[COLUMNS[::-1]])
+
+
+def test_a_new_estimator_waits_for_the_next_fit(train):
+    x = hide(train, 0.2, outputs=COLUMNS)[COLUMNS].to_numpy()
+    model = ConformalRegressor(HistGradientBoostingRegressor(max_iter=2), n_jobs=1)
+    before = model.fit(x, train["y1"]).predict(x)
+    np.testing.assert_array_equal(model.set_params(estimator=None).predict(x), before)
+
+
+def test_refusals_name_remedies_that_a_regressor_has(train):
+    with pytest.raises(DataError, match="'x2'.*imputer"):
+        ConformalRegressor().fit(hide(train, 0.1, outputs=["x2"])[COLUMNS], train["y1"])
+    with pytest.raises(MvconformalError, match="estimator__alpha is no parameter"):
+        ConformalRegressor().set_params(estimator__alpha=1.0)
+    model = ConformalRegressor().set_params(estimator__alpha=2.0, estimator=Ridge())
+    assert model.estimator.alpha == 2.0
+
+
+def test_the_mean_alone_does_not_take_categories_for_numbers(train):
+    x = train[["x1"]].assign(k=pd.Categorical(train["g"].map({"a": 1, "b": 2, "c": 3})))
+    with pytest.raises(DataError, match="exactly"):
+        ConformalRegressor().fit(x, x["x1"] + 5 * (x["k"] == 2))

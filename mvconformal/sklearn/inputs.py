@@ -31,6 +31,19 @@ def unmasked(data: Any) -> Any:
     return np.ma.filled(data.astype(float), np.nan) if np.ma.isMaskedArray(data) else data
 
 
+def refuse_gaps(X: pd.DataFrame) -> None:
+    """For a mean that takes none. The remedies are a regressor's: it has no ``missing=``."""
+    gaps = X.isna().sum()
+    if gaps.any():
+        listed = ", ".join(
+            f"{name!r} ({n} of {len(X)} rows)" for name, n in gaps[gaps > 0][:10].items()
+        )
+        raise DataError(
+            f"X has missing values (NaN) in {listed}. Drop those rows, put an imputer before the "
+            "regressor, or give it an estimator that takes NaN."
+        )
+
+
 def output_values(y: Any) -> Array:
     """(n,) or (n, k), with NaN where an output is missing."""
     if y is None:

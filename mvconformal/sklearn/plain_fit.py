@@ -15,6 +15,7 @@ from ..exceptions import (
     DataError,
     warn,
 )
+from ..mean.wrappers import selects_columns
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -27,6 +28,8 @@ class PlainFit:
     @classmethod
     def of(cls, mean: Any, predictors: pd.DataFrame, y: Array, error: DataError) -> PlainFit:
         """With a warning. Data that a plain regressor refuses too are at fault: `error` stands."""
+        if not selects_columns(mean) and any(dtype == "category" for dtype in predictors.dtypes):
+            raise error  # A plain regressor would take numbered categories for numbers.
         try:
             estimator = (LinearRegression() if mean == "linear" else clone(mean)).fit(predictors, y)
         except (ValueError, TypeError):

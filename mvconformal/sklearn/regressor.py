@@ -41,6 +41,7 @@ from .inputs import (
     numbered,
     output_names,
     output_values,
+    refuse_gaps,
     unmasked,
     warn_if_reordered,
 )
@@ -130,6 +131,13 @@ class ConformalRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             }
             for name in _SPECIFICATIONS
         }
+        estimator = params.get("estimator", self.estimator)
+        for key in params:
+            if key.startswith("estimator__") and not hasattr(estimator, "set_params"):
+                raise ArgumentError(
+                    f"{key} is no parameter of estimator={estimator!r}. Give a regressor that has "
+                    "it, as in ConformalRegressor(Ridge())."
+                )
         super().set_params(**params)
         for name, changes in nested.items():
             own: Any = getattr(self, name)
@@ -163,8 +171,10 @@ class ConformalRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if has_names(X) or isinstance(X, pd.DataFrame):
             validate_data(self, X, reset=reset, skip_check_array=True)
             frame = as_frame(X)
+            if not self._passes_gaps:
+                refuse_gaps(frame)
         else:
-            finite = "allow-nan" if self._takes_gaps() else True
+            finite = "allow-nan" if self._passes_gaps else True
             least = 2 if reset else 1
             checked = validate_data(
                 self, unmasked(X), reset=reset, ensure_all_finite=finite, ensure_min_samples=least
@@ -186,7 +196,11 @@ class ConformalRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         -------
         ConformalRegressor
         """
+        vars(self).pop(
+            "results_", None
+        )  # A fit that fails leaves no part of an earlier one in use.
         one_of(self.shape, "shape", SHAPES)
+        self._passes_gaps = self._takes_gaps()
         predictors, values = self._predictors(X, reset=True), output_values(y)
         check_consistent_length(predictors, values)
         warn_if_reordered(X, y)
@@ -206,7 +220,7 @@ class ConformalRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             "mean": self._mean(),
             "covariance": self.covariance,
             "family": self.family,
-            "missing": "pass" if self._takes_gaps() else "raise",
+            "missing": "pass" if self._passes_gaps else "raise",
         }
         spec = Specification.of(
             frame, None, (Outputs.of_columns(layout.outputs), terms), {}, layout, options
@@ -217,13 +231,14 @@ class ConformalRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             "random_state": self.random_state,
             "n_jobs": self.n_jobs,
         }
-        self.results_: ConformalResults | None = None
+        results: ConformalResults | None = None
         try:
-            self.results_, self._plain = model.fit(self.calibration, **seeded), None
+            results, self._plain = model.fit(self.calibration, **seeded), None
         except DataError as error:
             self._plain = PlainFit.of(self._mean(), frame[list(layout.predictors)], values, error)
         self._layout, self._one_dimensional = layout, values.ndim == 1
         self._named_outputs = names is not None
+        self.results_ = results
         return self
 
     def _new(self, X: Data) -> pd.DataFrame:
