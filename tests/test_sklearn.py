@@ -4,15 +4,16 @@ import polars as pl
 import pytest
 from cases import FORMULA, OUTPUTS, draw, hide
 from sklearn.base import clone
-from sklearn.compose import make_column_transformer
+from sklearn.compose import TransformedTargetRegressor, make_column_transformer
 from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.exceptions import NotFittedError
+from sklearn.feature_selection import SelectKBest, VarianceThreshold, f_regression
 from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LinearRegression, Ridge
 from sklearn.metrics import r2_score
 from sklearn.model_selection import GridSearchCV, cross_validate
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import OneHotEncoder, StandardScaler
+from sklearn.preprocessing import OneHotEncoder, StandardScaler, TargetEncoder
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import mvconformal as mvc
@@ -21,6 +22,7 @@ from mvconformal.exceptions import (
     CalibrationWarning,
     DataError,
     DataWarning,
+    GuaranteeWarning,
     IdentificationWarning,
     MvconformalError,
 )
@@ -265,3 +267,32 @@ def test_the_mean_alone_does_not_take_categories_for_numbers(train):
     x = train[["x1"]].assign(k=pd.Categorical(train["g"].map({"a": 1, "b": 2, "c": 3})))
     with pytest.raises(DataError, match="exactly"):
         ConformalRegressor().fit(x, x["x1"] + 5 * (x["k"] == 2))
+
+
+@pytest.mark.parametrize("scorer", [width_scorer, coverage_scorer])
+def test_the_scorers_warn_of_a_step_that_learned_from_the_calibration_rows(train, test, scorer):
+    def scored(*steps, columns=COLUMNS):
+        return scorer(
+            make_pipeline(*steps).fit(train[columns], train["y1"]), test[columns], test["y1"]
+        )
+
+    select, other = SelectKBest(f_regression, k=1), draw(50, 5)
+    encode = make_column_transformer(
+        (make_pipeline(TargetEncoder()), ["g"]), remainder="passthrough"
+    )
+    with pytest.warns(GuaranteeWarning, match="SelectKBest comes before"):
+        scored(select, ConformalRegressor())
+    with pytest.warns(GuaranteeWarning, match="TargetEncoder comes before"):
+        scored(encode, ConformalRegressor(), columns=["x1", "g"])
+    scored(VarianceThreshold(), "passthrough", ConformalRegressor())
+    scored(ConformalRegressor(make_pipeline(clone(select), Ridge()), n_jobs=1))
+    scored(FrozenEstimator(select.fit(other[COLUMNS], other["y1"])), ConformalRegressor())
+
+
+def test_the_scorers_see_through_a_frozen_fit_but_not_a_transformed_target(train, test):
+    x, y, new = train[COLUMNS], train["y1"], test[COLUMNS]
+    model = ConformalRegressor().fit(x, y)
+    assert width_scorer(FrozenEstimator(model), new) == width_scorer(model, new)
+    outer = TransformedTargetRegressor(ConformalRegressor(), transformer=StandardScaler())
+    with pytest.raises(MvconformalError, match="transformed scale"):
+        width_scorer(outer.fit(x, y), new)
