@@ -67,7 +67,7 @@ class ConformalRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     ----------
     estimator : regressor, "auto" or Prefit, optional
         The model of the mean; by default linear, with an intercept. A ``FrozenEstimator`` is used
-        as it is.
+        as it is, and must have been fitted on other rows.
     covariance, family
         As in `mvconformal.ConformalRegression`. Their fields are nested parameters, such as
         ``covariance__penalty``. A formula calls unnamed predictors ``x1``, ``x2``, ...
@@ -84,7 +84,7 @@ class ConformalRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     ----------
     results_ : ConformalResults
         The whole fit, with its summary, its other sets and its diagnostics. It is None, after a
-        warning, if the rows are too few or are fitted exactly: only `predict` then works.
+        warning, if the data allow no sets, as when the rows are too few: only `predict` then works.
     n_features_in_, feature_names_in_
         As in any scikit-learn estimator.
 
