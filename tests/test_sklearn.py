@@ -206,8 +206,10 @@ def test_masked_cells_are_missing_and_durations_are_refused(train):
     np.testing.assert_allclose(model.results_.params, mvc.mvreg(FORMULA, holed).fit().params)
     with pytest.raises(ValueError, match="NaN|missing value"):
         ConformalRegressor().fit(masked, train["x1"])
-    with pytest.raises(DataError, match="durations"):
-        ConformalRegressor().fit(train[COLUMNS], pd.to_timedelta(holed["y1"], "D"))
+    days = pd.to_timedelta(holed["y1"], "D")
+    for y in (days, days.to_frame(), pl.from_pandas(days), pl.from_pandas(days.to_frame())):
+        with pytest.raises(DataError, match="durations"):
+            ConformalRegressor().fit(train[COLUMNS], y)
 
 
 @pytest.mark.parametrize("scorer", [coverage_scorer, ConformalRegressor.score])

@@ -44,12 +44,19 @@ def refuse_gaps(X: pd.DataFrame) -> None:
         )
 
 
+def _is_time(dtype: Any) -> bool:
+    """Whether a dtype of polars, pandas or numpy holds dates or durations."""
+    if hasattr(dtype, "is_temporal"):
+        return bool(dtype.is_temporal())
+    return getattr(dtype, "kind", None) in ("m", "M")
+
+
 def output_values(y: Any) -> Array:
     """(n,) or (n, k), with NaN where an output is missing."""
     if y is None:
         raise ArgumentError("ConformalRegressor requires y to be passed, but the target y is None.")
-    dtypes = y.dtypes if isinstance(y, pd.DataFrame) else [getattr(y, "dtype", None)]
-    if any(getattr(dtype, "kind", None) in ("m", "M") for dtype in dtypes):
+    dtypes = getattr(y, "dtypes", []) if hasattr(y, "columns") else [getattr(y, "dtype", None)]
+    if any(map(_is_time, dtypes)):
         raise DataError(
             "y holds dates or durations. Convert them to numbers in the unit that you want, as "
             "with y / pd.Timedelta(days=1), or use mvc.mvreg."

@@ -196,7 +196,7 @@ class ConformalRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         -------
         ConformalRegressor
         """
-        vars(self).pop(
+        self.__dict__.pop(
             "results_", None
         )  # A fit that fails leaves no part of an earlier one in use.
         one_of(self.shape, "shape", SHAPES)
