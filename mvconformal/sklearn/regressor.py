@@ -35,7 +35,16 @@ from ..results import ConformalResults
 from ..sets.boxes import Boxes
 from ..sets.ellipsoids import Ellipsoids
 from ..sets.regions import Regions
-from .inputs import has_names, in_order, output_names, output_values
+from .inputs import (
+    has_names,
+    in_order,
+    numbered,
+    output_names,
+    output_values,
+    refuse_gaps,
+    unmasked,
+    warn_if_reordered,
+)
 from .plain_fit import PlainFit
 
 #: The arguments that are frozen specifications, whose fields are nested parameters.
@@ -58,7 +67,7 @@ class ConformalRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     ----------
     estimator : regressor, "auto" or Prefit, optional
         The model of the mean; by default linear, with an intercept. A ``FrozenEstimator`` is used
-        as it is.
+        as it is, and must have been fitted on other rows.
     covariance, family
         As in `mvconformal.ConformalRegression`. Their fields are nested parameters, such as
         ``covariance__penalty``. A formula calls unnamed predictors ``x1``, ``x2``, ...
@@ -75,7 +84,7 @@ class ConformalRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     ----------
     results_ : ConformalResults
         The whole fit, with its summary, its other sets and its diagnostics. It is None, after a
-        warning, if the rows are too few or are fitted exactly: only `predict` then works.
+        warning, if the data allow no sets, as when the rows are too few: only `predict` then works.
     n_features_in_, feature_names_in_
         As in any scikit-learn estimator.
 
@@ -122,6 +131,13 @@ class ConformalRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             }
             for name in _SPECIFICATIONS
         }
+        estimator = params.get("estimator", self.estimator)
+        for key in params:
+            if key.startswith("estimator__") and not hasattr(estimator, "set_params"):
+                raise ArgumentError(
+                    f"{key} is no parameter of estimator={estimator!r}. Give a regressor that has "
+                    "it, as in ConformalRegressor(Ridge())."
+                )
         super().set_params(**params)
         for name, changes in nested.items():
             own: Any = getattr(self, name)
@@ -150,18 +166,21 @@ class ConformalRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         models = mean.models() if isinstance(mean, Prefit) else [mean]
         return bool(models) and all(takes_gaps(model) for model in models)
 
-    def _predictors(self, X: Any, reset: bool) -> Any:
-        """A frame with names keeps its dtypes. Anything else must be numbers."""
-        if has_names(X):
+    def _predictors(self, X: Any, reset: bool) -> pd.DataFrame:
+        """A frame keeps its dtypes; anything else must be numbers. Columns go by position."""
+        if has_names(X) or isinstance(X, pd.DataFrame):
             validate_data(self, X, reset=reset, skip_check_array=True)
-            return as_frame(X)
-        finite = "allow-nan" if self._takes_gaps() else True
-        least = 2 if reset else 1
-        checked = validate_data(
-            self, X, reset=reset, ensure_all_finite=finite, ensure_min_samples=least
-        )
-        names = None if reset else list(self._layout.predictors)
-        return pd.DataFrame(checked, X.index if isinstance(X, pd.DataFrame) else None, names)
+            frame = as_frame(X)
+            if not self._passes_gaps:
+                refuse_gaps(frame)
+        else:
+            finite = "allow-nan" if self._passes_gaps else True
+            least = 2 if reset else 1
+            checked = validate_data(
+                self, unmasked(X), reset=reset, ensure_all_finite=finite, ensure_min_samples=least
+            )
+            frame = pd.DataFrame(checked)
+        return frame if reset else frame.set_axis(list(self._layout.predictors), axis=1)
 
     def fit(self, X: Data, y: ArrayLike) -> ConformalRegressor:
         """Fit the mean and the covariance, and calibrate.
@@ -177,28 +196,31 @@ class ConformalRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         -------
         ConformalRegressor
         """
+        self.__dict__.pop(
+            "results_", None
+        )  # A fit that fails leaves no part of an earlier one in use.
         one_of(self.shape, "shape", SHAPES)
-        if y is None:
-            raise ArgumentError(
-                "ConformalRegressor requires y to be passed, but the target y is None."
-            )
+        self._passes_gaps = self._takes_gaps()
         predictors, values = self._predictors(X, reset=True), output_values(y)
         check_consistent_length(predictors, values)
-        # A Series keeps the name of the column that it was computed from.
-        taken = isinstance(y, pd.Series) and y.name in list(predictors.columns)
-        outputs = pd.DataFrame(values, predictors.index, None if taken else output_names(y))
+        warn_if_reordered(X, y)
+        names = output_names(y)
+        if not has_names(X):
+            predictors = predictors.set_axis(
+                numbered("x", predictors.shape[1], names or ()), axis=1
+            )
+        elif values.ndim == 1 and names and names[0] in predictors:
+            names = None  # A Series keeps the name of the column that it was computed from.
+        outputs = pd.DataFrame(values, predictors.index)
+        outputs.columns = names or numbered("y", outputs.shape[1], predictors.columns)
         layout, frame = Layout.of(outputs, predictors)
-        has_ones = any(
-            (frame[name] == 1).all()
-            for name in layout.predictors
-            if frame[name].dtype.kind in "iuf"
-        )
-        terms = dataclasses.replace(Terms.of_columns(layout.predictors), intercept=not has_ones)
+        layout = dataclasses.replace(layout, unnamed=not has_names(X))
+        terms = dataclasses.replace(Terms.of_columns(layout.predictors), intercept=True)
         options = dict.fromkeys(["groups", "time", "sampling_weights", "weights"]) | {
             "mean": self._mean(),
             "covariance": self.covariance,
             "family": self.family,
-            "missing": "pass" if self._takes_gaps() else "raise",
+            "missing": "pass" if self._passes_gaps else "raise",
         }
         spec = Specification.of(
             frame, None, (Outputs.of_columns(layout.outputs), terms), {}, layout, options
@@ -209,12 +231,14 @@ class ConformalRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             "random_state": self.random_state,
             "n_jobs": self.n_jobs,
         }
-        self.results_: ConformalResults | None = None
+        results: ConformalResults | None = None
         try:
-            self.results_, self._plain = model.fit(self.calibration, **seeded), None
+            results, self._plain = model.fit(self.calibration, **seeded), None
         except DataError as error:
             self._plain = PlainFit.of(self._mean(), frame[list(layout.predictors)], values, error)
         self._layout, self._one_dimensional = layout, values.ndim == 1
+        self._named_outputs = names is not None
+        self.results_ = results
         return self
 
     def _new(self, X: Data) -> pd.DataFrame:
@@ -227,6 +251,13 @@ class ConformalRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             raise NotCalibratedError(f"This fit has a mean, but no sets. {self._plain.reason}")
         assert self.results_ is not None
         return self.results_
+
+    def _outputs(self, X: Data, y: ArrayLike) -> Array:
+        """(n, k): what came true for the rows `X`, in the order of the fit's outputs."""
+        values = in_order(y, self._layout.outputs, self._named_outputs)
+        check_consistent_length(X, values)
+        warn_if_reordered(X, y)
+        return values
 
     def predict(self, X: Data) -> Array:
         """The mean of the outputs.
@@ -242,7 +273,7 @@ class ConformalRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """
         new = self._new(X)
         fitted = self._results() if self._plain is None else self._plain.estimator
-        mean = np.array(fitted.predict(new), float).reshape(len(new), -1)
+        mean = np.array(fitted.predict(new), float).reshape(len(new), len(self._layout.outputs))
         return mean[:, 0] if self._one_dimensional else mean
 
     def predict_set(self, X: Data) -> Ellipsoids | Boxes | Regions:
@@ -275,8 +306,13 @@ class ConformalRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def score(self, X: Data, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """The mean over the outputs of R², each on the rows in which it is observed."""
         predicted = self.predict(X)
-        values = in_order(y, list(self._layout.outputs))
-        check_consistent_length(values, predicted, sample_weight)
+        values = self._outputs(X, y)
+        check_consistent_length(values, sample_weight)
+        if (absent := np.isnan(values).all(axis=0)).any():
+            raise DataError(
+                f"The output {self._layout.outputs[absent.argmax()]!r} is missing in all "
+                f"{len(values)} rows, so it has no R². Score more rows, or use width_scorer."
+            )
         weights = np.ones(len(values)) if sample_weight is None else np.asarray(sample_weight)
         pairs = zip(values.T, predicted.reshape(values.shape).T, ~np.isnan(values.T))
         return float(
