@@ -106,9 +106,7 @@ class ScikitMean(Mean):
         self, seed: int, features: Features | None, rows: Rows, batch: Sequence[int]
     ) -> Any:
         estimator = clone(self.estimator)
-        for part in wrappers.parts(estimator):
-            if getattr(part, "random_state", 0) is None:
-                part.random_state = seed
+        wrappers.seed_unseeded(estimator, seed)
         extra: dict[str, Array] = {}
         if rows.weights is not None and (argument := wrappers.weight_argument(estimator)):
             extra[argument] = rows.unit_weights()

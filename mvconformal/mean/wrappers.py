@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Iterator
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,11 @@ from sklearn import ensemble
 from sklearn.compose import ColumnTransformer, TransformedTargetRegressor, make_column_selector
 from sklearn.feature_selection import RFECV
 from sklearn.linear_model import MultiTaskElasticNet, MultiTaskElasticNetCV, MultiTaskLassoCV
+from sklearn.model_selection import KFold
 from sklearn.multioutput import MultiOutputRegressor, RegressorChain
 from sklearn.neural_network import MLPRegressor
 from sklearn.pipeline import Pipeline
+from sklearn.preprocessing import TargetEncoder
 from sklearn.tree import DecisionTreeRegressor
 from sklearn.utils import get_tags
 from sklearn.utils.validation import has_fit_parameter
@@ -38,6 +41,25 @@ def parts(value: Any) -> Iterator[Any]:
     if isinstance(value, list | tuple):
         for item in value:
             yield from parts(item)
+
+
+def seed_unseeded(estimator: Any, seed: int) -> None:
+    """Give `seed` to every part that would otherwise draw from numpy's global generator."""
+    for part in parts(estimator):
+        if getattr(part, "random_state", 0) is None:
+            part.random_state = seed
+        elif _shuffles_without_seed(part):
+            part.cv = KFold(part.cv, shuffle=True, random_state=seed)
+
+
+def _shuffles_without_seed(part: Any) -> bool:
+    """From scikit-learn 1.9 on, a `TargetEncoder` takes a seed only through its splitter."""
+    return (
+        isinstance(part, TargetEncoder)
+        and isinstance(part.cv, Integral)
+        and getattr(part, "random_state", "deprecated") == "deprecated"
+        and bool(getattr(part, "shuffle", True))
+    )
 
 
 def _wrapped(estimator: Any) -> Any:

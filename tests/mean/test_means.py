@@ -12,7 +12,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression, MultiTask
 from sklearn.model_selection import GridSearchCV
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import OneHotEncoder
+from sklearn.preprocessing import OneHotEncoder, TargetEncoder
 from sklearn.svm import SVR
 
 import mvconformal as mvc
@@ -48,6 +48,14 @@ def test_the_covariance_comes_from_out_of_fold_residuals(train, test):
 def test_an_unseeded_forest_gives_the_same_result_whatever_n_jobs(train, test):
     model = mvc.mvreg(FORMULA, train, mean=ExtraTreesRegressor(5))
     one, two = (model.fit(n_jobs=n).get_prediction(test).upper for n in (1, 2))
+    pd.testing.assert_frame_equal(one, two, check_exact=True)
+
+
+def test_a_target_encoder_gives_the_same_result_twice_and_is_saved(train, test, tmp_path):
+    encode = make_column_transformer((TargetEncoder(), ["g"]), remainder="passthrough")
+    model = mvc.mvreg("y1 ~ x1 + g", train, mean=make_pipeline(encode, Ridge()))
+    model.fit().save(tmp_path / "fit")
+    one, two = (res.get_intervals(test) for res in (model.fit(), mvc.load(tmp_path / "fit")))
     pd.testing.assert_frame_equal(one, two, check_exact=True)
 
 
