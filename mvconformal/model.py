@@ -280,16 +280,20 @@ class ConformalRegression:
         return warn_if_unbounded(ConformalResults(state, self, self._of))
 
 
+def model_of(spec: Specification) -> ConformalRegression:
+    """A model around a specification that was made elsewhere."""
+    return ConformalRegression._of(spec)  # noqa: SLF001 (this module's own class)
+
+
 def results_of(state: FitState) -> ConformalResults:
     """Results around a state that was made elsewhere, as by reading a file."""
-    make = ConformalRegression._of  # noqa: SLF001
     spec = state.training.spec
     if state.training.digest is None:
-        return ConformalResults(state, make(spec), make)
+        return ConformalResults(state, model_of(spec), model_of)
     # The model has no rows, or its `fit` would take a sample for all of them.
     none = spec.frame.iloc[:0].copy()
-    model = make(replace(spec, frame=none, screen=spec.schema.screen(none)))
-    return (PartitionedResults if len(spec.frame) else DeployedResults)(state, model, make)
+    model = model_of(replace(spec, frame=none, screen=spec.schema.screen(none)))
+    return (PartitionedResults if len(spec.frame) else DeployedResults)(state, model, model_of)
 
 
 mvreg = ConformalRegression.from_formula

@@ -44,7 +44,7 @@ class Panel:
             if (codes < 0).any():
                 raise DataError(f"'{name}' is missing in {(codes < 0).sum()} row(s). Drop them.")
         panel = cls(frame, unit, period)
-        if (repeated := panel._keys.duplicated()).any():  # noqa: SLF001
+        if (repeated := panel.keys.duplicated()).any():
             remedy = "Pass groups= for a panel." if groups is None else "Aggregate or drop them."
             raise DataError(
                 f"{repeated.sum()} row(s) repeat a period of their series, such as "
@@ -53,12 +53,13 @@ class Panel:
         return panel
 
     @cached_property
-    def _keys(self) -> pd.Index:
+    def keys(self) -> pd.Index:
+        """A number for each pair of a period and a unit."""
         return pd.Index(self.period * (self.unit.max() + 1) + self.unit)
 
     def after(self, periods: int) -> Array:
         """The row of the same unit so many `periods` after each; -1 where there is none."""
-        return self._keys.get_indexer(self._keys + periods * (self.unit.max() + 1))
+        return self.keys.get_indexer(self.keys + periods * (self.unit.max() + 1))
 
     def shifted(self, values: Array, periods: int) -> Array:
         """``values (n, d)`` at the rows `after` these; NaN where there are none."""

@@ -29,7 +29,7 @@ from ..formula import Outputs, Terms, as_frame
 from ..frames.inputs import Layout
 from ..mean import Prefit
 from ..mean.gaps import takes_gaps
-from ..model import ConformalRegression, MeanLike
+from ..model import MeanLike, model_of
 from ..prediction.calibrations import SHAPES
 from ..results import ConformalResults
 from ..sets.boxes import Boxes
@@ -225,7 +225,7 @@ class ConformalRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         spec = Specification.of(
             frame, None, (Outputs.of_columns(layout.outputs), terms), {}, layout, options
         )
-        model = ConformalRegression._of(spec)  # noqa: SLF001 (as `results_of` does)
+        model = model_of(spec)
         seeded: dict[str, Any] = {
             "alpha": self.alpha,
             "random_state": self.random_state,

@@ -35,12 +35,12 @@ class FittedDynamic(FittedCovariance):
     dynamic: ClassVar[bool] = True
 
     @abstractmethod
-    def _root(self, rows: Rows, errors: Array) -> Array:
+    def cholesky_factors(self, rows: Rows, errors: Array) -> Array:
         """The root (k, k, n) of each row's covariance, from the ``errors (n, k)`` before it."""
 
     def moments(self, rows: Rows, center: Array, workers: Workers) -> DenseMoments:
         """The state runs through `rows`, so they need their outputs, dates and groups."""
-        root = self._root(rows, self._errors(rows, center))
+        root = self.cholesky_factors(rows, self._errors(rows, center))
         root *= self.sd[:, None, None] * np.sqrt(scatter_share(self.df))
         return DenseMoments(center, self.df, root)
 

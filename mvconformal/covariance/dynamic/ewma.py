@@ -124,7 +124,7 @@ class FittedEWMA(FittedDynamic):
 
         def root_at(own: Array) -> Array:
             decay = -math.expm1(own[0]) if len(own) else self.decay
-            return replace(self, decay=decay)._root(rows, errors)  # noqa: SLF001
+            return replace(self, decay=decay).cholesky_factors(rows, errors)
 
         high, low = np.log1p(-np.array(_DECAY_RANGE))
         size = len(self.theta)
@@ -133,7 +133,7 @@ class FittedEWMA(FittedDynamic):
         df = None if self.df_estimated else self.df
         return rowwise_density(root_at, errors, rows.unit_weights(), df), Limits.of(size, ranges)
 
-    def _root(self, rows: Rows, errors: Array) -> Array:
+    def cholesky_factors(self, rows: Rows, errors: Array) -> Array:
         timeline, garch = Timeline.of(rows), np.array([0.0, 1 - self.decay, 0.0, self.decay])
         garch[0] = _FLOOR * (1 - self.decay)
         states = [variance_states(timeline, column, garch, 1.0) for column in errors.T]

@@ -162,7 +162,7 @@ class FittedGARCH(FittedDynamic):
     own_df: Array
     dcc: Array | None
 
-    def _root(self, rows: Rows, errors: Array) -> Array:
+    def cholesky_factors(self, rows: Rows, errors: Array) -> Array:
         timeline, horizons = Timeline.of(rows), self._horizons
         eta = bounded(self.slopes @ _scale_design(rows)[0].T, *self.eta_range)
         scale, (sd, own) = np.exp(eta / 2), np.empty((2, *eta.shape))

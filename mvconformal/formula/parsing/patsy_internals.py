@@ -24,7 +24,7 @@ _NESTING = Operator("%", 2, 250)
 
 def environment_names(environment: EvalEnvironment) -> Mapping[str, object]:
     """The names in an environment. Its public `namespace` cannot be iterated."""
-    return ChainMap(*environment._namespaces)  # noqa: SLF001
+    return ChainMap(*environment._namespaces)  # noqa: SLF001 (it has no public name)
 
 
 def subterms(term: Sequence[int], numeric: set[int], spanned: set[Any]) -> list[dict[int, bool]]:
