@@ -13,6 +13,7 @@ from ..core.arrays import Array
 from ..core.mean_design import MeanDesign
 from ..core.parallel import Workers, one_thread
 from ..core.partitions import Partitions
+from ..core.rows import Rows
 from ..covariance import Constant
 from ..covariance.weighted import estimate_weighted
 from ..estimation import fitting
@@ -66,9 +67,10 @@ def fit(head: Specification, frame: Any, options: FitOptions) -> FitState:
     most = _NUMBERS // (len(used) + len(schema.outputs.names) ** 2)
     sizes = min(FLEXIBLE_ROWS if flexible else START_ROWS, most), min(CALIBRATION_ROWS, most)
     sample, tally = draw(data, split, *sizes)
+    drawn = sample.ids
     reader, sample = learn(data, split, sample, tally.train)
     spec = replace(head, frame=sample.frame, screen=schema.screen(sample.frame))
-    trainer = _Trainer(data, split, tally, reader)
+    trainer = _Trainer(data, split, tally, reader, np.isin(sample.ids, drawn))
     state = fitting.fit(spec, options, sample.held, trainer.run)
 
     inference = trainer.inference(state)
@@ -111,10 +113,16 @@ def _summed_mean(spec: Specification) -> bool:
 
 
 class _Trainer:
-    """It fits the sample, and takes a likelihood on to its `maximum` over all partitions."""
+    """It fits the sample, and takes a likelihood on to its `maximum` over all partitions.
 
-    def __init__(self, data: Partitions, split: Split, tally: Tally, reader: Reader) -> None:
+    `drawn` is a mask of the sample's rows that came by chance, and were not sought out.
+    """
+
+    def __init__(
+        self, data: Partitions, split: Split, tally: Tally, reader: Reader, drawn: Array
+    ) -> None:
         self.data, self.split, self.tally, self.reader = data, split, tally, reader
+        self.drawn = drawn
         self.maximum: SummedFit | None = None
 
     def run(self, spec: Specification, positions: Array, workers: Workers) -> Training:
@@ -128,9 +136,10 @@ class _Trainer:
             )
         first = procedure if joint else replace(procedure, covariance=Constant())
         with one_thread():
-            start = PortableEstimate.of(
-                self.reader, rows, first.fit(rows, workers), tally.weight / tally.train
-            )
+            # `Constant` needs no good start, and with weights it would not be R's lm.
+            own = rows if isinstance(first.covariance, Constant) else self._in_proportion(rows)
+            fit = first.fit(own, workers)
+            start = PortableEstimate.of(self.reader, rows, fit, tally.weight / tally.train)
             asked = self.data, self.split, tally, start, rows, procedure.df is None, workers
             found = self.maximum = maximise(*asked)
             mean, likelihood = found.estimate.mean, found.estimate.covariance
@@ -140,6 +149,17 @@ class _Trainer:
                 about = procedure.covariance, rows, MeanDesign.fixed(center), procedure.df
                 fit = replace(fit, covariance=estimate_weighted(*about, workers).covariance)
         return Training(spec, positions, rows, self.reader, fit, workers)
+
+    def _in_proportion(self, rows: Rows) -> Rows:
+        """A row that was sought out stands for itself, and one that was drawn for many.
+
+        At full weight, one far row could lead the start to another maximum than that of all rows.
+        """
+        drawn = self.drawn[rows.positions]
+        if drawn.all():
+            return rows
+        weights = np.where(drawn, 1.0, len(rows) / self.tally.train)
+        return replace(rows, weights=weights if rows.weights is None else weights * rows.weights)
 
     def inference(self, state: FitState) -> Inference:
         """That of all rows; or of the sample, if nothing else was fitted."""

@@ -37,7 +37,7 @@ def learn(
 ) -> tuple[Reader, LocalRows]:
     """The reader of the `count` training rows, and the sample with the rows that it lacked.
 
-    Those have a rare level, or a column that is zero or collinear in all but a few rows.
+    Those have a rare level, a far value, or a column that is zero or collinear in most rows.
     """
     train = sample.frame[~sample.held]
     if len(train) == count:
@@ -48,8 +48,6 @@ def learn(
     for _ in range(_ROUNDS):
         reader = _with_states(reader, states)
         spans = _spans(reader, train)
-        if all(span.settled for span in spans):
-            break
         task = partial(_lacking, spans, sample.ids[~sample.held])
         added, new = zip(*data.map(split.task(task)))
         sample = LocalRows.union([sample, *added])
@@ -151,16 +149,12 @@ def _with_states(reader: Reader, states: dict[str, _State]) -> Reader:
 
 @dataclass(frozen=True, eq=False)
 class _Span:
-    """What the sample's rows of a `design` span. A squared length above `limit` is far from them.
-
-    It is `settled` if no other row could have a new level, or add a direction.
-    """
+    """What the sample's rows of a `design` span. A squared length above `limit` is far from it."""
 
     design: Design
     coordinates: Coordinates
     aliasing: Aliasing | None
     limit: float
-    settled: bool
 
     def novelty(self, frame: pd.DataFrame) -> Array:
         """(n,): above 1 for a far row, and infinite for one outside the span."""
@@ -179,11 +173,7 @@ def _spans(reader: Reader, train: pd.DataFrame) -> list[_Span]:
         if len(lost := np.setdiff1d(np.arange(matrix.shape[1]), basis.kept)):
             aliasing = Aliasing.learn(matrix, [(basis.kept, lost)], design)
         limit = max(_LEVERAGE * len(matrix), 10.0 * basis.size)
-        numeric = all(factor.levels is None for factor in design.factors)
-        settled = numeric and not len(lost) and basis.leverages().max() * len(matrix) < limit
-        spans.append(
-            _Span(design, Coordinates.behind(basis, matrix), aliasing, limit, bool(settled))
-        )
+        spans.append(_Span(design, Coordinates.behind(basis, matrix), aliasing, limit))
     return spans
 
 

@@ -29,7 +29,7 @@ from ..covariance.shared.penalty import MARGIN
 from ..elliptical import DenseMoments
 from ..elliptical.family import DF_RANGE, em_weights
 from ..estimation.procedure import Fit, checked_center
-from ..exceptions import ConvergenceWarning, TooLargeError, warn
+from ..exceptions import ConvergenceWarning, DataError, TooLargeError, warn
 from ..frames.reader import Reader
 from ..inference.parameters import MAX_PARAMETERS
 from ..mean import FittedLinear, FittedMean
@@ -53,12 +53,13 @@ class Sums:
     extremes: tuple[Array, ...]
 
     def __add__(self, other: Sums) -> Sums:
-        return Sums(
-            self.llf + other.llf,
-            self.score + other.score,
-            self.information + other.information,
-            tuple(map(np.fmax, self.extremes, other.extremes)),
-        )
+        with np.errstate(all="ignore"):  # as in the partitions' own sums
+            return Sums(
+                self.llf + other.llf,
+                self.score + other.score,
+                self.information + other.information,
+                tuple(map(np.fmax, self.extremes, other.extremes)),
+            )
 
 
 @dataclass(frozen=True, eq=False)
@@ -253,9 +254,13 @@ def maximise(
             if history and not (finite and value >= history[-1] - 1e-13 * abs(value)):
                 step = step / 4
                 continue
-            best, sums, history = trial, found, [*history, value]
             if not finite:
-                break
+                raise DataError(
+                    "The likelihood overflows in some rows of the Dask frame, which lie far from "
+                    "the sample that the fit starts on. Look for outliers and for codes of missing "
+                    "values, as with data.describe(), and correct them or set them to NaN."
+                )
+            best, sums, history = trial, found, [*history, value]
             step, gain = objective.step(best, sums)
             if converged := gain < GAIN_PER_ROW * tally.train:
                 # So short a step changes neither the information nor the extremes.

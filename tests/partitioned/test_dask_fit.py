@@ -16,6 +16,7 @@ from mvconformal.exceptions import (
     AliasedTermsWarning,
     DataError,
     GuaranteeWarning,
+    IdentificationWarning,
     MvconformalError,
     NotAvailableError,
 )
@@ -130,6 +131,31 @@ def test_rare_levels_columns_and_gaps_are_found_in_any_partition(dtype):
         for own in (frame, frame.compute())
     )
     assert_same(found, expected)
+
+
+def unsampled(among=DATA.index):
+    """Those of these rows that are not in the sample of a fit without a split."""
+    res = mvc.mvreg("a ~ x", parts(), covariance="constant").fit(None)
+    return among.difference(parts_of(res)[0].training.frame.index)
+
+
+def test_a_far_predictor_outside_the_sample_is_fitted_and_warned_of():
+    data = DATA.copy()
+    data.loc[unsampled()[1500], "x"] = 200.0
+    with pytest.warns(IdentificationWarning, match="runs away along x"):
+        mvc.mvreg("a ~ x", parts(data), covariance=WRITTEN).fit(None)
+    data.loc[unsampled()[1500], "x"] = -999.0
+    found, expected = (
+        mvc.mvreg("a ~ x", own, covariance=WRITTEN).fit(None) for own in (parts(data), data)
+    )
+    assert_same(found, expected)
+
+
+def test_a_likelihood_that_overflows_is_refused_and_the_sample_does_not_stand_in():
+    data = DATA.copy()
+    data.loc[unsampled()[1500], "a"] = 1e200
+    with pytest.raises(DataError, match="overflows"):
+        mvc.mvreg("a ~ x", parts(data), covariance=WRITTEN).fit(None)
 
 
 def test_a_column_that_is_collinear_in_all_rows_is_named_and_left_out():
