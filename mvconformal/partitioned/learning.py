@@ -47,8 +47,7 @@ def learn(
     states = _states(reader, _Columns(data, split, count, _wanted(reader)))
     for _ in range(_ROUNDS):
         reader = _with_states(reader, states)
-        spans = _spans(reader, train)
-        task = partial(_lacking, spans, sample.ids[~sample.held])
+        task = partial(_lacking, _spans(reader, train), sample.ids[~sample.held])
         added, new = zip(*data.map(split.task(task)))
         sample = LocalRows.union([sample, *added])
         train = sample.frame[~sample.held]
@@ -149,42 +148,59 @@ def _with_states(reader: Reader, states: dict[str, _State]) -> Reader:
 
 @dataclass(frozen=True, eq=False)
 class _Span:
-    """What the sample's rows of a `design` span. A squared length above `limit` is far from it."""
+    """What some of the sample's rows of a design span. A squared length above `limit` is far.
 
-    design: Design
+    They are all its training rows, or those that have an `output`.
+    """
+
     coordinates: Coordinates
     aliasing: Aliasing | None
     limit: float
+    output: int | None = None
 
-    def novelty(self, frame: pd.DataFrame) -> Array:
-        """(n,): above 1 for a far row, and infinite for one outside the span."""
-        built = self.design.build(frame, "flag")
-        values, outside = self.coordinates.on(built.matrix).values, built.unseen
-        if self.aliasing is not None:
-            outside = outside | self.aliasing.broken(built.matrix).any(axis=1)
-        return np.where(outside, np.inf, np.einsum("nm,nm->n", values, values) / self.limit)
-
-
-def _spans(reader: Reader, train: pd.DataFrame) -> list[_Span]:
-    spans = []
-    for design in dict.fromkeys(d for role, d in reader.designs.items() if role != FRAME):
-        matrix = design.build(train).matrix
+    @classmethod
+    def of(cls, design: Design, matrix: Array, output: int | None = None) -> _Span:
         basis, aliasing = Basis.of(matrix), None
         if len(lost := np.setdiff1d(np.arange(matrix.shape[1]), basis.kept)):
             aliasing = Aliasing.learn(matrix, [(basis.kept, lost)], design)
         limit = max(_LEVERAGE * len(matrix), 10.0 * basis.size)
-        spans.append(_Span(design, Coordinates.behind(basis, matrix), aliasing, limit))
+        return cls(Coordinates.behind(basis, matrix), aliasing, limit, output)
+
+    def novelty(self, matrix: Array, y: Array) -> Array:
+        """(n,): above 1 for a far row, and infinite for one outside the span."""
+        values = self.coordinates.on(matrix).values
+        novelty = np.einsum("nm,nm->n", values, values) / self.limit
+        if self.aliasing is not None:
+            novelty[self.aliasing.broken(matrix).any(axis=1)] = np.inf
+        return novelty if self.output is None else np.where(np.isnan(y[:, self.output]), 0, novelty)
+
+
+def _designs(reader: Reader) -> list[Design]:
+    return list(dict.fromkeys(d for role, d in reader.designs.items() if role != FRAME))
+
+
+def _spans(reader: Reader, train: pd.DataFrame) -> dict[Design, list[_Span]]:
+    """An output with gaps has its coefficients from its own rows, which may span less."""
+    observed, spans = ~np.isnan(reader.schema.outputs.evaluate(train)), {}
+    gappy = np.flatnonzero(observed.any(axis=0) & ~observed.all(axis=0)).tolist()
+    for design in _designs(reader):
+        matrix = design.build(train).matrix
+        own = (_Span.of(design, matrix[observed[:, j]], j) for j in gappy)
+        spans[design] = [_Span.of(design, matrix), *own]
     return spans
 
 
-def _lacking(spans: list[_Span], known: Array, part: Part) -> tuple[LocalRows, bool]:
+def _lacking(spans: dict[Design, list[_Span]], known: Array, part: Part) -> tuple[LocalRows, bool]:
     """A partition's most novel rows, and whether any is outside what the sample spans."""
     places = np.flatnonzero(part.train)
     places = places[~np.isin(ids_of(part, places), known)]
     novelty = np.zeros(len(places))
-    for span in spans:
-        for rows in partitions.pieces(len(places), len(span.design.columns)):
-            novelty[rows] = np.maximum(novelty[rows], span.novelty(part.frame.iloc[places[rows]]))
+    for design, own in spans.items():
+        for rows in partitions.pieces(len(places), len(design.columns)):
+            built = design.build(part.frame.iloc[places[rows]], "flag")
+            y = part.screen.y[places[rows]]
+            found = np.max([novelty[rows], *(s.novelty(built.matrix, y) for s in own)], axis=0)
+            novelty[rows] = np.where(built.unseen, np.inf, found)
     far = np.flatnonzero(novelty > 1)
     # In a random order, so that one level's rows do not crowd out the others.
     far = np.random.default_rng(part.number).permutation(far)

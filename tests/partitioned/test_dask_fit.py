@@ -158,6 +158,16 @@ def test_a_likelihood_that_overflows_is_refused_and_the_sample_does_not_stand_in
         mvc.mvreg("a ~ x", parts(data), covariance=WRITTEN).fit(None)
 
 
+def test_an_output_that_is_seldom_observed_in_a_level_has_its_coefficient_there():
+    data, level = DATA.copy(), DATA.index[DATA.g == "q"]
+    data.loc[level.difference(unsampled(level)[100::200]), "b"] = np.nan
+    found = mvc.mvreg("cbind(a, b) ~ x + g", parts(data), covariance="constant").fit(None)
+    # With gaps in b alone, the likelihood factors into those of a, and of b given a.
+    first, second = (smf.ols(f, data).fit().params for f in ("a ~ x + g", "b ~ x + g + a"))
+    expected = second[first.index] + second["a"] * first
+    np.testing.assert_allclose(found.coef()["b"][first.index], expected, atol=1e-6)
+
+
 def test_a_column_that_is_collinear_in_all_rows_is_named_and_left_out():
     with pytest.warns(AliasedTermsWarning, match="twice"):
         res = mvc.mvreg("a ~ x + twice", parts(DATA.assign(twice=2 * DATA.x))).fit()
