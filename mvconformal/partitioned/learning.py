@@ -14,7 +14,7 @@ from ..core.arrays import Array
 from ..core.basis import Basis, Coordinates
 from ..core.partitions import Partitions
 from ..estimation.estimability import Aliasing
-from ..exceptions import DataError, TooLargeError, quietly
+from ..exceptions import DataError, FormulaError, TooLargeError, quietly
 from ..formula import Design, Header
 from ..formula.designs.variables import Variable
 from ..formula.expressions.expression import Expression
@@ -30,6 +30,8 @@ _CELLS, _LONGEST = 30_000_000, 100_000_000
 _LEVERAGE = 0.02
 #: The most rows that a partition adds in one round, and the most rounds.
 _ADDED, _ROUNDS = 500, 20
+#: A predictor with more distinct values than this is no category.
+_VALUES = 5_000
 
 
 def learn(
@@ -43,7 +45,12 @@ def learn(
     if len(train) == count:
         return split.schema.learn(train), sample
     with quietly():
-        reader = split.schema.learn(train)
+        try:
+            reader = split.schema.learn(train)
+        except (DataError, FormulaError):
+            # A term may name a level, or need more distinct values, than the sample has.
+            sample = _with_each_value(data, split, sample)
+            reader = split.schema.learn(train := sample.frame[~sample.held])
     states = _states(reader, _Columns(data, split, count, _wanted(reader)))
     for _ in range(_ROUNDS):
         reader = _with_states(reader, states)
@@ -144,6 +151,28 @@ def _with_states(reader: Reader, states: dict[str, _State]) -> Reader:
 
 
 # The rows that a sample lacks
+
+
+def _each_value(frame: pd.DataFrame, names: Iterable[str]) -> Array:
+    """The places of the first row with each value, in those columns that have few."""
+    header, first = Header(frame), np.zeros(len(frame), bool)
+    for name in names:
+        new = ~header.series(name).duplicated().to_numpy()
+        first |= new & (new.sum() <= _VALUES)
+    return np.flatnonzero(first)
+
+
+def _own_values(names: list[str], part: Part) -> LocalRows:
+    places = np.flatnonzero(part.train)
+    return LocalRows.of(part, places[_each_value(part.frame.iloc[places], names)])
+
+
+def _with_each_value(data: Partitions, split: Split, sample: LocalRows) -> LocalRows:
+    """The sample, and a training row for each value of the predictors that repeat themselves."""
+    header = Header(sample.frame)
+    names = [n for n in split.schema.variables if 2 * header.series(n).nunique() < len(sample.ids)]
+    found = LocalRows.union(data.map(split.task(partial(_own_values, names))))
+    return LocalRows.union([sample, found.take(_each_value(found.frame, names))])
 
 
 @dataclass(frozen=True, eq=False)

@@ -168,6 +168,21 @@ def test_an_output_that_is_seldom_observed_in_a_level_has_its_coefficient_there(
     np.testing.assert_allclose(found.coef()["b"][first.index], expected, atol=1e-6)
 
 
+@pytest.mark.parametrize(
+    "term", ["relevel(factor(g), ref='rare')", "C(g, Treatment('rare'))", "poly(k, 2)"]
+)
+def test_a_term_may_need_a_value_that_the_sample_lacks(term):
+    data, rare = DATA.assign(k=DATA.firm % 2), unsampled()[::600]
+    data.loc[rare, "g"], data.loc[rare, "k"] = "rare", 2
+    found, expected = (
+        mvc.mvreg(f"a ~ x + {term}", own, covariance="constant").fit(None)
+        for own in (parts(data), data)
+    )
+    assert_same(found, expected)
+    with pytest.raises(MvconformalError, match="'absent'.*'p', 'q', 'r', 'rare'"):
+        mvc.mvreg("a ~ C(g, Treatment('absent'))", parts(data)).fit(None)
+
+
 def test_a_column_that_is_collinear_in_all_rows_is_named_and_left_out():
     with pytest.warns(AliasedTermsWarning, match="twice"):
         res = mvc.mvreg("a ~ x + twice", parts(DATA.assign(twice=2 * DATA.x))).fit()
