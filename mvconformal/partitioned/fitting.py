@@ -20,11 +20,18 @@ from ..estimation import fitting
 from ..estimation.checks.serial import serial_correlation_note
 from ..estimation.cov_type import cov_type_name
 from ..estimation.options import FitOptions
-from ..estimation.procedure import Fit
+from ..estimation.procedure import Fit, Procedure
 from ..estimation.specification import Specification
 from ..estimation.state import FitState
 from ..estimation.training import Training
-from ..exceptions import GuaranteeWarning, IdentificationWarning, quietly, warn, within_memory
+from ..exceptions import (
+    DataError,
+    GuaranteeWarning,
+    IdentificationWarning,
+    quietly,
+    warn,
+    within_memory,
+)
 from ..frames.inputs import column_of, date_text
 from ..frames.reader import Reader
 from ..inference.standard_errors import Inference
@@ -36,6 +43,7 @@ from .learning import learn
 from .likelihood import PortableEstimate, SummedFit, maximise
 from .sample import Tally, draw
 from .split import Split
+from .ties import with_untied_rows
 
 #: The training rows that come here: for a start and for shapes, or for a flexible model.
 START_ROWS, FLEXIBLE_ROWS = 100_000, 250_000
@@ -69,6 +77,8 @@ def fit(head: Specification, frame: Any, options: FitOptions) -> FitState:
     sample, tally = draw(data, split, *sizes)
     drawn = sample.ids
     reader, sample = learn(data, split, sample, tally.train)
+    if not flexible and (~sample.held).sum() < tally.train:
+        sample = with_untied_rows(data, split, reader, sample)
     spec = replace(head, frame=sample.frame, screen=schema.screen(sample.frame))
     trainer = _Trainer(data, split, tally, reader, np.isin(sample.ids, drawn))
     state = fitting.fit(spec, options, sample.held, trainer.run)
@@ -131,14 +141,13 @@ class _Trainer:
         procedure, tally = spec.procedure, self.tally
         joint = procedure.covariance.parametric
         if not (procedure.mean.linear or (joint and _summed_mean(spec))):
-            return Training(
-                spec, positions, rows, self.reader, procedure.fit(rows, workers), workers
-            )
+            fit = self._on_sample(procedure, rows, workers)
+            return Training(spec, positions, rows, self.reader, fit, workers)
         first = procedure if joint else replace(procedure, covariance=Constant())
         with one_thread():
             # `Constant` needs no good start, and with weights it would not be R's lm.
             own = rows if isinstance(first.covariance, Constant) else self._in_proportion(rows)
-            fit = first.fit(own, workers)
+            fit = self._on_sample(first, own, workers)
             start = PortableEstimate.of(self.reader, rows, fit, tally.weight / tally.train)
             asked = self.data, self.split, tally, start, rows, procedure.df is None, workers
             found = self.maximum = maximise(*asked)
@@ -160,6 +169,18 @@ class _Trainer:
             return rows
         weights = np.where(drawn, 1.0, len(rows) / self.tally.train)
         return replace(rows, weights=weights if rows.weights is None else weights * rows.weights)
+
+    def _on_sample(self, procedure: Procedure, rows: Rows, workers: Workers) -> Fit:
+        """What refuses the sample need not be true of all rows, so the error says whose it is."""
+        try:
+            return procedure.fit(rows, workers)
+        except DataError as error:
+            if len(rows) == self.tally.train:
+                raise
+            raise DataError(
+                f"In the sample of {len(rows):,} of the Dask frame's {self.tally.train:,} training "
+                f"rows, on which the fit starts: {error}"
+            ) from None
 
     def inference(self, state: FitState) -> Inference:
         """That of all rows; or of the sample, if nothing else was fitted."""

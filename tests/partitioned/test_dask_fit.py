@@ -183,6 +183,24 @@ def test_a_term_may_need_a_value_that_the_sample_lacks(term):
         mvc.mvreg("a ~ C(g, Treatment('absent'))", parts(data)).fit(None)
 
 
+def test_an_output_that_is_zero_in_the_sample_or_in_its_rows_of_a_level_is_fitted():
+    level = DATA.index[DATA.g == "p"]
+    data = DATA.assign(c=DATA.b.where(DATA.index.isin(unsampled()[::200]), 0.0))
+    data.loc[level.difference(unsampled(level)[::100]), "b"] = 0.0
+    for formula, covariance in ("b ~ g", mvc.LogCholesky("~ g")), ("c ~ z", "constant"):
+        found, expected = (
+            mvc.mvreg(formula, own, covariance=covariance).fit(None, cov_type="HC0")
+            for own in (parts(data), data)
+        )
+        assert_same(found, expected)
+
+
+def test_a_refusal_that_rests_on_the_sample_says_so():
+    data = DATA.assign(c=DATA.a + DATA.b + DATA.index.isin(unsampled()[::600]))
+    with pytest.raises(DataError, match=r"sample of \d+ of the Dask frame's 3,000.*combination"):
+        mvc.mvreg("cbind(a, b, c) ~ x", parts(data)).fit(None)
+
+
 def test_a_column_that_is_collinear_in_all_rows_is_named_and_left_out():
     with pytest.warns(AliasedTermsWarning, match="twice"):
         res = mvc.mvreg("a ~ x + twice", parts(DATA.assign(twice=2 * DATA.x))).fit()
