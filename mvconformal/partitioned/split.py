@@ -25,6 +25,8 @@ T = TypeVar("T")
 
 #: The most dates and groups that a partition reports. With more, the share is met approximately.
 _DATES, _GROUPS = 2_000, 10_000
+#: The rows of a partition whose predictors and labels are compared from one pass to the next.
+_CHECKED = 200
 
 
 def label_keys(column: pd.Series) -> Array:
@@ -47,9 +49,20 @@ def _dates(schema: Schema, frame: pd.DataFrame) -> pd.Series:
     return column.astype(object) if unordered else column
 
 
-def _checksum(screen: Screen) -> int:
+def _checksum(schema: Schema, frame: pd.DataFrame, screen: Screen) -> int:
+    """Of all the outputs, and of the predictors and labels in some evenly spaced rows."""
     outputs = np.nan_to_num(screen.y).tobytes(order="F")
-    return zlib.crc32(screen.usable.tobytes(), zlib.crc32(outputs))
+    total = zlib.crc32(screen.usable.tobytes(), zlib.crc32(outputs))
+    some = frame.iloc[:: len(frame) // _CHECKED + 1]
+    for name in dict.fromkeys([*map(str, frame.columns), *schema.columns]):
+        column = column_of(some, name, "")
+        if column.dtype.kind == "f":
+            # A sum over shuffled rows differs in its last digits from one time to the next.
+            with np.errstate(all="ignore"):
+                column = pd.Series(column.to_numpy(float, na_value=np.nan).astype(np.float32))
+        keys = pd.util.hash_pandas_object(column, index=False, categorize=False)
+        total = zlib.crc32(keys.to_numpy().tobytes(), total)
+    return total
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +80,7 @@ class _Census:
         frame = as_frame(frame)
         screen = schema.screen(frame)
         usable = np.flatnonzero(screen.usable)
-        census = cls(len(usable), _checksum(screen))
+        census = cls(len(usable), _checksum(schema, frame, screen))
         if screen.time is not None:
             _, first, sizes = np.unique(screen.time[usable], return_index=True, return_counts=True)
             ends = np.cumsum(sizes)
@@ -143,11 +156,12 @@ class Split:
         """A partition under this rule."""
         frame = as_frame(frame)
         screen, draws = self.schema.screen(frame), None
-        if _checksum(screen) != self.checksums[number]:
+        if _checksum(self.schema, frame, screen) != self.checksums[number]:
             raise DataError(
-                "The Dask frame gives other rows, or another order of them, each time that it is "
-                "computed, as it may after a shuffle or a merge. A fit reads it several times: "
-                "call .persist() first, or write it to parquet and read that."
+                "The Dask frame gives other rows or values, or another order of them, each time "
+                "that it is computed, as it may after a shuffle, a merge or a random draw. A fit "
+                "reads it several times: call .persist() first, or write it to parquet and read "
+                "that."
             )
         usable, held = np.flatnonzero(screen.usable), np.zeros(len(frame), bool)
         if self.last is not None and len(usable):

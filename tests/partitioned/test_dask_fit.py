@@ -336,6 +336,14 @@ def test_a_frame_that_changes_between_passes_is_refused():
         mvc.mvreg(FORMULA, frame).fit()
 
 
+@pytest.mark.parametrize("name", ["z", "firm"])
+def test_a_predictor_or_group_that_changes_between_passes_is_refused(name):
+    rng = np.random.default_rng(0)
+    frame = parts().map_partitions(lambda part: part.assign(**{name: rng.permutation(part[name])}))
+    with pytest.raises(DataError, match="persist"):
+        mvc.mvreg(FORMULA, frame, groups="firm").fit()
+
+
 def test_worker_processes_fit_parquet_files_as_one_process_does(tmp_path):
     parts().to_parquet(tmp_path / "rows")
     frame = dataframe.read_parquet(tmp_path / "rows")
