@@ -53,12 +53,13 @@ def check_model(spec: Specification, frame: Any) -> None:
         if terms.smooths:
             smooth = terms.factors[terms.smooths[0][0]].text
             raise _refusal(f"The smooth term {smooth}", "Write a spline, such as ns(x, df=6)")
-        # The codes of levels are written into a term when the formula is read, from a few rows.
-        for factor in (factor for factor in terms.factors if "_level_codes(" in factor.code):
-            columns = [frame[label] for label in frame.columns if str(label) in factor.columns]
-            if not any(column.dtype == "category" and column.cat.known for column in columns):
-                what = f"With levels that Dask does not know yet, {factor.text}"
-                raise _refusal(what, "Call data.categorize() first")
+    # The codes of levels are written into a term when the formula is read, from a few rows.
+    factors = (factor for terms in spec.schema.terms.values() for factor in terms.factors)
+    for part in (p for p in (*spec.schema.outputs.parts, *factors) if "_level_codes(" in p.code):
+        columns = [frame[label] for label in frame.columns if str(label) in part.columns]
+        if not any(column.dtype == "category" and column.cat.known for column in columns):
+            what = f"With levels that Dask does not know yet, {part.text}"
+            raise _refusal(what, "Call data.categorize() first")
 
 
 def cluster_columns(options: FitOptions) -> list[str]:

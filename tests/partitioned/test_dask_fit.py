@@ -295,6 +295,7 @@ def test_it_is_pickled_saved_and_calibrated_again(tmp_path):
     [
         ("a ~ x | firm", {}, {}, "Absorbing firm"),
         ("a ~ as.numeric(factor(g))", {}, {}, "categorize"),
+        ("as.numeric(factor(g)) ~ x", {}, {}, "categorize"),
         ("a ~ s(x)", {}, {}, r"s\(x\)"),
         ("boxcox(w) ~ x", {}, {}, "boxcox"),
         (FORMULA, {"mean": LinearRegression()}, {}, "Prefit"),
