@@ -24,6 +24,7 @@ from ..core.rows import Rows
 from ..covariance.cholesky.fitted import FittedCholesky
 from ..covariance.cholesky.form import covariance_root
 from ..covariance.cholesky.information import Derivatives
+from ..covariance.cholesky.likelihood import FLOOR
 from ..covariance.shared.em import GAIN_PER_ROW
 from ..covariance.shared.penalty import MARGIN
 from ..elliptical import DenseMoments
@@ -33,6 +34,7 @@ from ..exceptions import ConvergenceWarning, DataError, TooLargeError, warn
 from ..frames.reader import Reader
 from ..inference.parameters import MAX_PARAMETERS
 from ..mean import FittedLinear, FittedMean
+from .floor import FloorTerm
 from .sample import Tally
 from .split import Part, Split
 
@@ -51,6 +53,7 @@ class Sums:
     score: Array
     information: Array
     extremes: tuple[Array, ...]
+    floor: FloorTerm
 
     def __add__(self, other: Sums) -> Sums:
         with np.errstate(all="ignore"):  # as in the partitions' own sums
@@ -59,6 +62,7 @@ class Sums:
                 self.score + other.score,
                 self.information + other.information,
                 tuple(map(np.fmax, self.extremes, other.extremes)),
+                self.floor + other.floor,
             )
 
 
@@ -67,7 +71,7 @@ class PortableEstimate:
     """A mean and a covariance, with all that a worker needs to differentiate their likelihood.
 
     `blocks` are the sample's, with `Coordinates` for their bases. `weight` is the mean sampling
-    weight of all training rows.
+    weight of all training rows, and ``floor (k,)`` is added to each squared error.
     """
 
     reader: Reader
@@ -75,6 +79,7 @@ class PortableEstimate:
     covariance: FittedCholesky
     blocks: tuple[Blocks, ...]
     weight: float
+    floor: Array
 
     @classmethod
     def of(cls, reader: Reader, rows: Rows, fit: Fit, weight: float) -> PortableEstimate:
@@ -83,7 +88,11 @@ class PortableEstimate:
         assert isinstance(covariance, FittedCholesky)
         pairs = zip(covariance.coordinates(rows, mean)[1], (mean.values, *covariance.designs(rows)))
         blocks = tuple(own.mapped(partial(Coordinates.behind, design=d)) for own, d in pairs)
-        return cls(reader, fit.mean, covariance, blocks, weight)
+        # The lesser of two sizes: a far row can inflate the first, and an outlier the second.
+        eta = linear_predictors(covariance.gamma, covariance.designs(rows)[0])
+        errors = np.nanmean((rows.y - fit.center) ** 2 * rows.fitting_weights()[:, None], axis=0)
+        floor = FLOOR * np.exp(np.minimum(eta.max(axis=1), np.log(errors)))
+        return cls(reader, fit.mean, covariance, blocks, weight, floor)
 
     @property
     def size(self) -> int:
@@ -127,6 +136,7 @@ class PortableEstimate:
             float(derivatives.weights @ found.log_density()),
             *derivatives.totals(),
             (*ranges, np.fmax.reduce(squares, axis=1)),
+            FloorTerm.of(self.floor, eta, derivatives, self.blocks),
         )
 
     def capped_llf(self, part: Part) -> float:
@@ -196,8 +206,9 @@ class _Objective:
 
     def step(self, estimate: PortableEstimate, sums: Sums) -> tuple[Array, float]:
         """Newton's step, and the gain that it promises."""
-        gradient = sums.score - self.pull(estimate)[1]
-        matrix = sums.information + (0.0 if self.penalty is None else self.penalty)
+        gradient = sums.score + sums.floor.score - self.pull(estimate)[1]
+        matrix = sums.information + sums.floor.information
+        matrix += 0.0 if self.penalty is None else self.penalty
         df = estimate.covariance.df
         if not estimate.covariance.df_estimated:
             return _ascent(matrix, gradient, self.restriction, self.units)
@@ -249,7 +260,7 @@ def maximise(
             trial = best.moved(step)
             found = data.total(split.task(trial.sums))
             bar.update()
-            value = found.llf - objective.pull(trial)[0]
+            value = found.llf + found.floor.value - objective.pull(trial)[0]
             finite = np.isfinite(value) and np.isfinite(found.information).all()
             if history and not (finite and value >= history[-1] - 1e-13 * abs(value)):
                 step = step / 4

@@ -201,6 +201,19 @@ def test_a_refusal_that_rests_on_the_sample_says_so():
         mvc.mvreg("cbind(a, b, c) ~ x", parts(data)).fit(None)
 
 
+def test_the_variance_of_a_level_that_is_always_zero_stays_at_the_floor():
+    data = DATA.assign(a=DATA.a.where(DATA.g != "q", 0.0))
+    with pytest.warns(IdentificationWarning, match="held at a floor"):
+        found, expected = (
+            mvc.mvreg("cbind(a, b) ~ g * x", own).fit(None) for own in (parts(data), data)
+        )
+    assert found.converged
+    ratio = np.asarray(found.predict_cov(data[::100])) / np.asarray(
+        expected.predict_cov(data[::100])
+    )
+    assert ratio[:, 0, 0].min() > 0.5 and ratio[:, 0, 0].max() < 2
+
+
 def test_a_column_that_is_collinear_in_all_rows_is_named_and_left_out():
     with pytest.warns(AliasedTermsWarning, match="twice"):
         res = mvc.mvreg("a ~ x + twice", parts(DATA.assign(twice=2 * DATA.x))).fit()
