@@ -14,7 +14,7 @@ from ..core.arrays import Array
 from ..core.basis import Basis, Coordinates
 from ..core.partitions import Partitions
 from ..estimation.estimability import Aliasing
-from ..exceptions import DataError, TooLargeError, quietly
+from ..exceptions import DataError, FormulaError, TooLargeError, quietly
 from ..formula import Design, Header
 from ..formula.designs.variables import Variable
 from ..formula.expressions.expression import Expression
@@ -30,6 +30,8 @@ _CELLS, _LONGEST = 30_000_000, 100_000_000
 _LEVERAGE = 0.02
 #: The most rows that a partition adds in one round, and the most rounds.
 _ADDED, _ROUNDS = 500, 20
+#: A predictor with more distinct values than this is no category.
+_VALUES = 5_000
 
 
 def learn(
@@ -37,20 +39,22 @@ def learn(
 ) -> tuple[Reader, LocalRows]:
     """The reader of the `count` training rows, and the sample with the rows that it lacked.
 
-    Those have a rare level, or a column that is zero or collinear in all but a few rows.
+    Those have a rare level, a far value, or a column that is zero or collinear in most rows.
     """
     train = sample.frame[~sample.held]
     if len(train) == count:
         return split.schema.learn(train), sample
     with quietly():
-        reader = split.schema.learn(train)
+        try:
+            reader = split.schema.learn(train)
+        except (DataError, FormulaError):
+            # A term may name a level, or need more distinct values, than the sample has.
+            sample = _with_each_value(data, split, sample)
+            reader = split.schema.learn(train := sample.frame[~sample.held])
     states = _states(reader, _Columns(data, split, count, _wanted(reader)))
     for _ in range(_ROUNDS):
         reader = _with_states(reader, states)
-        spans = _spans(reader, train)
-        if all(span.settled for span in spans):
-            break
-        task = partial(_lacking, spans, sample.ids[~sample.held])
+        task = partial(_lacking, _spans(reader, train), sample.ids[~sample.held])
         added, new = zip(*data.map(split.task(task)))
         sample = LocalRows.union([sample, *added])
         train = sample.frame[~sample.held]
@@ -149,52 +153,83 @@ def _with_states(reader: Reader, states: dict[str, _State]) -> Reader:
 # The rows that a sample lacks
 
 
+def _each_value(frame: pd.DataFrame, names: Iterable[str]) -> Array:
+    """The places of the first row with each value, in those columns that have few."""
+    header, first = Header(frame), np.zeros(len(frame), bool)
+    for name in names:
+        new = ~header.series(name).duplicated().to_numpy()
+        first |= new & (new.sum() <= _VALUES)
+    return np.flatnonzero(first)
+
+
+def _own_values(names: list[str], part: Part) -> LocalRows:
+    places = np.flatnonzero(part.train)
+    return LocalRows.of(part, places[_each_value(part.frame.iloc[places], names)])
+
+
+def _with_each_value(data: Partitions, split: Split, sample: LocalRows) -> LocalRows:
+    """The sample, and a training row for each value of the predictors that repeat themselves."""
+    header = Header(sample.frame)
+    names = [n for n in split.schema.variables if 2 * header.series(n).nunique() < len(sample.ids)]
+    found = LocalRows.union(data.map(split.task(partial(_own_values, names))))
+    return LocalRows.union([sample, found.take(_each_value(found.frame, names))])
+
+
 @dataclass(frozen=True, eq=False)
 class _Span:
-    """What the sample's rows of a `design` span. A squared length above `limit` is far from them.
+    """What some of the sample's rows of a design span. A squared length above `limit` is far.
 
-    It is `settled` if no other row could have a new level, or add a direction.
+    They are all its training rows, or those that have an `output`.
     """
 
-    design: Design
     coordinates: Coordinates
     aliasing: Aliasing | None
     limit: float
-    settled: bool
+    output: int | None = None
 
-    def novelty(self, frame: pd.DataFrame) -> Array:
-        """(n,): above 1 for a far row, and infinite for one outside the span."""
-        built = self.design.build(frame, "flag")
-        values, outside = self.coordinates.on(built.matrix).values, built.unseen
-        if self.aliasing is not None:
-            outside = outside | self.aliasing.broken(built.matrix).any(axis=1)
-        return np.where(outside, np.inf, np.einsum("nm,nm->n", values, values) / self.limit)
-
-
-def _spans(reader: Reader, train: pd.DataFrame) -> list[_Span]:
-    spans = []
-    for design in dict.fromkeys(d for role, d in reader.designs.items() if role != FRAME):
-        matrix = design.build(train).matrix
+    @classmethod
+    def of(cls, design: Design, matrix: Array, output: int | None = None) -> _Span:
         basis, aliasing = Basis.of(matrix), None
         if len(lost := np.setdiff1d(np.arange(matrix.shape[1]), basis.kept)):
             aliasing = Aliasing.learn(matrix, [(basis.kept, lost)], design)
         limit = max(_LEVERAGE * len(matrix), 10.0 * basis.size)
-        numeric = all(factor.levels is None for factor in design.factors)
-        settled = numeric and not len(lost) and basis.leverages().max() * len(matrix) < limit
-        spans.append(
-            _Span(design, Coordinates.behind(basis, matrix), aliasing, limit, bool(settled))
-        )
+        return cls(Coordinates.behind(basis, matrix), aliasing, limit, output)
+
+    def novelty(self, matrix: Array, y: Array) -> Array:
+        """(n,): above 1 for a far row, and infinite for one outside the span."""
+        values = self.coordinates.on(matrix).values
+        novelty = np.einsum("nm,nm->n", values, values) / self.limit
+        if self.aliasing is not None:
+            novelty[self.aliasing.broken(matrix).any(axis=1)] = np.inf
+        return novelty if self.output is None else np.where(np.isnan(y[:, self.output]), 0, novelty)
+
+
+def _designs(reader: Reader) -> list[Design]:
+    return list(dict.fromkeys(d for role, d in reader.designs.items() if role != FRAME))
+
+
+def _spans(reader: Reader, train: pd.DataFrame) -> dict[Design, list[_Span]]:
+    """An output with gaps has its coefficients from its own rows, which may span less."""
+    observed, spans = ~np.isnan(reader.schema.outputs.evaluate(train)), {}
+    gappy = np.flatnonzero(observed.any(axis=0) & ~observed.all(axis=0)).tolist()
+    for design in _designs(reader):
+        matrix = design.build(train).matrix
+        own = (_Span.of(design, matrix[observed[:, j]], j) for j in gappy)
+        spans[design] = [_Span.of(design, matrix), *own]
     return spans
 
 
-def _lacking(spans: list[_Span], known: Array, part: Part) -> tuple[LocalRows, bool]:
+def _lacking(spans: dict[Design, list[_Span]], known: Array, part: Part) -> tuple[LocalRows, bool]:
     """A partition's most novel rows, and whether any is outside what the sample spans."""
     places = np.flatnonzero(part.train)
     places = places[~np.isin(ids_of(part, places), known)]
     novelty = np.zeros(len(places))
-    for span in spans:
-        for rows in partitions.pieces(len(places), len(span.design.columns)):
-            novelty[rows] = np.maximum(novelty[rows], span.novelty(part.frame.iloc[places[rows]]))
+    for design, own in spans.items():
+        for rows in partitions.pieces(len(places), len(design.columns)):
+            built = design.build(part.frame.iloc[places[rows]], "flag")
+            y = part.screen.y[places[rows]]
+            found = np.max([novelty[rows], *(s.novelty(built.matrix, y) for s in own)], axis=0)
+            novelty[rows] = np.where(built.unseen, np.inf, found)
     far = np.flatnonzero(novelty > 1)
     # In a random order, so that one level's rows do not crowd out the others.
     far = np.random.default_rng(part.number).permutation(far)

@@ -16,6 +16,7 @@ from mvconformal.exceptions import (
     AliasedTermsWarning,
     DataError,
     GuaranteeWarning,
+    IdentificationWarning,
     MvconformalError,
     NotAvailableError,
 )
@@ -132,6 +133,87 @@ def test_rare_levels_columns_and_gaps_are_found_in_any_partition(dtype):
     assert_same(found, expected)
 
 
+def unsampled(among=DATA.index):
+    """Those of these rows that are not in the sample of a fit without a split."""
+    res = mvc.mvreg("a ~ x", parts(), covariance="constant").fit(None)
+    return among.difference(parts_of(res)[0].training.frame.index)
+
+
+def test_a_far_predictor_outside_the_sample_is_fitted_and_warned_of():
+    data = DATA.copy()
+    data.loc[unsampled()[1500], "x"] = 200.0
+    with pytest.warns(IdentificationWarning, match="runs away along x"):
+        mvc.mvreg("a ~ x", parts(data), covariance=WRITTEN).fit(None)
+    data.loc[unsampled()[1500], "x"] = -999.0
+    found, expected = (
+        mvc.mvreg("a ~ x", own, covariance=WRITTEN).fit(None) for own in (parts(data), data)
+    )
+    assert_same(found, expected)
+
+
+def test_a_likelihood_that_overflows_is_refused_and_the_sample_does_not_stand_in():
+    data = DATA.copy()
+    data.loc[unsampled()[1500], "a"] = 1e200
+    with pytest.raises(DataError, match="overflows"):
+        mvc.mvreg("a ~ x", parts(data), covariance=WRITTEN).fit(None)
+
+
+def test_an_output_that_is_seldom_observed_in_a_level_has_its_coefficient_there():
+    data, level = DATA.copy(), DATA.index[DATA.g == "q"]
+    data.loc[level.difference(unsampled(level)[100::200]), "b"] = np.nan
+    found = mvc.mvreg("cbind(a, b) ~ x + g", parts(data), covariance="constant").fit(None)
+    # With gaps in b alone, the likelihood factors into those of a, and of b given a.
+    first, second = (smf.ols(f, data).fit().params for f in ("a ~ x + g", "b ~ x + g + a"))
+    expected = second[first.index] + second["a"] * first
+    np.testing.assert_allclose(found.coef()["b"][first.index], expected, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "term", ["relevel(factor(g), ref='rare')", "C(g, Treatment('rare'))", "poly(k, 2)"]
+)
+def test_a_term_may_need_a_value_that_the_sample_lacks(term):
+    data, rare = DATA.assign(k=DATA.firm % 2), unsampled()[::600]
+    data.loc[rare, "g"], data.loc[rare, "k"] = "rare", 2
+    found, expected = (
+        mvc.mvreg(f"a ~ x + {term}", own, covariance="constant").fit(None)
+        for own in (parts(data), data)
+    )
+    assert_same(found, expected)
+    with pytest.raises(MvconformalError, match="'absent'.*'p', 'q', 'r', 'rare'"):
+        mvc.mvreg("a ~ C(g, Treatment('absent'))", parts(data)).fit(None)
+
+
+def test_an_output_that_is_zero_in_the_sample_or_in_its_rows_of_a_level_is_fitted():
+    level = DATA.index[DATA.g == "p"]
+    data = DATA.assign(c=DATA.b.where(DATA.index.isin(unsampled()[::200]), 0.0))
+    data.loc[level.difference(unsampled(level)[::100]), "b"] = 0.0
+    for formula, covariance in ("b ~ g", mvc.LogCholesky("~ g")), ("c ~ z", "constant"):
+        found, expected = (
+            mvc.mvreg(formula, own, covariance=covariance).fit(None, cov_type="HC0")
+            for own in (parts(data), data)
+        )
+        assert_same(found, expected)
+
+
+def test_a_refusal_that_rests_on_the_sample_says_so():
+    data = DATA.assign(c=DATA.a + DATA.b + DATA.index.isin(unsampled()[::600]))
+    with pytest.raises(DataError, match=r"sample of \d+ of the Dask frame's 3,000.*combination"):
+        mvc.mvreg("cbind(a, b, c) ~ x", parts(data)).fit(None)
+
+
+def test_the_variance_of_a_level_that_is_always_zero_stays_at_the_floor():
+    data = DATA.assign(a=DATA.a.where(DATA.g != "q", 0.0))
+    with pytest.warns(IdentificationWarning, match="held at a floor"):
+        found, expected = (
+            mvc.mvreg("cbind(a, b) ~ g * x", own).fit(None) for own in (parts(data), data)
+        )
+    assert found.converged
+    ratio = np.asarray(found.predict_cov(data[::100])) / np.asarray(
+        expected.predict_cov(data[::100])
+    )
+    assert ratio[:, 0, 0].min() > 0.5 and ratio[:, 0, 0].max() < 2
+
+
 def test_a_column_that_is_collinear_in_all_rows_is_named_and_left_out():
     with pytest.warns(AliasedTermsWarning, match="twice"):
         res = mvc.mvreg("a ~ x + twice", parts(DATA.assign(twice=2 * DATA.x))).fit()
@@ -226,6 +308,7 @@ def test_it_is_pickled_saved_and_calibrated_again(tmp_path):
     [
         ("a ~ x | firm", {}, {}, "Absorbing firm"),
         ("a ~ as.numeric(factor(g))", {}, {}, "categorize"),
+        ("as.numeric(factor(g)) ~ x", {}, {}, "categorize"),
         ("a ~ s(x)", {}, {}, r"s\(x\)"),
         ("boxcox(w) ~ x", {}, {}, "boxcox"),
         (FORMULA, {"mean": LinearRegression()}, {}, "Prefit"),
@@ -265,6 +348,14 @@ def test_a_frame_that_changes_between_passes_is_refused():
     frame = parts().map_partitions(lambda part: part.sample(frac=1, random_state=rng))
     with pytest.raises(DataError, match="persist"):
         mvc.mvreg(FORMULA, frame).fit()
+
+
+@pytest.mark.parametrize("name", ["z", "firm"])
+def test_a_predictor_or_group_that_changes_between_passes_is_refused(name):
+    rng = np.random.default_rng(0)
+    frame = parts().map_partitions(lambda part: part.assign(**{name: rng.permutation(part[name])}))
+    with pytest.raises(DataError, match="persist"):
+        mvc.mvreg(FORMULA, frame, groups="firm").fit()
 
 
 def test_worker_processes_fit_parquet_files_as_one_process_does(tmp_path):
