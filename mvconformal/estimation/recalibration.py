@@ -8,13 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..conformal import Calibration
+from ..conformal import Calibration, Caveat
 from ..core import partitions
 from ..exceptions import ArgumentError, DataError
 from ..frames.inputs import column_of, date_text, has_column, time_codes
 from ..frames.stacking import joined_dates, stacked
 from . import fitting
 from .state import FitState
+
+#: It takes the place of the caveat on time in a file whose residuals are not in order of date.
+UNORDERED = Caveat("time", {"ordered": False})
 
 
 def recalibrate(
@@ -55,6 +58,12 @@ def recalibrate(
     assert state.training.digest is not None and state.training.digest.residuals is not None
     saved, latest = state.training.digest.residuals, new.latest
     if schema.time is not None:
+        if 0 < count < old.anonymous and UNORDERED in saved.caveats:
+            raise DataError(
+                "window= keeps the latest dates, but this fit was saved with data=False, and the "
+                "order of its rows is not known: they came from a Dask frame, or earlier dates "
+                "were appended to later ones. Leave window out, or calibrate without append."
+            )
         every = joined_dates([column_of(frame, schema.time, "time"), pd.Series([saved.latest])])
         codes = time_codes(every)
         if count < old.anonymous and ((codes >= 0) & (codes < codes[-1])).any():

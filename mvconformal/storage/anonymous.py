@@ -24,6 +24,7 @@ from ..prediction.atoms import whole_columns
 from ..prediction.predictor import Predictor
 from ..reporting import broom
 from . import checks
+from .date_order import in_date_order
 
 T = TypeVar("T")
 
@@ -39,8 +40,9 @@ def without_rows(state: FitState, predictor: Predictor | None) -> FitState:
     residuals, views, whole = None, tuple[SavedView, ...](), tuple[str, ...]()
     if predictor is not None:
         calibration = replace(predictor.calibration, caveats=predictor.caveats)
+        calibration, views = in_date_order(state, calibration, predictor.saved_views())
         residuals = _as_residuals(calibration, training.schema.outputs.limits())
-        views, whole = predictor.saved_views(), whole_columns(predictor)
+        whole = whole_columns(predictor)
     digest = replace(
         training.digest or digest_of(Inference(state)),
         residuals=residuals,

@@ -187,6 +187,34 @@ def test_a_file_without_rows_gives_the_same_shortfall(tmp_path):
     pd.testing.assert_frame_equal(found, res.expected_shortfall(new, alpha=0.2))
 
 
+@pytest.mark.parametrize("covariance", ["constant", "auto"])
+def test_a_files_window_keeps_the_latest_dates_whatever_the_order_of_its_rows(covariance, tmp_path):
+    data = rows(480, 1).assign(t=np.arange(480))
+    first, *later = (
+        data[a:b].sample(frac=1, random_state=0) for a, b in [(0, 400), (400, 440), (440, 480)]
+    )
+    res, new = mvc.mvreg(FORMULA, first, time="t", covariance=covariance).fit(), rows(6, 2)
+    learned(res, new)
+    light = res
+    for part in later:
+        light = deployed(light, tmp_path).calibrate(part, append=True, window=70)
+    for found, expected in zip(learned(light, new), learned(res.calibrate(data[410:]), new)):
+        pd.testing.assert_frame_equal(found, expected, rtol=1e-7)
+
+
+def test_a_file_that_does_not_know_the_order_of_its_dates_refuses_a_window(tmp_path):
+    data = rows(400, 1).assign(t=np.arange(400))
+    res = mvc.mvreg(FORMULA, data[:100], time="t").fit(None)
+    backwards = deployed(res.calibrate(data[200:300]), tmp_path).calibrate(
+        data[100:200], append=True
+    )
+    for one in (backwards, res.calibrate(dd.from_pandas(data[100:300], 2))):
+        light = deployed(deployed(one, tmp_path), tmp_path)
+        with pytest.raises(exc.DataError, match="order of its rows is not known"):
+            light.calibrate(data[300:], append=True, window=150)
+        assert len(light.calibrate(data[300:], append=True)._state.calibration) == 300
+
+
 def test_appended_rows_need_their_strata_and_a_window_the_saved_dates(tmp_path):
     data = rows(400, 1).assign(t=np.arange(400))
     res = mvc.mvreg(FORMULA, data[100:300], time="t").fit(strata="w")
