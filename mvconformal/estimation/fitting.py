@@ -26,7 +26,7 @@ from .calibration import (
     refuse_continuous_strata,
 )
 from .checks.combinations import refuse_unreachable_effects
-from .checks.odd_values import warn_of_codes_in_parts, warn_of_odd_values
+from .checks.odd_values import warn_of_codes_in_parts, warn_of_false_constant, warn_of_odd_values
 from .checks.scarcity import warn_of_crowded_bounds, warn_of_rare_calibration
 from .cov_type import CovType, aligned
 from .cross_validation import cross_validate
@@ -65,6 +65,7 @@ def fit(
     cov_type = CovType.of(options.cov_type, options.cov_kwds, spec, positions)
     warn_of_odd_values(spec.schema, frame, spec.screen)
     training = train(spec, positions, options.workers)
+    warn_of_false_constant(training.rows, spec.procedure)
     if len(training.positions) < len(positions):
         cov_type = CovType.of(options.cov_type, options.cov_kwds, spec, training.positions)
     options, calibration = _calibration(training, options, held)

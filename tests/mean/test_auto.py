@@ -1,6 +1,7 @@
 """``mean="auto"`` and ``covariance="auto"``."""
 
 import _thread
+import signal
 import threading
 import time
 
@@ -132,7 +133,10 @@ def test_each_task_gets_one_thread():
     assert Workers(n_jobs=2).run([threads] * 4, "") == [{1}] * 4
 
 
-def test_ctrl_c_begins_no_more_tasks_and_leaves_none_running():
+def test_ctrl_c_begins_no_more_tasks_and_leaves_none_running(request):
+    # A shell's background job ignores Ctrl-C.
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, handler))
     begun, ended, before = [], [], threadpool_info()
 
     def task():

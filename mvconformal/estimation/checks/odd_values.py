@@ -1,4 +1,4 @@
-"""Numbers in a frame that are not observations: codes for missing, and totals."""
+"""Numbers in a frame that are not what they seem: codes for missing, totals, a false constant."""
 
 from __future__ import annotations
 
@@ -7,8 +7,12 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from ...core.rows import Rows
+from ...covariance import Constant
+from ...exceptions import DataWarning, warn
 from ...formula import Header
 from ...frames.reader import Schema, Screen
+from ..procedure import Procedure
 from .fingerprints import Fingerprints
 from .missing_codes import warn_of_missing_codes
 from .precision import spaced
@@ -36,6 +40,20 @@ def warn_of_codes_in_parts(
     prints = Fingerprints.concatenate(parts)
     names = [name for name in _sources(schema, like)[0] if name in prints.columns]
     warn_of_missing_codes({n: prints.columns[n] for n in names}, np.ones(len(prints), bool))
+
+
+def warn_of_false_constant(rows: Rows, procedure: Procedure) -> None:
+    """In a model without an intercept, a column of that name passes for one."""
+    names = rows.columns.get("mean", ())
+    harmless = procedure.mean.linear and isinstance(procedure.covariance, Constant)
+    if harmless or "Intercept" not in names:
+        return
+    if np.ptp(rows.designs["mean"][:, names.index("Intercept")]) > 0:
+        warn(
+            "The column 'Intercept' is not constant, but its name makes it stand for the constant: "
+            "flexible means and the default covariance do not use it as a predictor. Rename it.",
+            DataWarning,
+        )
 
 
 def _sources(schema: Schema, frame: pd.DataFrame) -> tuple[list[str], list[str]]:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from patsy import PatsyError
 
-from ...exceptions import DataError, DataWarning, FormulaError, warn
+from ...exceptions import DataError, FormulaError
 from ..expressions.expression import Expression
 from ..expressions.rowwise import check_rowwise, freeze, is_basis, without_coding
 from ..limits import check_size, check_width
@@ -185,13 +185,6 @@ def _learn_factor(
         check_rowwise(expression, columns, terms.scope)
     expression.check_finite(value)
     if isinstance(value, np.ndarray) and value.dtype != bool:
-        if expression.name == "Intercept" and not terms.intercept and np.ptp(value) > 0:
-            warn(
-                "The column 'Intercept' is not constant, but its name makes it stand for the "
-                "constant: flexible means and the default covariance do not use it as a "
-                "predictor. Rename it.",
-                DataWarning,
-            )
         return _Learned(Factor(expression, width=math.prod(value.shape[1:])))
     found = Categories.of(value).observed()
     factor = Factor(expression, len(found.levels), found.levels)

@@ -80,7 +80,7 @@ def _converted(column: pd.Series) -> Any:
         if str(dtype.pyarrow_dtype) != "string_view":
             return None
         # polars exports text so, and Arrow can neither sort nor select its rows.
-        return pd.arrays.ArrowExtensionArray(column.array.__arrow_array__().cast("large_string"))
+        return pd.array(column.array.__arrow_array__().to_pylist(), dtype="string")
     values = column.to_numpy()
     if not dtype.isnative:  # as netCDF and FITS files hold numbers
         return values.astype(dtype.newbyteorder("="))

@@ -225,7 +225,8 @@ def test_training_rows_are_known_after_two_roundings_or_truncation(train, file, 
 
 
 def test_a_category_of_digits_is_the_same_as_text_and_as_numbers(train):
-    text = train.assign(zip=(train.index % 4 + 10001).astype(str))
+    # Older pandas misreads the last of 17 digits.
+    text = train.round(10).assign(zip=(train.index % 4 + 10001).astype(str))
     for first, second in [(text, through_csv(text)), (through_csv(text), text)]:
         with pytest.warns(GuaranteeWarning, match="400 of the 400"):
             fit(FORMULA + " + C(zip)", first, second)
