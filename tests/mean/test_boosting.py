@@ -11,15 +11,19 @@ def boosted(x, targets, weights, rounds, rate=0.2):
     return booster, [booster.step(rate) for _ in range(rounds)][-1]
 
 
-@pytest.mark.parametrize(("n", "d"), [(300, 5), (2000, 50), (10_000, 6)])
-def test_it_is_as_accurate_as_scikit_learns(n, d):
-    x, y = make_friedman1(n + 2000, d, noise=1.0, random_state=0)
-    peer = HistGradientBoostingRegressor(
-        learning_rate=0.2, max_iter=50, max_leaf_nodes=int(np.clip(n // 100, 4, 31)),
-        l2_regularization=5.0, max_bins=64, early_stopping=False,
-    ).fit(x[:n], y[:n])  # fmt: skip
-    ours = boosted(x[:n], [y[:n]], [np.ones(n)], 50)[0].model(0).predict(x[n:])[:, 0]
-    assert np.std(ours - y[n:]) < 1.05 * np.std(peer.predict(x[n:]) - y[n:])
+@pytest.mark.parametrize(("n", "d", "samples"), [(300, 5, 8), (2000, 50, 1), (10_000, 6, 1)])
+def test_it_is_as_accurate_as_scikit_learns(n, d, samples):
+    ratios = []
+    for seed in range(samples):
+        x, y = make_friedman1(n + 2000, d, noise=1.0, random_state=seed)
+        peer = HistGradientBoostingRegressor(
+            learning_rate=0.2, max_iter=50, max_leaf_nodes=int(np.clip(n // 100, 4, 31)),
+            min_samples_leaf=int(np.clip(n // 200, 5, 20)), l2_regularization=5.0, max_bins=64,
+            early_stopping=False,
+        ).fit(x[:n], y[:n])  # fmt: skip
+        ours = boosted(x[:n], [y[:n]], [np.ones(n)], 50)[0].model(0).predict(x[n:])[:, 0]
+        ratios.append(np.std(ours - y[n:]) / np.std(peer.predict(x[n:]) - y[n:]))
+    assert np.mean(ratios) < (1.02 if samples > 1 else 1.05)
 
 
 def test_a_member_learns_nothing_from_its_held_rows_or_from_other_members():

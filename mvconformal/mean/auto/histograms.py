@@ -18,8 +18,8 @@ from ...core.trees import Averaged, Trees, single
 _RIDGE = 5.0
 #: The most rows that choose a tree's splits. Its leaves' values come from all rows.
 _SPLIT_ROWS = 8000
-#: The most leaves that split in one step.
-_STEP = 6
+#: A tree grows in about so many steps. In fewer, a small one would be balanced, not best first.
+_STEPS = 5
 #: In choosing splits, a weight is a whole number of these parts of the mean weight.
 _PARTS = 16
 #: The most features that a tree is offered, but for every so many trees, which see them all.
@@ -118,9 +118,10 @@ def _grow(
     made = _Splits(np.full(m * size, -1), best.copy(), best.copy(), right.copy(), gain.copy())
     sums, changed = np.empty((m * size, f, bins)), np.arange(m) * size
     sums[changed] = _cumulative(codes.take(rows, axis=1), rows // n, values.take(rows), m, bins)
+    at_once = max(size // _STEPS, 1)
     while True:
         gain[changed], best[changed], right[changed] = _best_splits(sums[changed], least)
-        top = np.argsort(-gain.reshape(m, size), kind="stable")[:, :_STEP] + members * size
+        top = np.argsort(-gain.reshape(m, size), kind="stable")[:, :at_once] + members * size
         new = count + np.arange(top.shape[1])
         splits = (new < size) & (gain[top] > np.maximum(0.02 * gain[top[:, :1]], 1e-20))
         top, new, count = (
