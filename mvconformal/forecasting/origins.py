@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..core.arrays import Array
 from ..exceptions import ArgumentError, DataError, DataWarning, quietly, warn
-from ..frames.inputs import column_of, date_text, has_column, time_codes
+from ..frames.inputs import column_of, date_text, has_column, time_codes, with_column
 from ..frames.paths import Panel, PathData, PathLayout
 from ..frames.periods import plain_frequency
 from ..frames.periods.calendar import count_dates
@@ -63,6 +63,20 @@ def _warn_of_long_step(layout: PathLayout, dates: pd.Series, known: int) -> None
         )
 
 
+def _dated_by_period(layout: PathLayout, panel: Panel) -> pd.DataFrame:
+    """The panel's paths, with one date for all those that start in a period.
+
+    The regression counts its horizon in distinct dates, so groups that report on different days
+    would shorten it. The period's first date serves, since later rows cannot change it.
+    """
+    paths, dates = layout.paths(panel), column_of(panel.frame, layout.time, "time")
+    codes = time_codes(dates)
+    first = pd.Series(codes).groupby(panel.period).transform("idxmin").to_numpy()
+    if np.array_equal(codes[first], codes):
+        return paths
+    return with_column(paths, layout.time, dates.iloc[first])
+
+
 @dataclass(frozen=True, eq=False)
 class Paths:
     """The paths that have an outcome, in order, with the `period` of each one's origin."""
@@ -77,7 +91,7 @@ class Paths:
         The first origins of a series, whose lags reach back before it, are left out.
         """
         panel = layout.panel(frame)
-        paths, origin = layout.paths(panel), last_period(layout, panel, known)
+        paths, origin = _dated_by_period(layout, panel), last_period(layout, panel, known)
         start = pd.Series(panel.period).groupby(panel.unit).transform("min").to_numpy()
         kept = panel.period - start >= max(layout.lags + layout.exog_lags, default=0) - 1
         kept &= layout.has_outcome(paths, range(1, layout.steps + 1))
@@ -130,7 +144,7 @@ class Origin:
             )
         _refuse_changed_statics(layout, whole, len(past), np.flatnonzero(last))
         order = np.argsort(panel.unit[last], kind="stable")
-        return cls(layout.paths(whole).iloc[np.flatnonzero(last)[order]], dates, past)
+        return cls(_dated_by_period(layout, whole).iloc[np.flatnonzero(last)[order]], dates, past)
 
     def warn_of_missing_lags(self, layout: PathLayout) -> None:
         """A path whose predictors are not all known gets no forecast."""

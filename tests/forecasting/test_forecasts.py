@@ -296,3 +296,21 @@ def test_without_a_frequency_a_leap_in_the_dates_gets_a_warning():
     for call in (res.forecast, res.append):
         with pytest.warns(DataWarning, match="From 2020-08-27 to 2020-10-14 counts as one step"):
             call(days[190:])
+
+
+def reporting_days():
+    """A monthly panel, and the same with each unit reporting on a day of its own."""
+    even = pd.concat([var(60, seed).assign(unit=seed) for seed in range(3)], ignore_index=True)
+    return even, even.assign(date=even["date"] + pd.to_timedelta(7 * even["unit"], "D"))
+
+
+@pytest.mark.parametrize("covariance", [None, "ewma"])
+def test_groups_that_report_on_different_days_wait_whole_periods(covariance):
+    found, years = [], ([1900, 1901, 1902], [1903], [1904])
+    for data in reporting_days():
+        past, added, later = (data[data["date"].dt.year.isin(own)] for own in years)
+        res = fit(data=past, groups="unit", freq="M", covariance=covariance).append(added)
+        run = res.backtest(later, refit=4, gamma=0.1).step(3)
+        found.append(np.r_[res.forecast().intervals().to_numpy().ravel(), run.sets.width])
+        assert run.sets.center.index.get_level_values("date").isin(later["date"]).all()
+    np.testing.assert_allclose(*found, rtol=1e-6)
