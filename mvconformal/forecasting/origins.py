@@ -12,7 +12,7 @@ from ..core.arrays import Array
 from ..exceptions import ArgumentError, DataError, DataWarning, quietly, warn
 from ..frames.inputs import column_of, date_text, has_column, time_codes, with_column
 from ..frames.paths import Panel, PathData, PathLayout
-from ..frames.periods import plain_frequency
+from ..frames.periods import count_periods, plain_frequency
 from ..frames.periods.calendar import count_dates
 from ..frames.periods.future import next_dates
 from ..frames.stacking import joined_dates, stacked
@@ -22,6 +22,17 @@ def distinct_dates(dates: pd.Series) -> pd.Series:
     """In order, without any that is missing."""
     codes, first = np.unique(time_codes(dates), return_index=True)
     return dates.iloc[first[codes >= 0]]
+
+
+def periods_after(layout: PathLayout, start: pd.Series, dates: pd.Series) -> Array:
+    """How many periods each of `dates` lies after the first of `start`; negative if it is missing.
+
+    Without a frequency, each distinct date of the two is a period.
+    """
+    every = joined_dates([start, dates])
+    with quietly():
+        period = count_periods(every, np.zeros(len(every), int), layout.freq, "freq={}")
+    return np.asarray(period[len(start) :] - period[0])
 
 
 def split_at_origin(layout: PathLayout, frame: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -199,10 +210,12 @@ def _future_dates(
     dates = next_dates(known, freq, steps).rename(layout.time)
     if not len(own):
         return dates
-    every = joined_dates([known[-1:], own]).to_frame(layout.time)
-    with quietly():
-        period = Panel.of(every, layout.time, None, layout.freq).period
-    step = period[1:] - period[0]
+    step = periods_after(layout, known[-1:], own)
+    if not step[0]:
+        raise DataError(
+            f"future has {date_text(own.iloc[0])}, in the same period as the last outcome, "
+            f"{date_text(known.iloc[-1])}. Append that period's rows, and pass only later ones."
+        )
     if not (step <= steps).any():
         raise DataError(
             f"future starts at {date_text(own.iloc[0])}, but the steps run from "
@@ -239,8 +252,9 @@ def _future_rows(
                 "last date. Check the labels and their type.",
                 DataWarning,
             )
-    if has_column(future, layout.time) and len(future):
-        codes = time_codes(joined_dates([pd.Series(dates), column_of(future, layout.time, "")]))
+    if dated := has_column(future, layout.time) and len(future) > 0:
+        every = joined_dates([pd.Series(dates), column_of(future, layout.time, "")])
+        codes = periods_after(layout, every[:1], every)
         place = pd.Index(codes[:steps]).get_indexer(codes[steps:])
     else:
         place = pd.Series(unit).groupby(unit).cumcount().to_numpy()
@@ -248,11 +262,13 @@ def _future_rows(
     keys = pd.Index((unit * steps + place)[used])
     if keys.has_duplicates:
         remedy = "" if groups is None else f" for each '{groups}'"
-        raise DataError(f"future repeats a date. Give it one row a date{remedy}.")
+        raise DataError(f"future repeats a date. Give it one row a period{remedy}.")
     # Without the groups' column, the same future serves them all.
     shared = groups is not None and not has_column(future, groups)
     source = np.append(used, -1)[keys.get_indexer(step if shared else own * steps + step)]
     rows = {layout.time: dates[step]}
+    if dated:  # a trend is read at each row's own date
+        rows[layout.time] = every.array[np.where(source < 0, step, steps + source)]
     for name in dict.fromkeys([*filter(None, [groups]), *layout.design.terms.variables, *sources]):
         if name in rows:
             continue

@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
 
 from ..core.arguments import counted, one_of
-from ..exceptions import ArgumentError
+from ..exceptions import ArgumentError, DataError
 from ..formula import Outputs
 from ..frames.inputs import column_of, has_column
 from ..frames.paths import PathLayout, at_step
+from ..frames.stacking import joined_dates
 from ..prediction.response import view_in
 from ..sets.base import PredictionSets, relabelled
 from ..sets.points import PointReader
+from .origins import periods_after
 
 
 def checked_step(step: int, layout: PathLayout) -> int:
@@ -62,15 +65,27 @@ class StepPoints(PointReader):
     index: pd.Index
 
     def frame(self, y: Any) -> pd.DataFrame:
-        """With the path's names. Of rows that have all the sets' dates, those are picked."""
+        """With the path's names. Of rows that have all the sets' periods, those are picked."""
         frame, layout = super().frame(y), self.layout
         if all(has_column(frame, name) for name in self.index.names):
             groups = None if layout.groups is None else column_of(frame, layout.groups, "")
-            dated = labels_of(layout, groups, column_of(frame, layout.time, ""))
-            if dated.is_unique and self.index.isin(dated).all():
-                frame = frame.set_axis(dated).loc[self.index]
+            dates = column_of(frame, layout.time, "")
+            wanted, dated = self.index, labels_of(layout, groups, dates)
+            if layout.freq is not None and not wanted.isin(dated).all():
+                with suppress(ArgumentError, DataError):  # such dates are none of the sets'
+                    wanted, dated = self._by_period(groups, dates)
+            if dated.is_unique and wanted.isin(dated).all():
+                frame = frame.set_axis(dated).loc[wanted].set_axis(self.index)
         own = {*layout.sources, *layout.outputs.names}
         return frame.rename(columns=lambda n: at_step(str(n), self.step) if str(n) in own else n)
+
+    def _by_period(self, groups: pd.Series | None, dates: pd.Series) -> tuple[pd.Index, pd.Index]:
+        """The labels of the sets and of some rows, with periods in place of dates."""
+        layout, own, n = self.layout, self.index.to_frame(index=False), len(self.index)
+        every = joined_dates([own[layout.time], dates])
+        period = pd.Series(periods_after(layout, every[:1], every))
+        units = None if groups is None else own[layout.groups]
+        return labels_of(layout, units, period[:n]), labels_of(layout, groups, period[n:])
 
 
 def as_series(

@@ -314,3 +314,27 @@ def test_groups_that_report_on_different_days_wait_whole_periods(covariance):
         found.append(np.r_[res.forecast().intervals().to_numpy().ravel(), run.sets.width])
         assert run.sets.center.index.get_level_values("date").isin(later["date"]).all()
     np.testing.assert_allclose(*found, rtol=1e-6)
+
+
+def test_later_rows_are_matched_by_period_where_groups_report_on_different_days():
+    found = []
+    for data in reporting_days():
+        past, later = data[data["date"] < "1904"], data[data["date"] >= "1904"][::-1]
+        res = fit("cbind(a, b) ~ x", past, groups="unit", freq="M")
+        ahead = res.forecast(later, given="a")
+        inside = ahead.sets(2).contains(changed(later, later["unit"] == 0))
+        found.append(np.r_[ahead.intervals().to_numpy().ravel(), inside.to_numpy(float)])
+    np.testing.assert_allclose(*found, rtol=1e-6)
+    with pytest.raises(DataError, match="same period as the last outcome"):
+        res.forecast({"date": pd.to_datetime(["1903-12-30"]), "x": [0.0]})
+    with pytest.raises(DataError, match="one row a period"):
+        res.forecast({"date": pd.to_datetime(["1904-01-05", "1904-01-06"]), "x": [0.0, 1.0]})
+
+
+def test_a_trend_is_read_at_each_groups_own_future_date():
+    data = reporting_days()[1]
+    data["day"] = data["date"].dt.strftime("%Y%m%d").astype(int)
+    past, later = data[data["date"] < "1904"], data[data["date"] >= "1904"]
+    res = fit("cbind(a, b) ~ day", past, time="day", groups="unit", freq="M", steps=1)
+    expected = res.backtest(later).step(1).sets.center[:3]
+    np.testing.assert_allclose(end(res.forecast(later).intervals(), "center"), expected)
