@@ -338,3 +338,17 @@ def test_a_trend_is_read_at_each_groups_own_future_date():
     res = fit("cbind(a, b) ~ day", past, time="day", groups="unit", freq="M", steps=1)
     expected = res.backtest(later).step(1).sets.center[:3]
     np.testing.assert_allclose(end(res.forecast(later).intervals(), "center"), expected)
+
+
+@pytest.mark.parametrize("covariance", [None, "ewma"])
+def test_a_panel_may_have_its_groups_and_dates_in_the_index(covariance):
+    data, levels = reporting_days()[0], ["unit", "date"]
+    past, later = data[data["date"] < "1904"], data[data["date"] >= "1904"]
+    plain, indexed = (
+        fit(data=rows, groups="unit", covariance=covariance, steps=2)
+        for rows in (past, past.set_index(levels))
+    )
+    pd.testing.assert_frame_equal(indexed.forecast().intervals(), plain.forecast().intervals())
+    expected = plain.append(later).forecast().intervals()
+    for res, rows in ((indexed, later), (plain, later.set_index(levels))):
+        pd.testing.assert_frame_equal(res.append(rows).forecast().intervals(), expected)
