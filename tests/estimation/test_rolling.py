@@ -118,3 +118,20 @@ def test_what_cannot_work_is_refused_by_name():
         fit(DATA[:100], DATA[100:200]).append(DATA[200:], refit=True)
     with pytest.raises(DataError, match="horizon"):
         fit(DATA[:20], horizon=30)
+
+
+@pytest.mark.parametrize("refit", [False, True])
+def test_appended_groups_may_be_in_the_index_of_one_frame(refit):
+    panel = pd.concat([dcc(140, seed=g).assign(g=g) for g in range(3)], ignore_index=True)
+    first, second, third, new = (
+        rows
+        for _, rows in panel.groupby(
+            pd.cut(panel["t"].rank(method="dense"), [0, 120, 130, 139, 140]), observed=True
+        )
+    )
+    res = mvc.mvreg("a + b ~ x", first, time="t", groups="g", covariance="ewma").fit("rolling")
+    found, expected = (
+        res.append(rows, refit=refit).append(third, refit=refit).get_intervals(new)
+        for rows in (second.set_index(["g", "t"]), second)
+    )
+    pd.testing.assert_frame_equal(found, expected)
