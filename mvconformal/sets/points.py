@@ -80,6 +80,8 @@ class PointReader:
 
 def lined_up(frame: pd.DataFrame, index: pd.Index) -> pd.DataFrame:
     """`frame`, row for row with the sets that have `index`."""
+    if index.nlevels > frame.index.nlevels and all(name in frame.columns for name in index.names):
+        frame = frame.set_axis(pd.MultiIndex.from_frame(frame[index.names]))
     theirs, n = frame.index, len(index)
     if n == 1 or index.equals(theirs):
         return frame
@@ -90,7 +92,8 @@ def lined_up(frame: pd.DataFrame, index: pd.Index) -> pd.DataFrame:
     default = index.equals(pd.RangeIndex(n)) or theirs.equals(pd.RangeIndex(n))
     if frame.attrs.get("from_array"):
         return frame
-    if index.is_unique and theirs.is_unique and index.isin(theirs).all():
+    alike = index.nlevels == theirs.nlevels and index.is_unique and theirs.is_unique
+    if alike and index.isin(theirs).all():
         if default:
             warn(
                 "The rows are in another order than the sets, and were matched by their index. "

@@ -306,3 +306,15 @@ def test_a_varying_column_that_would_pass_for_the_constant_warns():
     mvc.mvreg("y1 + y2 ~ 0 + Intercept + x1", data.assign(Intercept=1.0)).fit()
     with pytest.warns(exc.DataWarning, match="'Intercept' is not constant"):
         mvc.mvreg("y1 + y2 ~ 0 + Intercept + x1", data.assign(Intercept=np.arange(100.0))).fit()
+
+
+def test_sets_with_two_levels_of_index_take_rows_without_them():
+    data = draw(240).set_axis(
+        pd.MultiIndex.from_product([range(60), range(4)], names=["t", "firm"])
+    )
+    new = data[200:]
+    sets = mvc.mvreg(FORMULA, data[:200]).fit().get_prediction(new, alpha=0.5)
+    for rows in (new.reset_index(drop=True), new[::-1].reset_index()):
+        pd.testing.assert_series_equal(sets.contains(rows), sets.contains(new))
+    with pytest.raises(exc.DataError, match="index differs"):
+        sets.contains(data[:40].reset_index())
