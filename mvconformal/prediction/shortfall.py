@@ -12,6 +12,7 @@ from ..conformal.quantile import Scores
 from ..core.arrays import Array, chunks, rows_by_code
 from ..exceptions import CalibrationWarning, warn
 from ..sets.protocol import ViewedRows
+from .atoms import Atoms
 from .intervals import axis_score
 from .new_rows import NewRows
 from .predictor import Predictor
@@ -29,10 +30,18 @@ def shortfalls(
     rows, n = predictor.viewer(view)(new.moments, new.y), len(frame)
     strata = rows_by_code(np.zeros(n, int) if labels.strata is None else labels.strata)
     found = np.full((n, len(view.names)), -np.inf if side == "lower" else np.inf)
-    few = np.inf
+    few, target = np.inf, view.target(predictor.calibration.y)
+    piled = np.isfinite(Atoms.of(predictor.model.schema.outputs, view, (), target).cuts)
     for j, rising in enumerate(rows.units.increasing):
         # Under a decreasing map, the lower tail gives the upper bound.
         tail = "lower" if rising == (side == "lower") else "upper"
+        if piled[int(tail == "upper"), j]:
+            warn(
+                f"Many calibration rows have {view.names[j]!r} on its bound, which cuts their "
+                "residuals short. The expected shortfall on that side can be much too mild. "
+                "Compare it with that of a fit without bounds=.",
+                CalibrationWarning,
+            )
         calibrator = axis_score(predictor, Question(view), tail).calibrators[j]
         threshold, sign = calibrator.threshold(alpha, labels, n), -1 if tail == "lower" else 1
         for code, members in strata.items():

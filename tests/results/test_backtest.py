@@ -192,6 +192,14 @@ def test_a_shortfall_of_next_to_no_residuals_gets_a_warning():
         res.expected_shortfall({"x": 0.0}, alpha=0.025)
 
 
+def test_a_shortfall_towards_a_crowded_bound_gets_a_warning():
+    data = noise(2000).assign(a=lambda d: (d["x"] + d["a"]).clip(lower=0))
+    res = mvc.mvreg("a ~ x", data, bounds={"a": (0, None)}, covariance="constant").fit()
+    res.expected_shortfall({"x": 1.0}, side="upper")
+    with pytest.warns(mvc.exceptions.CalibrationWarning, match="'a' on its bound"):
+        res.expected_shortfall({"x": 1.0})
+
+
 @pytest.mark.parametrize("overlap", [True, False])
 def test_diagnose_counts_rows_that_miss_together_as_one(overlap):
     """Each error lasts ten dates, or is shared by ten rows of a date."""
