@@ -46,8 +46,24 @@ def joined_dates(columns: Sequence[pd.Series]) -> pd.Series:
     return dates
 
 
+def _with_levels_as_columns(frames: Sequence[pd.DataFrame]) -> list[pd.DataFrame]:
+    """An index level becomes a column, unless every frame has it in the same place and only there.
+
+    Stacking would otherwise leave some rows without their group, weight or stratum.
+    """
+    alike = len({tuple(frame.index.names) for frame in frames}) == 1
+    columns, found = {str(label) for frame in frames for label in frame.columns}, []
+    for frame in frames:
+        for name in frame.index.names:
+            if isinstance(name, str) and (name in columns or not alike):
+                frame = with_column(frame, name, column_of(frame, name, ""))
+        found.append(frame)
+    return found
+
+
 def stacked(frames: Sequence[pd.DataFrame], time: str | None) -> pd.DataFrame:
     """Frames end to end, in which the first one's categories and kind of dates are kept."""
+    frames = _with_levels_as_columns(frames)
     first = frames[0]
     filled = [part.dropna(axis=1, how="all") for part in frames[1:] if len(part)]
     frame = pd.concat([first, *filled]) if filled else first

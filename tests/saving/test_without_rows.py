@@ -224,3 +224,26 @@ def test_appended_rows_need_their_strata_and_a_window_the_saved_dates(tmp_path):
     with pytest.raises(exc.DataError, match="only the last, 299"):
         light.calibrate(data[:100], append=True, window=120)
     assert len(light.calibrate(data[300:], append=True, window=120)._state.calibration) == 120
+
+
+@pytest.mark.parametrize(
+    ("name", "model", "strata"),
+    [
+        ("clinic", {"groups": "clinic"}, None),
+        ("w", {"sampling_weights": "w"}, None),
+        ("w", {"weights": "w"}, None),
+        ("w", {}, "w"),
+    ],
+)
+def test_appended_rows_may_have_their_labels_in_the_index(name, model, strata):
+    first, later, new = rows(60, 3), rows(60, 4), rows(5, 2)
+    res = mvc.mvreg(FORMULA, rows(150, 1), covariance="constant", **model).fit(None)
+    expected = res.calibrate(pd.concat([first, later]), strata=strata).get_intervals(new)
+    for one, other in [
+        (first.set_index(name), later),
+        (first, later.set_index(name)),
+        (first.set_index(name, drop=False), later.set_index(name)),
+        (first.set_index(name, append=True), later.set_index(name, append=True).swaplevel()),
+    ]:
+        found = res.calibrate(one, strata=strata).calibrate(other, append=True)
+        assert_same([found.get_intervals(new)], [expected])
