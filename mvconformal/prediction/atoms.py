@@ -19,13 +19,16 @@ PILED = 0.01
 def whole_columns(predictor: Predictor) -> tuple[str, ...]:
     """The source columns that hold a whole number in every calibration row."""
     outputs, calibration, found = predictor.model.schema.outputs, predictor.calibration, []
-    if calibration.anonymous and predictor.digest is not None:
-        return predictor.digest.whole
-    for j, (y, sources) in enumerate(zip(calibration.y.T, outputs.sources)):
+    old, broken = calibration.anonymous, set()
+    for j, (y, sources) in enumerate(zip(calibration.y[old:].T, outputs.sources)):
         if len(sources) == 1 and (chain := outputs.chain(j)) and np.isfinite(y).any():
             values = chain.invert(y[np.isfinite(y)])
             if np.abs(values - np.round(values)).max() <= min(1e-12 * np.abs(values).max(), 1e-6):
                 found.append(sources[0])
+            else:
+                broken.add(sources[0])
+    if old and predictor.digest is not None:
+        return tuple(name for name in predictor.digest.whole if name not in broken)
     return tuple(found)
 
 

@@ -247,3 +247,13 @@ def test_appended_rows_may_have_their_labels_in_the_index(name, model, strata):
     ]:
         found = res.calibrate(one, strata=strata).calibrate(other, append=True)
         assert_same([found.get_intervals(new)], [expected])
+
+
+def test_a_file_stops_rounding_once_appended_outcomes_are_not_whole(tmp_path):
+    res, new = mvc.mvreg("y1 + y2 ~ x1", rows(200, 1).round({"y1": 0, "y2": 0})).fit(), rows(5, 2)
+    later, light = rows(80, 3).round({"y2": 0}), deployed(res, tmp_path)
+    res, light = (one.calibrate(later, append=True) for one in (res, light))
+    expected = res.simulate(new, 20, method="residuals")
+    assert (expected["y1"] % 1).any(axis=None) and not (expected["y2"] % 1).any(axis=None)
+    for one in (light, deployed(light, tmp_path)):
+        assert_same([one.simulate(new, 20, method="residuals")], [expected])
