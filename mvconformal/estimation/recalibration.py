@@ -37,12 +37,15 @@ def recalibrate(
         if strata is not None:
             column_of(frame, strata, "strata")  # or stacking would leave the new rows without one
         frame = stacked([*_earlier_rows(state, old, strata), frame], schema.time)
+    earlier = np.arange(len(frame)) < len(frame) - len(usable)
     if window is not None:
         if schema.time is not None:
             dates = time_codes(column_of(frame, schema.time, "time"))
-            frame = frame.iloc[np.argsort(dates, kind="stable")]
+            order = np.argsort(dates, kind="stable")
+            frame, earlier = frame.iloc[order], earlier[order]
         places = np.flatnonzero(schema.screen(frame).usable)
-        frame = frame.iloc[places[-window] :] if len(places) > window else frame
+        if len(places) > window:
+            frame, earlier = frame.iloc[places[-window] :], earlier[places[-window] :]
     found = fitting.calibrate(state, frame, strata)
     if old is None or found.calibration is None:
         return found
@@ -52,6 +55,10 @@ def recalibrate(
         c for c in (*old.caveats, *state.dependence_caveats()) if c.code == "dependent errors"
     ]
     new = replace(new, caveats=(*new.caveats, *carried[:1]))
+    if earlier.any() and all(c.code != "no output" for c in new.caveats):
+        # Earlier rows without an output are not stacked, but those that stay were picked from them.
+        left_out = (c for c in old.caveats if c.code == "no output")
+        new = replace(new, caveats=(*new.caveats, *left_out))
     count = old.anonymous if window is None else min(old.anonymous, window - len(new))
     if not old.anonymous:
         return replace(found, calibration=new)

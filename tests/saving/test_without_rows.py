@@ -257,3 +257,16 @@ def test_a_file_stops_rounding_once_appended_outcomes_are_not_whole(tmp_path):
     assert (expected["y1"] % 1).any(axis=None) and not (expected["y2"] % 1).any(axis=None)
     for one in (light, deployed(light, tmp_path)):
         assert_same([one.simulate(new, 20, method="residuals")], [expected])
+
+
+@pytest.mark.parametrize(
+    ("window", "guarantee"),
+    [(None, "observed outputs only"), (70, "observed outputs only"), (60, "finite-sample")],
+)
+def test_rows_without_an_output_weaken_the_guarantee_while_their_fellows_stay(
+    window, guarantee, tmp_path
+):
+    data = rows(200, 1)
+    res = mvc.mvreg("y1 ~ x1", data.assign(y1=data["y1"].mask(data["w"] == 1))).fit()
+    for one in (res, deployed(res, tmp_path)):
+        assert one.calibrate(rows(60, 3), append=True, window=window).guarantee == guarantee
