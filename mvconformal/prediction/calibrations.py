@@ -203,7 +203,9 @@ class Calibrations:
 
     def saved_views(self) -> tuple[SavedView, ...]:
         """All that has been learned, and the box of all outputs, for a file without the rows."""
+        kept = dict(self.views)  # Each view that is looked up may push another out.
         self.learned(self.full_view, _BOX)
+        kept[self.full_view.key] = self._view(self.full_view)
         for saved in self.digest.views if self.digest else ():
             for name in saved.shapes:
                 # A quantity is looked up by its name, and is not learned again.
@@ -211,8 +213,9 @@ class Calibrations:
                 learner = _DENSITY if name == "density" else learner
                 for undone in [units for own, units in saved.scores if own == name] or [False]:
                     self.learned(replace(saved.view, undone=undone or name not in SHAPES), learner)
-            self._view(saved.view)
-        return tuple(self._to_save(one) for one in list(self.views.values()))
+            if saved.shapes or self.rescaler is not None:
+                kept[saved.view.key] = self._view(saved.view)
+        return tuple(self._to_save(one) for one in kept.values())
 
     def _to_save(self, found: CalibratedView) -> SavedView:
         view, calibration, factors, shapes, scores = found.view, self.calibration, None, {}, {}
