@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..conformal import Calibration, Caveat
 from ..core import partitions
+from ..core.arrays import Array
 from ..exceptions import ArgumentError, DataError
 from ..frames.inputs import column_of, date_text, has_column, time_codes
 from ..frames.stacking import joined_dates, stacked
@@ -137,3 +138,30 @@ def _joined(residuals: Calibration, count: int, new: Calibration) -> Calibration
         caveats=(*new.caveats, *(c for c in residuals.caveats if c.code not in had)),
         anonymous=count,
     )
+
+
+def date_order(state: FitState) -> Array | None:
+    """The calibration rows' places (n,) by date, if sorting each batch is known to give that."""
+    calibration, time = state.calibration, state.training.schema.time
+    if calibration is None or time is None or calibration.cross_validated:
+        return None
+    if (dates := _dates(state, calibration, time)) is None:
+        return None
+    sizes = [len(batch) for batch in calibration.batches]
+    order = np.lexsort((dates, np.repeat(np.arange(len(sizes)), sizes)))
+    return None if (np.diff(dates[order]) < 0).any() else order
+
+
+def _dates(state: FitState, calibration: Calibration, time: str) -> Array | None:
+    """Codes (n,) for the rows' dates, if known. Rows from an earlier file share its last date."""
+    frame, old, digest = state.calibration_frame(), calibration.anonymous, state.training.digest
+    dates = [] if frame is None else [column_of(frame, time, "time")]
+    if old + sum(map(len, dates)) != len(calibration):
+        return None
+    if not old:
+        return time_codes(dates[0])
+    assert digest is not None and digest.residuals is not None
+    if UNORDERED in digest.residuals.caveats:
+        return None
+    last = pd.Series([digest.residuals.latest] * old)
+    return np.roll(time_codes(joined_dates([*dates, last])), old)

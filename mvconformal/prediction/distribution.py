@@ -59,14 +59,20 @@ class ResidualPool:
         low, high = sample.batches[0][0].units.limits
         beyond = np.array([target <= low, target >= high]) & np.isfinite(atoms.cuts)[:, None]
         z = standardised(np.select(list(beyond), list(atoms.cuts), target) - center, sd)
+        # A file without rows has them in order of date, and must get the same draws.
+        dated = predictor.order() if predictor.order else None
+        dated = np.arange(len(target)) if dated is None else dated
         for end, j in zip(*np.nonzero(np.isfinite(atoms.cuts))):
             sign, censored = 2 * end - 1, beyond[end, :, j]
-            for code, own in rows_by_code(np.where(np.isnan(z[:, j]), -1, strata)).items():
+            codes = np.where(np.isnan(z[:, j]), -1, strata)[dated]
+            for code, places in rows_by_code(codes).items():
                 if code >= 0:
+                    own = dated[places]
                     z[own, j] = sign * uncensored(sign * z[own, j], censored[own], mass[own], rng)
         ends = np.cumsum([len(rows) for rows, _ in sample.batches])[:-1]
         latent = np.split(np.where(atoms.piled, center + sd * z, target), ends)
         white = np.concatenate([innovations(b[0], y) for b, y in zip(sample.batches, latent)])
+        white, z, mass, strata = white[dated], z[dated], mass[dated], strata[dated]
         observed = ~np.isnan(white)
         if not observed.any(axis=0).all():
             name = view.names[observed.any(axis=0).argmin()]

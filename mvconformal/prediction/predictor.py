@@ -13,6 +13,7 @@ from ..conformal import Calibrator, Caveat, Labels, View, weakest
 from ..core.arrays import Array
 from ..estimation.calibration import strata_codes
 from ..estimation.checks.reuse import TrainingRows, warn_of_training_rows
+from ..estimation.recalibration import date_order
 from ..estimation.state import FitState
 from ..exceptions import CalibrationWarning, NotCalibratedError, warn
 from ..frames.inputs import column_of, has_column
@@ -61,11 +62,15 @@ class Prediction:
 
 @dataclass(frozen=True, eq=False)
 class Predictor(Calibrations):
-    """A fitted model with its calibration. `caveats` hold for all sets."""
+    """A fitted model with its calibration. `caveats` hold for all sets.
+
+    `order` gives the calibration rows' places by date, where those are known.
+    """
 
     strata: str | None
     caveats: tuple[Caveat, ...]
     known_rows: Callable[[], TrainingRows]
+    order: Callable[[], Array | None] | None = None
 
     @classmethod
     def of(cls, state: FitState) -> Predictor:
@@ -89,6 +94,7 @@ class Predictor(Calibrations):
             state.options.strata,
             (*calibration.caveats, *state.dependence_caveats()),
             partial(getattr, training, "known_rows"),
+            partial(date_order, state),
         )
 
     def portable(self, *views: View) -> Predictor:
@@ -103,6 +109,7 @@ class Predictor(Calibrations):
             sample=None,
             predictors=None,
             digest=None,
+            order=None,
             views={
                 key: replace(one, scores=dict(one.scores), used={}) for key, one in found.items()
             },

@@ -280,3 +280,18 @@ def test_saving_again_keeps_what_was_learned_however_many_views_were_asked_for(t
             light.get_prediction(new, transform={"mix": f"y1 + {100 * count + i} * y2"})
         light = deployed(light, tmp_path)
     assert_same(learned(light, new), expected)
+
+
+def test_a_file_of_a_panel_sorted_by_firm_gives_the_same_chances_and_draws(tmp_path):
+    data, new = hide(rows(300, 1), 0.15).assign(t=np.arange(300) % 30), rows(5, 2)
+    model = mvc.mvreg(FORMULA, data, time="t", covariance="constant", bounds={"y3": (-0.5, None)})
+    res = model.fit(0.4, strata="g")
+    expected, found = (
+        [
+            one.predict_probability(new, "y1 > 0 & y2 < 1 & y3 <= 0").to_frame(),
+            one.predict_quantiles(new, [0.3, 0.7]),
+            one.simulate(new, 5, method="residuals"),
+        ]
+        for one in (res, deployed(res, tmp_path))
+    )
+    assert_same(found, expected)
