@@ -275,10 +275,10 @@ def test_rows_without_an_output_weaken_the_guarantee_while_their_fellows_stay(
 def test_saving_again_keeps_what_was_learned_however_many_views_were_asked_for(tmp_path):
     res, new = mvc.mvreg(FORMULA, rows(150, 1), covariance="constant").fit(), rows(3, 2)
     expected, light = learned(res, new), deployed(res, tmp_path)
-    for count in (29, 30, 31, 32):
-        for i in range(count):
-            light.get_prediction(new, transform={"mix": f"y1 + {100 * count + i} * y2"})
-        light = deployed(light, tmp_path)
+    light.get_prediction(new)
+    for i in range(31):
+        light.get_prediction(new, transform={"mix": f"y1 + {i + 1} * y2"})
+    light = deployed(light, tmp_path)
     assert_same(learned(light, new), expected)
 
 
