@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..conformal import Calibration, Caveat
 from ..core import partitions
+from ..core.arrays import Array
 from ..exceptions import ArgumentError, DataError
 from ..frames.inputs import column_of, date_text, has_column, time_codes
 from ..frames.stacking import joined_dates, stacked
@@ -37,12 +38,15 @@ def recalibrate(
         if strata is not None:
             column_of(frame, strata, "strata")  # or stacking would leave the new rows without one
         frame = stacked([*_earlier_rows(state, old, strata), frame], schema.time)
+    earlier = np.arange(len(frame)) < len(frame) - len(usable)
     if window is not None:
         if schema.time is not None:
             dates = time_codes(column_of(frame, schema.time, "time"))
-            frame = frame.iloc[np.argsort(dates, kind="stable")]
+            order = np.argsort(dates, kind="stable")
+            frame, earlier = frame.iloc[order], earlier[order]
         places = np.flatnonzero(schema.screen(frame).usable)
-        frame = frame.iloc[places[-window] :] if len(places) > window else frame
+        if len(places) > window:
+            frame, earlier = frame.iloc[places[-window] :], earlier[places[-window] :]
     found = fitting.calibrate(state, frame, strata)
     if old is None or found.calibration is None:
         return found
@@ -52,6 +56,10 @@ def recalibrate(
         c for c in (*old.caveats, *state.dependence_caveats()) if c.code == "dependent errors"
     ]
     new = replace(new, caveats=(*new.caveats, *carried[:1]))
+    if earlier.any() and all(c.code != "no output" for c in new.caveats):
+        # Earlier rows without an output are not stacked, but those that stay were picked from them.
+        left_out = (c for c in old.caveats if c.code == "no output")
+        new = replace(new, caveats=(*new.caveats, *left_out))
     count = old.anonymous if window is None else min(old.anonymous, window - len(new))
     if not old.anonymous:
         return replace(found, calibration=new)
@@ -130,3 +138,30 @@ def _joined(residuals: Calibration, count: int, new: Calibration) -> Calibration
         caveats=(*new.caveats, *(c for c in residuals.caveats if c.code not in had)),
         anonymous=count,
     )
+
+
+def date_order(state: FitState) -> Array | None:
+    """The calibration rows' places (n,) by date, if sorting each batch is known to give that."""
+    calibration, time = state.calibration, state.training.schema.time
+    if calibration is None or time is None or calibration.cross_validated:
+        return None
+    if (dates := _dates(state, calibration, time)) is None:
+        return None
+    sizes = [len(batch) for batch in calibration.batches]
+    order = np.lexsort((dates, np.repeat(np.arange(len(sizes)), sizes)))
+    return None if (np.diff(dates[order]) < 0).any() else order
+
+
+def _dates(state: FitState, calibration: Calibration, time: str) -> Array | None:
+    """Codes (n,) for the rows' dates, if known. Rows from an earlier file share its last date."""
+    frame, old, digest = state.calibration_frame(), calibration.anonymous, state.training.digest
+    dates = [] if frame is None else [column_of(frame, time, "time")]
+    if old + sum(map(len, dates)) != len(calibration):
+        return None
+    if not old:
+        return time_codes(dates[0])
+    assert digest is not None and digest.residuals is not None
+    if UNORDERED in digest.residuals.caveats:
+        return None
+    last = pd.Series([digest.residuals.latest] * old)
+    return np.roll(time_codes(joined_dates([*dates, last])), old)

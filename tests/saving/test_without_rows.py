@@ -224,3 +224,74 @@ def test_appended_rows_need_their_strata_and_a_window_the_saved_dates(tmp_path):
     with pytest.raises(exc.DataError, match="only the last, 299"):
         light.calibrate(data[:100], append=True, window=120)
     assert len(light.calibrate(data[300:], append=True, window=120)._state.calibration) == 120
+
+
+@pytest.mark.parametrize(
+    ("name", "model", "strata"),
+    [
+        ("clinic", {"groups": "clinic"}, None),
+        ("w", {"sampling_weights": "w"}, None),
+        ("w", {"weights": "w"}, None),
+        ("w", {}, "w"),
+    ],
+)
+def test_appended_rows_may_have_their_labels_in_the_index(name, model, strata):
+    first, later, new = rows(60, 3), rows(60, 4), rows(5, 2)
+    res = mvc.mvreg(FORMULA, rows(150, 1), covariance="constant", **model).fit(None)
+    expected = res.calibrate(pd.concat([first, later]), strata=strata).get_intervals(new)
+    for one, other in [
+        (first.set_index(name), later),
+        (first, later.set_index(name)),
+        (first.set_index(name, drop=False), later.set_index(name)),
+        (first.set_index(name, append=True), later.set_index(name, append=True).swaplevel()),
+    ]:
+        found = res.calibrate(one, strata=strata).calibrate(other, append=True)
+        assert_same([found.get_intervals(new)], [expected])
+
+
+def test_a_file_stops_rounding_once_appended_outcomes_are_not_whole(tmp_path):
+    res, new = mvc.mvreg("y1 + y2 ~ x1", rows(200, 1).round({"y1": 0, "y2": 0})).fit(), rows(5, 2)
+    later, light = rows(80, 3).round({"y2": 0}), deployed(res, tmp_path)
+    res, light = (one.calibrate(later, append=True) for one in (res, light))
+    expected = res.simulate(new, 20, method="residuals")
+    assert (expected["y1"] % 1).any(axis=None) and not (expected["y2"] % 1).any(axis=None)
+    for one in (light, deployed(light, tmp_path)):
+        assert_same([one.simulate(new, 20, method="residuals")], [expected])
+
+
+@pytest.mark.parametrize(
+    ("window", "guarantee"),
+    [(None, "observed outputs only"), (70, "observed outputs only"), (60, "finite-sample")],
+)
+def test_rows_without_an_output_weaken_the_guarantee_while_their_fellows_stay(
+    window, guarantee, tmp_path
+):
+    data = rows(200, 1)
+    res = mvc.mvreg("y1 ~ x1", data.assign(y1=data["y1"].mask(data["w"] == 1))).fit()
+    for one in (res, deployed(res, tmp_path)):
+        assert one.calibrate(rows(60, 3), append=True, window=window).guarantee == guarantee
+
+
+def test_saving_again_keeps_what_was_learned_however_many_views_were_asked_for(tmp_path):
+    res, new = mvc.mvreg(FORMULA, rows(150, 1), covariance="constant").fit(), rows(3, 2)
+    expected, light = learned(res, new), deployed(res, tmp_path)
+    light.get_prediction(new)
+    for i in range(31):
+        light.get_prediction(new, transform={"mix": f"y1 + {i + 1} * y2"})
+    light = deployed(light, tmp_path)
+    assert_same(learned(light, new), expected)
+
+
+def test_a_file_of_a_panel_sorted_by_firm_gives_the_same_chances_and_draws(tmp_path):
+    data, new = hide(rows(300, 1), 0.15).assign(t=np.arange(300) % 30), rows(5, 2)
+    model = mvc.mvreg(FORMULA, data, time="t", covariance="constant", bounds={"y3": (-0.5, None)})
+    res = model.fit(0.4, strata="g")
+    expected, found = (
+        [
+            one.predict_probability(new, "y1 > 0 & y2 < 1 & y3 <= 0").to_frame(),
+            one.predict_quantiles(new, [0.3, 0.7]),
+            one.simulate(new, 5, method="residuals"),
+        ]
+        for one in (res, deployed(res, tmp_path))
+    )
+    assert_same(found, expected)
