@@ -42,20 +42,12 @@ def split_at_origin(layout: PathLayout, frame: pd.DataFrame) -> tuple[pd.DataFra
     return frame[known], frame[~known]
 
 
-def _levels_as_columns(frame: pd.DataFrame) -> pd.DataFrame:
-    """With a column for each named level of the index, which stacking on other rows would lose."""
-    for name in frame.index.names:
-        if isinstance(name, str) and name not in frame.columns:
-            frame = with_column(frame, name, column_of(frame, name, ""))
-    return frame
-
-
 def with_later(data: PathData, later: pd.DataFrame, call: str) -> PathData:
     """`data` with rows that come after its last outcome, in place of any that it has there."""
     layout, past = data.layout, split_at_origin(data.layout, data.frame)[0]
     for name in (*layout.sources, *layout.design.terms.variables, *filter(None, [layout.groups])):
         column_of(later, name, f"{call}() needs the model's columns, but name")
-    frame = stacked([_levels_as_columns(past), _levels_as_columns(later)], layout.time)
+    frame = stacked([past, later], layout.time)
     dates = column_of(frame, layout.time, "time")
     before, after = np.split(time_codes(dates), [len(past)])
     if early := int(((after <= before.max()) & (after >= 0)).sum()):
@@ -149,7 +141,7 @@ class Origin:
         dates = _future_dates(layout, past, future, freq)
         sources = [name for j in given for name in layout.outputs.sources[j]]
         rows = _future_rows(layout, panel, past[last], dates, future, sources)
-        frame = stacked([_levels_as_columns(past), rows], layout.time)
+        frame = stacked([past, rows], layout.time)
         steps = np.tile(np.arange(1, layout.steps + 1), last.sum()) + panel.period.max()
         unit = np.repeat(panel.unit[last], layout.steps)
         whole = Panel(frame, np.r_[panel.unit, unit], np.r_[panel.period, steps])

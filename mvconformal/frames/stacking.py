@@ -67,13 +67,9 @@ def stacked(frames: Sequence[pd.DataFrame], time: str | None) -> pd.DataFrame:
     first = frames[0]
     filled = [part.dropna(axis=1, how="all") for part in frames[1:] if len(part)]
     frame = pd.concat([first, *filled]) if filled else first
-    # A label may be in the index of one frame, and a column of another.
-    levels = {name for part in frames for name in part.index.names if isinstance(name, str)}
-    moved = [name for name in frame.columns if name in levels and name != time]
-    parts = [first, *(part for part in frames[1:] if len(part))]
-    for name in map(str, dict.fromkeys([*first.columns[first.dtypes == "category"], *moved])):
-        if all(has_column(part, name) for part in parts):
-            frame = with_column(frame, name, joined([column_of(f, name, "") for f in parts]))
+    for name in map(str, first.columns[first.dtypes == "category"]):
+        if all(has_column(part, name) for part in frames):
+            frame = with_column(frame, name, joined([column_of(f, name, "") for f in frames]))
     if time is not None:
         dates = joined_dates([column_of(part, time, "time") for part in frames])
         if not (has_column(frame, time) and column_of(frame, time, "").array.equals(dates.array)):
