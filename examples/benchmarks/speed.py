@@ -64,9 +64,9 @@ def against_ondil(label: str, data: pd.DataFrame, k: int) -> None:
 
 
 def against_solve(k: int, n: int = 1_000_000) -> None:
-    data = mvc.datasets.simulate(20_000, 5, k).data
-    res = mvc.mvreg(f"cbind({', '.join(data.columns[-k:])}) ~ .", data).fit()
-    new = data.sample(n, replace=True, random_state=0, ignore_index=True)
+    data = mvc.datasets.simulate(20_000 + n, 5, k).data
+    res = mvc.mvreg(f"cbind({', '.join(data.columns[-k:])}) ~ .", data[:20_000]).fit()
+    new = data[20_000:]
     ours = best_of(3, lambda: res.get_prediction(new).contains(new))[0]
     cov, resid = res.predict_cov(new), np.array(new.iloc[:, -k:] - res.predict(new))[..., None]
     solve = best_of(3, lambda: np.linalg.solve(cov, resid))[0]
