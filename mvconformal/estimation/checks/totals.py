@@ -14,6 +14,8 @@ from .precision import last_place
 
 #: Published totals are sums of figures that were rounded afterwards.
 _EXACT, _CLOSE = 1e-6, 1e-3
+#: How often some cell of a frame with both signs may equal its column's sum by chance.
+_CHANCE = 1e-3
 #: Subtotals are followed through so many rows and blocks.
 _ROWS, _BLOCKS = 3000, 12
 
@@ -41,8 +43,9 @@ def warn_of_totals(
             rows |= {len(values) - 1 - row: 0.0 for row in _subtotals(values[: -_ROWS - 1 : -1])}
         # One column suffices if the sum is exact to many digits. Otherwise two must agree.
         digits = 100 if one_sign else 1e6
+        exact = _EXACT if one_sign else min(_EXACT, _CHANCE / max(len(values) * len(columns), 1))
         found[name] = {
-            row: 1 + (error <= _EXACT and abs(values[row]) >= digits * last_place(values[[row]])[0])
+            row: 1 + (error <= exact and abs(values[row]) >= digits * last_place(values[[row]])[0])
             for row, error in rows.items()
             # Among a few small whole numbers, one is often the sum of the rest.
             if abs(values[row]) >= 10 or values[row] % 1 or one_sign

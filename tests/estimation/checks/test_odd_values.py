@@ -133,3 +133,15 @@ def test_a_panels_totals_are_found_by_its_units_or_its_dates(terms, labels):
     both = pd.concat([panel, world], ignore_index=True)
     with pytest.warns(DataWarning, match="row 120 looks like a row of totals.*more rows"):
         mvc.mvreg(FORMULA + terms, both, covariance="constant", **labels).fit(None)
+
+
+def test_among_many_cells_of_both_signs_a_near_sum_is_chance():
+    values = np.random.default_rng(0).normal(size=(5000, 20))
+    values[:, 0] -= values[:, 0].mean() - 0.0004
+    data = pd.DataFrame(values).add_prefix("y")
+    data.loc[0, "y0"] = data["y0"][1:].sum() * (1 + 1e-6)
+    formula = " + ".join(data.columns) + " ~ 1"
+    mvc.mvreg(formula, data, covariance="constant").fit()
+    data.loc[0, "y0"] = data["y0"][1:].sum()
+    with pytest.warns(DataWarning, match="row of totals"):
+        mvc.mvreg(formula, data, covariance="constant").fit()
