@@ -12,7 +12,7 @@ from cases import FORMULA, draw, hide
 from scipy import stats
 from sklearn.ensemble import ExtraTreesRegressor
 from sklearn.linear_model import Ridge
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import mvconformal as mvc
 from mvconformal.core.parallel import Workers
@@ -130,13 +130,15 @@ def test_each_task_gets_one_thread():
     def threads():
         return {pool["num_threads"] for pool in threadpool_info()}
 
-    assert Workers(n_jobs=2).run([threads] * 4, "") == [{1}] * 4
+    with threadpool_limits(2):
+        assert Workers(n_jobs=2).run([threads] * 4, "") == [{1}] * 4
 
 
 def test_ctrl_c_begins_no_more_tasks_and_leaves_none_running(request):
     # A shell's background job ignores Ctrl-C.
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, handler))
+    request.addfinalizer(threadpool_limits(2).restore_original_limits)
     begun, ended, before = [], [], threadpool_info()
 
     def task():
