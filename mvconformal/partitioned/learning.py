@@ -189,9 +189,8 @@ class _Span:
 
     @classmethod
     def of(cls, design: Design, matrix: Array, output: int | None = None) -> _Span:
-        basis, aliasing = Basis.of(matrix), None
-        if len(lost := np.setdiff1d(np.arange(matrix.shape[1]), basis.kept)):
-            aliasing = Aliasing.learn(matrix, [(basis.kept, lost)], design)
+        basis = Basis.of(matrix)
+        aliasing = aliasing_of(design, matrix, basis)
         limit = max(_LEVERAGE * len(matrix), 10.0 * basis.size)
         return cls(Coordinates.behind(basis, matrix), aliasing, limit, output)
 
@@ -204,7 +203,14 @@ class _Span:
         return novelty if self.output is None else np.where(np.isnan(y[:, self.output]), 0, novelty)
 
 
-def _designs(reader: Reader) -> list[Design]:
+def aliasing_of(design: Design, matrix: Array, basis: Basis) -> Aliasing | None:
+    """The relations that tie the columns which `basis` left out to the others, if it left any."""
+    lost = np.setdiff1d(np.arange(matrix.shape[1]), basis.kept)
+    return Aliasing.learn(matrix, [(basis.kept, lost)], design) if len(lost) else None
+
+
+def designs_of(reader: Reader) -> list[Design]:
+    """Each distinct design, other than the raw columns that an estimator is given."""
     return list(dict.fromkeys(d for role, d in reader.designs.items() if role != FRAME))
 
 
@@ -212,7 +218,7 @@ def _spans(reader: Reader, train: pd.DataFrame) -> dict[Design, list[_Span]]:
     """An output with gaps has its coefficients from its own rows, which may span less."""
     observed, spans = ~np.isnan(reader.schema.outputs.evaluate(train)), {}
     gappy = np.flatnonzero(observed.any(axis=0) & ~observed.all(axis=0)).tolist()
-    for design in _designs(reader):
+    for design in designs_of(reader):
         matrix = design.build(train).matrix
         own = (_Span.of(design, matrix[observed[:, j]], j) for j in gappy)
         spans[design] = [_Span.of(design, matrix), *own]

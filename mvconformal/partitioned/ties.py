@@ -18,7 +18,8 @@ from ..core.basis import Basis
 from ..core.partitions import Partitions
 from ..estimation.estimability import Aliasing
 from ..formula import Design
-from ..frames.reader import FRAME, Reader
+from ..frames.reader import Reader
+from .learning import aliasing_of, designs_of
 from .sample import LocalRows
 from .split import Part, Split
 
@@ -55,11 +56,9 @@ def _ties(reader: Reader, train: pd.DataFrame) -> list[_Tie]:
         if counts.max(initial=0) < _TIED:
             continue
         value = float(values[counts.argmax()])
-        for design in dict.fromkeys(d for role, d in reader.designs.items() if role != FRAME):
+        for design in designs_of(reader):
             matrix = design.build(train).matrix * (~np.isnan(y) & (y != value))[:, None]
-            kept = Basis.of(matrix).kept
-            if len(lost := np.setdiff1d(np.arange(matrix.shape[1]), kept)):
-                aliasing = Aliasing.learn(matrix, [(kept, lost)], design)
+            if (aliasing := aliasing_of(design, matrix, Basis.of(matrix))) is not None:
                 ties.append(_Tie(design, output, value, aliasing))
     return ties
 
