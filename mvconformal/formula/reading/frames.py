@@ -64,11 +64,15 @@ def _in_pandas_terms(frame: pd.DataFrame) -> pd.DataFrame:
         if isinstance(dtype, np.dtype):
             foreign = dtype == np.int32 or not dtype.isnative
         else:
-            foreign = isinstance(dtype, pd.ArrowDtype)
+            foreign = is_dictionary(dtype) or _is_string_view(dtype)
         if foreign and (values := _converted(frame.iloc[:, place])) is not None:
             frame = frame.copy(deep=False)
             frame.isetitem(place, values)
     return frame
+
+
+def _is_string_view(dtype: Any) -> bool:
+    return isinstance(dtype, pd.ArrowDtype) and str(dtype.pyarrow_dtype) == "string_view"
 
 
 def _converted(column: pd.Series) -> Any:
@@ -76,9 +80,7 @@ def _converted(column: pd.Series) -> Any:
     dtype = column.dtype
     if is_dictionary(dtype):
         return from_dictionary(column)
-    if isinstance(dtype, pd.ArrowDtype):
-        if str(dtype.pyarrow_dtype) != "string_view":
-            return None
+    if _is_string_view(dtype):
         # polars exports text so, and Arrow can neither sort nor select its rows.
         return pd.array(column.array.__arrow_array__().to_pylist(), dtype="string")
     values = column.to_numpy()
